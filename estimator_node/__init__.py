@@ -1,0 +1,5 @@
+"""Estimators, the wire protocol and the MQTT node. The names here are the public interface."""
+
+from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, Estimator, Health
+
+__all__ = ["ArmEstimates", "ArmSamples", "ArmSetup", "Estimator", "Health"]

@@ -1,0 +1,1 @@
+"""Estimators of module voltages. They take values and return values."""

@@ -1,0 +1,81 @@
+"""The interface that every estimator implements, ours and users' alike."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from plant_models.parameters import Converter, Modulation, Sensors
+
+Floats = NDArray[np.float64]
+UNKNOWN_GATE = -1
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArmSetup:
+    """All that an estimator is told before its first sample. It holds no true value."""
+
+    arm: str
+    sample_hz: float
+    converter: Converter
+    modulation: Modulation
+    sensors: Sensors | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArmSamples:
+    """Consecutive samples of one arm. A lost value is NaN, and a lost gate is −1."""
+
+    v_arm: Floats
+    """Arm voltage in volts, shape (samples,)."""
+    i_arm: Floats
+    """Arm current in amperes, shape (samples,). Positive current charges an inserted module."""
+    gates: NDArray[np.int8]
+    """Commanded state at each instant, shape (samples, modules): 1 inserted, 0 bypassed."""
+    duty: Floats | None = None
+    """Commanded inserted share of the interval that ends at each instant, if the plant has it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ArmEstimates:
+    """One row for each sample, one column for each module."""
+
+    voltage_v: Floats
+    std_v: Floats | None = None
+    capacitance_f: Floats | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Health:
+    """How the run has gone so far, judged without true voltages."""
+
+    figures: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Estimator(ABC):
+    """Estimates one arm's capacitor voltages. The node makes one instance for each arm.
+
+    Options from the scenario arrive as keyword arguments after `setup`.
+    """
+
+    def __init__(self, setup: ArmSetup) -> None:
+        self.setup = setup
+
+    @abstractmethod
+    def update(self, samples: ArmSamples) -> ArmEstimates:
+        """Take the next samples. The result must not depend on how they are cut into blocks."""
+
+    def health(self) -> Health:
+        """Figures and warnings for the run's summary."""
+        return Health()
+
+    def state(self) -> dict[str, NDArray[Any]] | None:
+        """The live arrays, of fixed shape, that hold all that `update` changes.
+
+        The node copies them to make a checkpoint and writes into them to resume from one.
+        With `None`, a restarted node is sent the run again from its first sample.
+        """
+        return None

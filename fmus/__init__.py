@@ -1,0 +1,1 @@
+"""FMI: export our model as an FMU, and load anyone's."""

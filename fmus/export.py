@@ -1,0 +1,84 @@
+"""Write the switched model as an FMU."""
+
+import hashlib
+import io
+import uuid
+import zipfile
+from collections.abc import Iterable
+from importlib.resources import files
+
+from fmus.compiler import compiled
+from fmus.description import MODEL_IDENTIFIER, build_description, model_description
+from fmus.platforms import find_platform, host_platform
+from fmus.variables import Role, variables
+from plant_models.errors import InputError
+from plant_models.parameters import Converter, Modulation, Sensors
+from plant_models.truth import Circuit, Load, Truth
+
+
+def build_fmu(
+    circuit: Circuit, *, stop_s: float = 1.0, fmi: int = 2, platforms: Iterable[str] = ()
+) -> bytes:
+    """An FMU that starts as `circuit`, with binaries for this machine and for `platforms`."""
+    if fmi not in (2, 3):
+        raise InputError(f"the FMI version must be 2 or 3, not {fmi}")
+    host = host_platform()
+    targets = dict.fromkeys([host, *map(find_platform, platforms)])
+    sources, guid = c_sources(circuit, fmi)
+    description = model_description(variables(circuit), guid, fmi, 1 / circuit.sample_hz, stop_s)
+    members = {"modelDescription.xml": description}
+    members |= {f"sources/{name}": text for name, text in sources.items()}
+    if fmi == 3:
+        members["sources/buildDescription.xml"] = build_description()
+    for target in targets:
+        library, name = compiled(sources, f"fmi{fmi}.c", target), MODEL_IDENTIFIER + target.suffix
+        members[f"binaries/{target.folder(fmi)}/{name}"] = library
+        if fmi == 2 and target == host:
+            members[f"binaries/{host.fmi2_folder}/{name}"] = library
+
+    archive = io.BytesIO()
+    with zipfile.ZipFile(archive, "w") as packed:
+        for name, content in members.items():
+            entry = zipfile.ZipInfo(name)  # undated, so that equal input gives an equal file
+            entry.external_attr = 0o644 << 16
+            packed.writestr(entry, content, zipfile.ZIP_DEFLATED)
+    return archive.getvalue()
+
+
+def blank_circuit(modules: int, phases: int) -> Circuit:
+    """Placeholder start values, so that all converters of one size can share one cached build."""
+    values = dict.fromkeys(("dc_link_v", "capacitance_f", "arm_inductance_h"), 1.0)
+    return Circuit(
+        sample_hz=1000.0,
+        converter=Converter.model_validate(
+            {"modules": modules, "phases": phases, "clamp_inductance_h": 1.0} | values
+        ),
+        modulation=Modulation(carrier_hz=1.0, output_hz=1.0, index=0.0),
+        load=Load(resistance_ohm=1.0),
+        sensors=Sensors(),
+        truth=Truth(),
+    )
+
+
+def c_sources(circuit: Circuit, fmi: int) -> tuple[dict[str, bytes], str]:
+    """The FMU's C files by name, and the GUID that ties them to its description."""
+    sources = {
+        path.name: path.read_bytes()
+        for package in ("plant_models", "fmus")
+        for path in sorted((files(package) / "c").iterdir(), key=lambda path: path.name)
+        if path.name.endswith(".h") or path.name == f"fmi{fmi}.c"
+    }
+    rows = []
+    for each in variables(circuit):
+        access = "OUTPUT" if each.role.is_output else "TUNABLE"
+        access = "FIXED" if each.role is Role.FIXED else access
+        limits = f"{each.start!r}, {each.least!r}, {each.most!r}"
+        rows.append(f'{{"{each.name}", offsetof(State, {each.member}), {access}, {limits}}},\n')
+    sources["variables.inc"] = "".join(rows).encode()
+    guid = f"{{{uuid.UUID(bytes=hashlib.sha256(b''.join(sources.values())).digest()[:16])}}}"
+    sources["config.h"] = (
+        f"#define MODULES {circuit.converter.modules}\n"
+        f"#define PHASES {circuit.converter.phases}\n"
+        f'#define MODEL_GUID "{guid}"\n'
+    ).encode()
+    return sources, guid

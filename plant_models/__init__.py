@@ -1,0 +1,1 @@
+"""The converter: its parameters, its modulation and its switched model in C."""

@@ -1,0 +1,9 @@
+"""The two kinds of error that every package reports to users."""
+
+
+class InputError(ValueError):
+    """A file, option or value is wrong. The command exits with status 2."""
+
+
+class RunError(RuntimeError):
+    """The input was fine, but the work failed. The command exits with status 1."""
