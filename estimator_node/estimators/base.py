@@ -1,8 +1,9 @@
 """The interface that every estimator implements, ours and users' alike."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,6 +37,25 @@ class ArmSamples:
     """Commanded state at each instant, shape (samples, modules): 1 inserted, 0 bypassed."""
     duty: Floats | None = None
     """Commanded inserted share of the interval that ends at each instant, if the plant has it."""
+    signed_offset: Floats | None = None
+    """In closed loop, what the modulator added to each reference during that interval, times the
+    sign of the previous sample's current. Shape (samples, modules)."""
+    level_adjustment: Floats | None = None
+    """In closed loop, the level adjustment during that interval, shape (samples,)."""
+
+    @classmethod
+    def of_arm(cls, signals: Mapping[str, NDArray[Any]], arm: int) -> Self:
+        """Cut one arm out of arrays indexed [sample, arm, module]."""
+        # Always fresh copies of one type, so that each kernel is compiled only once.
+        fields: dict[str, Any] = {
+            name: np.array(
+                values if name == "level_adjustment" else values[:, arm],
+                np.int8 if name == "gates" else np.float64,
+                order="C",
+            )
+            for name, values in signals.items()
+        }
+        return cls(**fields)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +65,8 @@ class ArmEstimates:
     voltage_v: Floats
     std_v: Floats | None = None
     capacitance_f: Floats | None = None
+    leakage_a: Floats | None = None
+    """The current that drains each capacitor and that the arm current does not explain."""
 
 
 @dataclass(frozen=True, kw_only=True)

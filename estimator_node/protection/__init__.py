@@ -1,0 +1,1 @@
+"""Alarms from estimates and sensor signals. They take values and return values."""

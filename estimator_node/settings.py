@@ -1,0 +1,68 @@
+"""All that a node is told about a run. It holds no true value, and nothing about the plant."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from estimator_node.estimators.base import ArmSetup
+from estimator_node.protection.settings import ProtectionSettings
+from plant_models.parameters import (
+    Converter,
+    Modulation,
+    NonNegative,
+    Positive,
+    SampleRate,
+    Section,
+    Sensors,
+)
+
+MAX_ESTIMATORS = 32
+
+OptionValue = bool | int | float | str
+
+
+class BalancerSettings(Section):
+    """`[balancer]`: closes the loop from the first estimator to the modules' references."""
+
+    controller: str = "proportional"
+    options: dict[str, OptionValue] = {}
+    period_s: Positive = 0.001
+    max_offset: Annotated[float, Field(gt=0, le=0.5)] = 0.1
+    max_std_pct: Positive = 2.0
+    """Past this deviation of any module, the estimates are too uncertain to act on."""
+    stale_after_s: NonNegative = 0.02
+    """Past this age of the last command, the plant returns to level adjustment."""
+
+
+class JobSettings(Section):
+    """The nameplate, the modulation, and what to compute."""
+
+    sample_hz: SampleRate
+    origin: float = 1.0
+    """Sample k of the run is at time (origin + k) / sample_hz."""
+    arms: Annotated[list[str], Field(min_length=1)]
+    converter: Converter
+    modulation: Modulation
+    sensors: Sensors | None = None
+    estimators: Annotated[
+        dict[str, dict[str, OptionValue]], Field(min_length=1, max_length=MAX_ESTIMATORS)
+    ]
+    """Each one's options, by name. The first feeds protection and the balancer."""
+    protection: ProtectionSettings = ProtectionSettings()
+    balancer: BalancerSettings | None = None
+
+    @model_validator(mode="after")
+    def _arms_exist(self) -> Self:
+        if len(set(self.arms) & set(self.converter.arms)) != len(self.arms):
+            raise ValueError(f"arms must be different ones of {self.converter.arms}")
+        return self
+
+    def setup(self, arm: str) -> ArmSetup:
+        """What one arm's estimators are told."""
+        return ArmSetup(
+            arm=arm,
+            sample_hz=self.sample_hz,
+            converter=self.converter,
+            modulation=self.modulation,
+            sensors=self.sensors,
+        )

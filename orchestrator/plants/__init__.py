@@ -1,0 +1,1 @@
+"""The plants that a run can draw its samples from."""

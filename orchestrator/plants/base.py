@@ -1,0 +1,46 @@
+"""The one interface between the run loop and every kind of plant."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from orchestrator.signals import Block
+from plant_models.errors import InputError
+
+
+@dataclass(frozen=True)
+class PlantReport:
+    """What a plant adds to the run's summary."""
+
+    counters: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Plant(ABC):
+    """Blocks of samples out, inputs in. Its blocks all hold the same signals."""
+
+    label: str
+    arms: tuple[str, ...]
+    """The arms that it has signals for."""
+    samples: int | None
+    """How many it will give, if that is known."""
+    origin: float = 1.0
+    """Sample k is at time (origin + k) / sample_hz."""
+    live: bool = False
+    """Whether samples keep coming when nobody is ready for them."""
+    takes_inputs: bool = False
+
+    @abstractmethod
+    async def read(self, most: int) -> Block | None:
+        """The next `most` samples, or fewer if no more are at hand; `None` at the end."""
+
+    def taken_at_s(self, sample: int) -> float | None:
+        """When a live plant took a sample of the last block, by `time.monotonic`."""
+        return None
+
+    def set_inputs(self, values: Mapping[str, float]) -> None:
+        """Set inputs, by the names that our FMU gives them."""
+        raise InputError(f"{self.label} takes no inputs")
+
+    def report(self) -> PlantReport:
+        return PlantReport()

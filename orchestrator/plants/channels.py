@@ -1,0 +1,218 @@
+"""The `[channels]` map: from a plant's own columns to blocks of our signals."""
+
+import difflib
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimator_node.estimators.base import UNKNOWN_GATE
+from orchestrator.scenario.events import CONVERTER_KEYS, MODULE_KEYS
+from orchestrator.scenario.model import Scenario
+from orchestrator.scenario.sections import Channel
+from orchestrator.signals import SIGNALS, Array, Block
+from plant_models.errors import InputError
+
+Table = NDArray[np.float64]
+
+EXTRAS = ("time", "counter", "command")
+"""Columns that place a sample: its time, a rig's sample counter, and the command in force."""
+_REQUIRED = ("v_arm", "i_arm", "gates")
+_GATE_TOLERANCE = 0.01
+_WORD_BITS = 53  # all that a float64 holds exactly
+_LISTED_NAMES = 60
+
+
+class ChannelMap:
+    """Finds each signal among `available`, by `[channels]` or else under its own name.
+
+    Tables given to it hold the columns `positions` of the plant, in that order.
+    """
+
+    def __init__(self, scenario: Scenario, available: Sequence[str], label: str) -> None:
+        self._scenario, self._available, self._label = scenario, list(available), label
+        self._by_name: dict[str, list[int]] = {}
+        for position, name in enumerate(available):
+            self._by_name.setdefault(name.strip().casefold(), []).append(position)
+        self._check_keys()
+        self.positions: list[int] = []
+        self.names: dict[str, int] = {}
+        """For each of our columns that was found, its place in a table."""
+        self._places: dict[int, int] = {}
+        self.warnings: list[str] = []
+        self.arms = self._find_arms()
+        self._readers = {name: self._find_family(name) for name in SIGNALS}
+        for name in EXTRAS:
+            if self._has(name):
+                self._take(name)
+
+    def block(self, first: int, table: Table) -> Block:
+        """A row of NaN becomes a lost sample."""
+        signals: dict[str, Any] = {}
+        for name, reader in self._readers.items():
+            if reader is not None:
+                shape = SIGNALS[name].shape(self._scenario.converter, self.arms)
+                values = self._gates(reader, table) if name == "gates" else reader.read(table)
+                signals[name] = values.astype(SIGNALS[name].dtype, copy=False).reshape(
+                    len(table), *shape
+                )
+        return Block(first=first, **signals)
+
+    def column(self, name: str, table: Table) -> Table | None:
+        """One of `EXTRAS`, scaled, if the plant has it."""
+        if name not in self.names:
+            return None
+        return _Reader([name], [self.names[name]], [self._channel(name)]).read(table)[:, 0]
+
+    def _channel(self, name: str) -> Channel:
+        return self._scenario.channels.get(name) or _UNMAPPED
+
+    def _has(self, name: str) -> bool:
+        return name in self._scenario.channels or name in self._by_name
+
+    def _check_keys(self) -> None:
+        converter = self._scenario.converter
+        words = [f"gate_{arm}" for arm in converter.arms]
+        known = [*EXTRAS, *CONVERTER_KEYS, *words]
+        for signal in SIGNALS.values():
+            known += signal.columns(converter, converter.arms)
+        modules = range(1, converter.modules + 1)
+        known += [f"{k}_{arm}_{j}" for k in MODULE_KEYS for arm in converter.arms for j in modules]
+        for key, channel in self._scenario.channels.items():
+            place = f"{self._scenario.name}: channels.{key}"
+            if key not in known:
+                nearest = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0)[0]
+                raise InputError(f"{place}: unknown key; did you mean {nearest}?")
+            if key not in words and (channel.first_bit is not None or channel.bit_step != 1):
+                raise InputError(f"{place}: only a word of gates, such as {words[0]}, has bits")
+            if channel.threshold is not None and (key in words or not key.startswith("gate_")):
+                raise InputError(f"{place}: only a single gate has a threshold")
+
+    def _find_arms(self) -> tuple[str, ...]:
+        every = self._scenario.converter.arms
+        arms = tuple(
+            arm
+            for arm in every
+            if any(map(self._has, (f"v_arm_{arm}", f"i_arm_{arm}", f"gate_{arm}", f"gate_{arm}_1")))
+        )
+        if not arms:
+            raise self._missing(f"v_arm_{every[0]}")
+        if absent := [arm for arm in every if arm not in arms]:
+            self.warnings.append(f"{self._label} has no signals of: {', '.join(absent)} arm")
+        return arms
+
+    def _find_family(self, family: str) -> "_Reader | None":
+        converter, signal = self._scenario.converter, SIGNALS[family]
+        names = signal.columns(converter, self.arms)
+        if family == "gates":
+            names = [self._gate_key(name) for name in names]
+            for arm in self.arms:
+                beyond = f"gate_{arm}_{converter.modules + 1}"
+                if self._has(beyond) and f"gate_{arm}" not in names:
+                    raise InputError(
+                        f"{self._label} has {beyond}, but converter.modules is {converter.modules}"
+                    )
+        elif family not in _REQUIRED and (absent := [n for n in names if not self._has(n)]):
+            if len(absent) == len(names):
+                return None
+            if signal.measured:
+                self.warnings.append(f"{self._label} lacks {absent[0]}, so no {family} is used")
+                return None
+            # A rig may have a probe on only some capacitors: those are scored.
+            places = [self._take(name) if self._has(name) else -1 for name in names]
+            return _Reader(names, places, [self._channel(name) for name in names])
+        return _Reader(names, list(map(self._take, names)), list(map(self._channel, names)))
+
+    def _gate_key(self, name: str) -> str:
+        word = re.sub(r"_\d+$", "", name)
+        packed = word in self._scenario.channels or (self._has(word) and not self._has(name))
+        if not packed:
+            return name
+        channel, modules = self._channel(word), self._scenario.converter.modules
+        if not 0 <= (channel.first_bit or 0) + channel.bit_step * (modules - 1) < _WORD_BITS:
+            raise InputError(f"channels.{word}: {modules} gates do not fit into bits 0 to 52")
+        return word
+
+    def _take(self, name: str) -> int:
+        source = self._scenario.channels[name].source if name in self._scenario.channels else name
+        if isinstance(source, int):
+            if source > len(self._available):
+                raise InputError(
+                    f"{self._label} has {len(self._available)} columns, "
+                    f"but channels.{name} asks for number {source}"
+                )
+            position = source - 1
+        else:
+            found = self._by_name.get(source.strip().casefold(), [])
+            if len(found) > 1:
+                found = [each for each in found if self._available[each] == source] or found
+            if not found:
+                raise self._missing(source)
+            if len(found) > 1:
+                raise InputError(
+                    f"{self._label} has {len(found)} columns named {source!r}; "
+                    f"give channels.{name} as a position, such as {found[0] + 1}"
+                )
+            position = found[0]
+        if position not in self._places:
+            self._places[position] = len(self.positions)
+            self.positions.append(position)
+        self.names[name] = self._places[position]
+        return self.names[name]
+
+    def _missing(self, name: str) -> InputError:
+        listed = ", ".join(self._available[:_LISTED_NAMES]) or "none"
+        if len(self._available) > _LISTED_NAMES:
+            listed += f" and {len(self._available) - _LISTED_NAMES} more"
+        return InputError(
+            f"{self._label}: {name} is missing; map it in [channels] if it has another name. "
+            f"It has: {listed}"
+        )
+
+    def _gates(self, reader: "_Reader", table: Table) -> Array:
+        raw = table[:, reader.places]
+        known = np.isfinite(raw)
+        if reader.plain and ((raw == 0) | (raw == 1)).all() and not reader.has_words:
+            return raw
+        modules = self._scenario.converter.modules
+        gates = np.empty(raw.shape, np.int8)
+        for place, (name, channel) in enumerate(zip(reader.names, reader.channels, strict=True)):
+            level = np.where(known[:, place], raw[:, place] * channel.scale + channel.offset, 0)
+            if not name[-1].isdigit():
+                wrong = (level != np.round(level)) | (np.abs(level) > 2**_WORD_BITS)
+                expected = "a whole number, as a word of gates must be"
+                bit = (channel.first_bit or 0) + channel.bit_step * (place % modules)
+                on = np.where(wrong, 0, level).astype(np.int64) >> bit & 1 == 1
+            elif channel.threshold is None:
+                wrong = np.minimum(np.abs(level), np.abs(level - 1)) > _GATE_TOLERANCE
+                expected = f"0 or 1; for an analog level, set channels.{name}.threshold"
+                on = level > 0.5
+            else:
+                wrong, expected, on = np.zeros(1, bool), "", level > channel.threshold
+            if wrong.any():
+                raise InputError(f"{self._label}: {name} is {level[wrong][0]:g}, not {expected}")
+            gates[:, place] = np.where(known[:, place], on == (channel.sign > 0), UNKNOWN_GATE)
+        return gates
+
+
+_UNMAPPED = Channel(source=1)
+
+
+class _Reader:
+    """Reads and scales the columns of one family. A place of −1 reads as NaN."""
+
+    def __init__(self, names: list[str], places: list[int], channels: list[Channel]) -> None:
+        self.names, self.places, self.channels = names, np.array(places), channels
+        self.has_words = not all(name[-1].isdigit() for name in names)
+        self._scale = np.where(self.places < 0, np.nan, [c.sign * c.scale for c in channels])
+        self._offset = np.array([each.sign * each.offset for each in channels])
+        self.plain = all(
+            place >= 0 and (each.sign, each.scale, each.offset, each.threshold) == (1, 1, 0, None)
+            for place, each in zip(places, channels, strict=True)
+        )
+
+    def read(self, table: Table) -> Table:
+        values = table.take(self.places, axis=1)
+        return values if self.plain else values * self._scale + self._offset

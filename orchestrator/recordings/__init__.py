@@ -1,0 +1,1 @@
+"""Recorded files: reading those that people have, and writing ours."""

@@ -1,0 +1,7 @@
+"""The scenario's table for recordings."""
+
+from plant_models.parameters import Section
+
+
+class RecordingSettings(Section):
+    """`[recording]`."""

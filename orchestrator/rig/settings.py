@@ -1,0 +1,7 @@
+"""The scenario's tables for rigs."""
+
+from plant_models.parameters import Section
+
+
+class RigSettings(Section):
+    """`[rig]`."""

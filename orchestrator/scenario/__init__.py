@@ -1,0 +1,1 @@
+"""Scenarios: what to simulate or measure, and what to do with it."""

@@ -1,0 +1,139 @@
+"""Read scenarios from files and presets, change their keys, and write them back."""
+
+import codecs
+import copy
+import difflib
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import ValidationError
+
+from orchestrator.scenario.complaints import complaints
+from orchestrator.scenario.model import Scenario
+from plant_models.errors import InputError
+
+DEFAULT_PRESET = "realistic"
+MAX_SCENARIO_BYTES = 2**20
+_PRESETS = Path(__file__).with_name("presets")
+
+ScenarioSource = Scenario | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def preset_names() -> list[str]:
+    return sorted(path.stem for path in _PRESETS.glob("*.toml"))
+
+
+def load_scenario(
+    source: ScenarioSource = DEFAULT_PRESET, overrides: Mapping[str, Any] | None = None
+) -> Scenario:
+    """Load a TOML file, a preset, a run folder's scenario or a table, and check it.
+
+    `overrides` sets keys such as `"modulation.index"` or `"events[1].time_s"`. A value of `None`
+    removes the key.
+    """
+    if isinstance(source, Scenario):
+        label, table = source.name, scenario_table(source)
+    elif isinstance(source, Mapping):
+        label, table = "scenario", copy.deepcopy(dict(source))
+    else:
+        label, path = os.fspath(source), _find(os.fspath(source))
+        table = {"name": path.stem.encode(errors="replace").decode()[:200]} | read_toml(path)
+    for key, value in (overrides or {}).items():
+        _assign(table, key, copy.deepcopy(value))
+    try:
+        return Scenario.model_validate(table)
+    except ValidationError as error:
+        lines = (f"{label}: {line}" for line in complaints(Scenario, error))
+        raise InputError("\n".join(lines)) from None
+
+
+def scenario_table(scenario: Scenario) -> dict[str, Any]:
+    """Every key, defaults included, so that a later release's defaults cannot change it."""
+    return scenario.model_dump(exclude_none=True)
+
+
+def scenario_text(scenario: Scenario) -> str:
+    return tomli_w.dumps(scenario_table(scenario))
+
+
+def parse_value(text: str) -> Any:  # noqa: ANN401
+    """A TOML value, `None` for "none", or else the text itself."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return None if text.strip().lower() == "none" else text.strip()
+
+
+def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
+    """From the command line's `section.key=VALUE`."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set {assignment}: expected section.key=VALUE")
+        overrides[key.strip()] = parse_value(text)
+    return overrides
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Read a TOML file as editors leave it: with any byte order mark, encoding or line ends."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_SCENARIO_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+    if len(raw) > MAX_SCENARIO_BYTES:
+        raise InputError(f"{path}: it is past the limit of {MAX_SCENARIO_BYTES >> 20} MiB")
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    try:
+        return tomllib.loads(re.sub(r"\r\n?", "\n", text))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from error
+
+
+def _find(name: str) -> Path:
+    path = Path(name)
+    if name in preset_names() and not path.is_file():
+        return _PRESETS / f"{name}.toml"
+    if os.path.isdir(name):  # noqa: PTH112  (unlike Path's, it never raises)
+        return path / "scenario.toml"
+    if not os.path.exists(name):  # noqa: PTH110
+        nearest = difflib.get_close_matches(name, preset_names(), n=1)
+        hint = f"did you mean {nearest[0]}?" if nearest else "presets: " + ", ".join(preset_names())
+        raise InputError(f"{name}: no such file or preset; {hint}")
+    return path
+
+
+def _assign(table: dict[str, Any], key: str, value: object) -> None:
+    if not re.fullmatch(r"[^.\[\]]+(\.[^.\[\]]+|\[\d{1,9}\])*", key):
+        raise InputError(f"{key!r} is not a key such as modulation.index or events[1].time_s")
+    *parents, last = re.findall(r"[^.\[\]]+|\[\d+\]", key)
+    holder: Any = table
+    for part in parents:
+        place = _place(holder, part, key)
+        if value is None and isinstance(holder, dict) and place not in holder:
+            return
+        holder = holder.setdefault(place, {}) if isinstance(holder, dict) else holder[place]
+    place = _place(holder, last, key)
+    holder[place] = value
+    if value is None:
+        del holder[place]
+
+
+def _place(holder: object, part: str, key: str) -> str | int:
+    if not part.startswith("["):
+        if not isinstance(holder, dict):
+            raise InputError(f"{key}: {part} is not inside a table")
+        return part
+    if not (isinstance(holder, list) and 1 <= int(part[1:-1]) <= len(holder)):
+        raise InputError(f"{key}: there is no list with an item {part}; items count from 1")
+    return int(part[1:-1]) - 1

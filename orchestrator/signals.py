@@ -1,0 +1,168 @@
+"""Blocks of samples, and the column names that their signals have in files and FMUs."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimator_node.estimators.base import UNKNOWN_GATE, ArmSamples
+from plant_models.parameters import Converter
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A family of columns, such as `gate_ARM_J`."""
+
+    prefix: str
+    per: Literal["converter", "phase", "arm", "module", "clamp"]
+    dtype: str
+    unit: str
+    measured: bool
+    """Whether a real rig knows it. Nothing else may reach the node."""
+
+    def shape(self, converter: Converter, arms: Sequence[str]) -> tuple[int, ...]:
+        """The shape of one sample."""
+        return {
+            "converter": (),
+            "phase": (converter.phases,),
+            "arm": (len(arms),),
+            "module": (len(arms), converter.modules),
+            "clamp": (len(arms), converter.modules - 1),
+        }[self.per]
+
+    def columns(self, converter: Converter, arms: Sequence[str]) -> list[str]:
+        """The columns' names, in the order of one flattened sample."""
+        if self.per == "converter":
+            return [self.prefix]
+        if self.per == "phase":
+            return [self.prefix + suffix for suffix in converter.phase_suffixes]
+        if self.per == "arm":
+            return [f"{self.prefix}_{arm}" for arm in arms]
+        count = self.shape(converter, arms)[1]
+        return [f"{self.prefix}_{arm}_{j + 1}" for arm in arms for j in range(count)]
+
+
+SIGNALS = {
+    "v_arm": Signal("v_arm", "arm", "<f8", "V", measured=True),
+    "i_arm": Signal("i_arm", "arm", "<f8", "A", measured=True),
+    "gates": Signal("gate", "module", "i1", "", measured=True),
+    "duty": Signal("duty", "module", "<f4", "", measured=True),
+    "signed_offset": Signal("signed_offset", "module", "<f4", "", measured=True),
+    "level_adjustment": Signal("level_adjustment", "converter", "<f4", "", measured=True),
+    "v_cap": Signal("v_cap", "module", "<f8", "V", measured=False),
+    "i_clamp": Signal("i_clamp", "clamp", "<f4", "A", measured=False),
+    "v_out": Signal("v_out", "phase", "<f4", "V", measured=False),
+    "i_out": Signal("i_out", "phase", "<f4", "A", measured=False),
+}
+"""By the name of the field of `Block` that holds each."""
+
+ESTIMATES = {
+    "voltage_v": Signal("v_est", "module", "<f8", "V", measured=False),
+    "std_v": Signal("v_std", "module", "<f4", "V", measured=False),
+    "capacitance_f": Signal("c_est", "module", "<f4", "F", measured=False),
+}
+"""By the name of the field of `Estimates` that holds each."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimates:
+    """One estimator's results, each of shape (samples, arms, modules)."""
+
+    voltage_v: Array
+    std_v: Array | None = None
+    capacitance_f: Array | None = None
+
+    def arrays(self) -> dict[str, Array]:
+        """The fields that are present, by name."""
+        return {name: value for name in ESTIMATES if (value := getattr(self, name)) is not None}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Block:
+    """Consecutive samples, indexed [sample, arm, module]. A lost value is NaN, a lost gate −1."""
+
+    first: int
+    """How many samples of the run came before these."""
+    v_arm: Array
+    i_arm: Array
+    gates: Array
+    duty: Array | None = None
+    signed_offset: Array | None = None
+    level_adjustment: Array | None = None
+    v_cap: Array | None = None
+    i_clamp: Array | None = None
+    v_out: Array | None = None
+    i_out: Array | None = None
+    estimates: Mapping[str, Estimates] = field(default_factory=dict)
+    """By estimator, once the node has answered."""
+
+    def __len__(self) -> int:
+        return len(self.v_arm)
+
+    def arrays(self) -> dict[str, Array]:
+        """The signals that are present, by name."""
+        return {name: value for name in SIGNALS if (value := getattr(self, name)) is not None}
+
+    def rows(self, start: int, stop: int | None = None) -> Self:
+        """The samples from `start` up to `stop`, counted within this block."""
+        cut = slice(start, stop)
+        signals: dict[str, Any] = {name: value[cut] for name, value in self.arrays().items()}
+        estimates = {
+            name: Estimates(**{key: value[cut] for key, value in each.arrays().items()})
+            for name, each in self.estimates.items()
+        }
+        return replace(self, first=self.first + start, estimates=estimates, **signals)
+
+    def arm_samples(self, arm: int) -> ArmSamples:
+        """What an estimator of the arm at this place would be given."""
+        return ArmSamples.of_arm(measured_arrays(self), arm)
+
+
+def measured_arrays(block: Block) -> dict[str, Array]:
+    """All that the node is told of a block."""
+    return {name: value for name, value in block.arrays().items() if SIGNALS[name].measured}
+
+
+def lost_rows(block: Block) -> NDArray[np.bool_]:
+    """Which samples never arrived: they have no sensor's value at all."""
+    return np.asarray(np.isnan(block.v_arm).all(axis=1) & np.isnan(block.i_arm).all(axis=1))
+
+
+def blanked(array: Array, rows: NDArray[np.bool_] | slice) -> Array:
+    """A copy with `rows` marked as lost."""
+    copy = array.copy()
+    copy[rows] = UNKNOWN_GATE if array.dtype.kind == "i" else np.nan
+    return copy
+
+
+def join_blocks(blocks: Sequence[Block]) -> Block:
+    """One block from consecutive ones."""
+    head = blocks[0]
+    if len(blocks) == 1:
+        return head
+
+    def joined(parts: Sequence[Block | Estimates]) -> dict[str, Any]:
+        return {key: np.concatenate([getattr(p, key) for p in parts]) for key in parts[0].arrays()}
+
+    estimates = {
+        name: Estimates(**joined([block.estimates[name] for block in blocks]))
+        for name in head.estimates
+    }
+    return Block(first=head.first, estimates=estimates, **joined(blocks))
+
+
+def named_columns(
+    block: Block, converter: Converter, arms: Sequence[str]
+) -> Iterator[tuple[str, str, Array]]:
+    """Each column's name, unit and values; the estimates are the first estimator's."""
+    families = [(SIGNALS[name], values) for name, values in block.arrays().items()]
+    for estimates in list(block.estimates.values())[:1]:
+        families += [(ESTIMATES[name], values) for name, values in estimates.arrays().items()]
+    for signal, values in families:
+        names = signal.columns(converter, arms)
+        for name, column in zip(names, values.reshape(len(block), len(names)).T, strict=True):
+            yield name, signal.unit, column
