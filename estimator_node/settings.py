@@ -17,6 +17,7 @@ from plant_models.parameters import (
 )
 
 MAX_ESTIMATORS = 32
+MAX_BLOCK_ESTIMATES = 2_000_000
 
 OptionValue = bool | int | float | str
 
@@ -26,12 +27,15 @@ class BalancerSettings(Section):
 
     controller: str = "proportional"
     options: dict[str, OptionValue] = {}
-    period_s: Positive = 0.001
+    period_s: Annotated[float, Field(gt=0, le=10)] = 0.001
     max_offset: Annotated[float, Field(gt=0, le=0.5)] = 0.1
     max_std_pct: Positive = 2.0
     """Past this deviation of any module, the estimates are too uncertain to act on."""
     stale_after_s: NonNegative = 0.02
     """Past this age of the last command, the plant returns to level adjustment."""
+
+    def period_samples(self, sample_hz: float) -> int:
+        return max(round(self.period_s * sample_hz), 1)
 
 
 class JobSettings(Section):
@@ -56,6 +60,12 @@ class JobSettings(Section):
         if len(set(self.arms) & set(self.converter.arms)) != len(self.arms):
             raise ValueError(f"arms must be different ones of {self.converter.arms}")
         return self
+
+    @property
+    def max_block_samples(self) -> int:
+        """The longest block whose estimates fit into a frame."""
+        per_sample = len(self.arms) * self.converter.modules * len(self.estimators)
+        return MAX_BLOCK_ESTIMATES // per_sample
 
     def setup(self, arm: str) -> ArmSetup:
         """What one arm's estimators are told."""

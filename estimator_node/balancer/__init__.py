@@ -1,0 +1,1 @@
+"""Closed-loop balancing from estimates alone."""

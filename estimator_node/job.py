@@ -1,0 +1,179 @@
+"""One run's computation: estimators, protection and the balancer. Requests in, replies out."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimator_node.balancer.balancer import Balancer
+from estimator_node.balancer.controllers import Controllers
+from estimator_node.estimators.base import ArmEstimates, ArmSamples, Estimator
+from estimator_node.estimators.registry import Registry
+from estimator_node.protection.monitor import ArmProtection
+from estimator_node.protection.settings import Alarm
+from estimator_node.protocol.frames import MAX_FRAME_BYTES, Arrays, Kind, Message, can_carry
+from estimator_node.protocol.payloads import COMMANDS, ESTIMATE_DTYPES, estimate_key
+from estimator_node.protocol.sender import CHECKPOINT_PREFIX
+from estimator_node.settings import JobSettings
+from estimator_node.standing_alarms import StandingAlarms
+from plant_models.errors import InputError, RunError
+
+_MAX_CHECKPOINT_BYTES = MAX_FRAME_BYTES // 2
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """What a node may run."""
+
+    estimators: Registry = field(default_factory=Registry)
+    controllers: Controllers = field(default_factory=Controllers)
+
+
+class Job:
+    def __init__(self, settings: JobSettings, catalogue: Catalogue) -> None:
+        self.settings = settings
+        setups = [settings.setup(arm) for arm in settings.arms]
+        self._estimators = {
+            name: [catalogue.estimators.create(name, setup, options) for setup in setups]
+            for name, options in settings.estimators.items()
+        }
+        protected = setups if settings.protection.enabled else []
+        self._protections = [ArmProtection(setup, settings.protection) for setup in protected]
+        self._balancer = Balancer(settings, catalogue.controllers) if settings.balancer else None
+        self.alarms = StandingAlarms(settings)
+        self._done = np.zeros(1, np.int64)
+
+    @property
+    def done(self) -> int:
+        """The samples taken so far."""
+        return int(self._done[0])
+
+    @property
+    def built_in(self) -> bool:
+        """Whether it runs none of a user's code."""
+        return all(type(part).__module__.startswith("estimator_node.") for part in self._parts())
+
+    def answer(self, request: Message) -> Message:
+        """The reply to `SAMPLES` or `REPORT`."""
+        if request.kind is Kind.REPORT:
+            return Message(Kind.HEALTH, request.run, request.sequence, {"health": self._health()})
+        started_s = time.perf_counter()
+        arrays, alarms = self._process(request.arrays)
+        fields: dict[str, Any] = {"compute_us": round((time.perf_counter() - started_s) * 1e6)}
+        if alarms:
+            fields["alarms"] = [alarm.model_dump() for alarm in alarms]
+        if request.fields.get("checkpoint") and (state := self._state()) is not None:
+            fields["checkpoint"] = True
+            arrays |= {name: array.copy() for name, array in state.items()}
+        return Message(Kind.ESTIMATES, request.run, request.sequence, fields, arrays)
+
+    def restore(self, checkpoint: Arrays) -> None:
+        state = self._state() or {}
+
+        def layout(arrays: Arrays) -> dict[str, object]:
+            return {name: (array.dtype, array.shape) for name, array in arrays.items()}
+
+        if layout(state) != layout(checkpoint):
+            raise RunError("the checkpoint does not fit this node: was it restarted with new code?")
+        for name, array in state.items():
+            array[...] = checkpoint[name]
+
+    def _process(self, signals: Arrays) -> tuple[dict[str, NDArray[Any]], list[Alarm]]:
+        samples = [ArmSamples.of_arm(signals, arm) for arm in range(len(self.settings.arms))]
+        shape = signals["gates"].shape
+        arrays, results = {}, []
+        for place, (name, estimators) in enumerate(self._estimators.items()):
+            results.append(list(map(_update, [name] * len(samples), estimators, samples)))
+            for quantity, dtype in ESTIMATE_DTYPES.items():
+                if getattr(results[-1][0], quantity) is not None:
+                    array = arrays[estimate_key(place, quantity)] = np.empty(shape, dtype)
+                    for arm, estimates in enumerate(results[-1]):
+                        array[:, arm] = getattr(estimates, quantity)
+        origin, alarms = self.settings.origin + self.done, []
+        for arm, protection in enumerate(self._protections):
+            alarms += protection.update(samples[arm], results[0][arm], origin)
+        alarms.sort(key=lambda alarm: alarm.time_s)
+        if self._balancer is None:
+            self.alarms.take(alarms)
+        else:
+            arrays[COMMANDS] = self._commands(self._balancer, samples, results[0], alarms)
+        self._done += shape[0]
+        return arrays, alarms
+
+    def _commands(
+        self,
+        balancer: Balancer,
+        samples: Sequence[ArmSamples],
+        estimates: Sequence[ArmEstimates],
+        alarms: list[Alarm],
+    ) -> NDArray[np.float32]:
+        """A command for each period that ends in the block; NaN where there is none."""
+        settings, rows = self.settings, balancer.rows(self.done, len(samples[0].v_arm))
+        commands = np.empty((len(rows), len(samples), settings.converter.modules), np.float32)
+        for place, row in enumerate(rows):
+            before_s = (settings.origin + self.done + row + 0.5) / settings.sample_hz
+            self.alarms.take(alarm for alarm in alarms if alarm.time_s < before_s)
+            command = None if self.alarms.on_a_sensor else balancer.command(row, samples, estimates)
+            commands[place] = np.nan if command is None else command
+        self.alarms.take(alarms)
+        return commands
+
+    def _health(self) -> dict[str, dict[str, object]]:
+        health: dict[str, dict[str, object]] = {}
+        for name, estimators in self._estimators.items():
+            for arm, estimator in zip(self.settings.arms, estimators, strict=True):
+                report = estimator.health()
+                figures = {str(k): float(v) for k, v in report.figures.items() if math.isfinite(v)}
+                warnings = list(map(str, report.warnings))
+                health.setdefault(name, {})[arm] = {"figures": figures, "warnings": warnings}
+        return health
+
+    def _parts(self) -> Iterator[Any]:
+        for estimators in self._estimators.values():
+            yield from estimators
+        yield from self._protections
+        yield from self._balancer.controllers if self._balancer else ()
+        yield self.alarms
+
+    def _state(self) -> dict[str, NDArray[Any]] | None:
+        """Every live array, or `None` if some part has no state that a frame can carry."""
+        state: dict[str, NDArray[Any]] = {f"{CHECKPOINT_PREFIX}done": self._done}
+        for place, part in enumerate(self._parts()):
+            if (own := part.state()) is None:
+                return None
+            state |= {f"{CHECKPOINT_PREFIX}{place}/{name}": array for name, array in own.items()}
+        fits = sum(array.nbytes for array in state.values()) <= _MAX_CHECKPOINT_BYTES
+        return state if fits and all(map(can_carry, state.values())) else None
+
+
+def _update(name: str, estimator: Estimator, samples: ArmSamples) -> ArmEstimates:
+    try:
+        estimates = estimator.update(samples)
+    except Exception as error:  # a user's estimator can raise anything
+        raise RunError(f"estimator {name!r} failed: {error!r}") from error
+    if not isinstance(estimates, ArmEstimates):
+        raise InputError(f"estimator {name!r} must return ArmEstimates")
+    for quantity, values in vars(estimates).items():
+        if values is not None and np.shape(values) != samples.gates.shape:
+            raise InputError(
+                f"estimator {name!r} gave {quantity} of shape {np.shape(values)}, "
+                f"not (samples, modules) = {samples.gates.shape}"
+            )
+    return estimates
+
+
+def warmed_job(settings: JobSettings, catalogue: Catalogue) -> Job:
+    """A job whose kernels are compiled, so that its first block is as quick as the rest."""
+    job = Job(settings, catalogue)
+    if job.built_in:
+        shape = (2, len(settings.arms), settings.converter.modules)
+        signals = {"v_arm": np.zeros(shape[:2]), "i_arm": np.zeros(shape[:2])}
+        signals["gates"] = np.zeros(shape, np.int8)
+        spare = Job(settings, catalogue)
+        for extra in ({}, {"duty": np.zeros(shape)}):
+            spare.answer(Message(Kind.SAMPLES, "", arrays=signals | extra))
+    return job

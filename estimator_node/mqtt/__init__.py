@@ -1,0 +1,1 @@
+"""The thin adapter to an MQTT broker, shared by the node and the orchestrator."""

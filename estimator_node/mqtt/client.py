@@ -1,0 +1,103 @@
+"""aiomqtt's client with a short path for messages, and the event loop that it needs."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+import uuid
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar
+
+import aiomqtt
+
+from estimator_node.mqtt.address import BrokerAddress
+
+OnMessage = Callable[[str, bytes], None]
+_Result = TypeVar("_Result")
+
+_KEEPALIVE_S = 4  # a silently cut connection shows after twice this
+_MAX_UNSENT = 256
+_QUICK_ACK = getattr(socket, "TCP_QUICKACK", None)
+_SILENT = logging.Logger("mmc-hil.mqtt", logging.CRITICAL)  # failures are raised, not logged
+
+
+def run_on_selector_loop(work: Coroutine[Any, Any, _Result]) -> _Result:
+    """`asyncio.run`, but not on Windows' default loop, which cannot watch paho's socket."""
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        return runner.run(work)
+
+
+class DirectClient(aiomqtt.Client):
+    """Hands each message to a callback, and writes without waiting for the loop's next turn.
+
+    aiomqtt's own queue and `publish` spend several tasks and system calls on a message, which
+    would take most of a 1 ms control period. The hooks used here are those of aiomqtt 2.
+    """
+
+    def __init__(self, address: BrokerAddress, on_message: OnMessage, timeout_s: float) -> None:
+        super().__init__(
+            address.host,
+            address.port,
+            username=address.username,
+            password=address.password,
+            tls_context=address.tls,
+            identifier=f"mmchil{uuid.uuid4().hex[:17]}",
+            keepalive=_KEEPALIVE_S,
+            timeout=timeout_s,
+            logger=_SILENT,
+            max_queued_outgoing_messages=_MAX_UNSENT,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        )
+        self._client.connect_timeout = timeout_s
+        self._client.disable_logger()
+        self._deliver = on_message
+        self._writing = False
+        self._unsent = 0
+
+    def send(self, topic: str, payload: bytes, qos: int = 0) -> bool:
+        """Never waits. Returns false if the message was dropped."""
+        paho = self._client
+        behind = paho.want_write()
+        self._unsent = self._unsent + 1 if behind else 0
+        if self._unsent > _MAX_UNSENT:
+            return False
+        self._writing = not behind
+        try:
+            if paho.publish(topic, payload, qos).rc or (self._writing and paho.loop_write()):
+                return False
+        finally:
+            self._writing = False
+        if not behind and paho.want_write() and (sock := paho.socket()):
+            super()._on_socket_register_write(paho, None, sock)  # the rest goes when there is room
+        return True
+
+    async def lost(self) -> BaseException | None:
+        """Wait until the connection breaks, and return the cause."""
+        await asyncio.wait([self._disconnected])
+        return self._disconnected.exception()
+
+    def abort(self) -> None:
+        """Free the socket, which aiomqtt leaves open after a failed attempt."""
+        self._client._sock_close()
+        for outcome in (self._connected, self._disconnected):
+            if outcome.done() and not outcome.cancelled():
+                outcome.exception()  # or asyncio logs it as never retrieved
+
+    def attempt_error(self) -> BaseException | None:
+        """What broke the socket before the broker had answered, such as a TLS alert."""
+        done = self._disconnected.done() and not self._disconnected.cancelled()
+        return self._disconnected.exception() if done else None
+
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:  # noqa: ANN401
+        if not self._writing:
+            super()._on_socket_register_write(client, userdata, sock)
+
+    def _on_message(self, client: Any, userdata: Any, message: Any) -> None:  # noqa: ANN401
+        if message.retain:  # we retain nothing, so it is a leftover
+            return
+        if _QUICK_ACK:
+            # A broker with Nagle's algorithm on holds its next message for our delayed ACK.
+            with contextlib.suppress(OSError):
+                client.socket().setsockopt(socket.IPPROTO_TCP, _QUICK_ACK, 1)
+        with contextlib.suppress(UnicodeDecodeError):
+            self._loop.call_soon(self._deliver, message.topic, message.payload)

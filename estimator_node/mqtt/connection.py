@@ -1,0 +1,120 @@
+"""A connection to a broker that mends itself."""
+
+import asyncio
+import contextlib
+import random
+import time
+from collections.abc import AsyncIterator, Callable, Sequence
+
+import aiomqtt
+from aiomqtt.exceptions import MqttConnectError
+
+from estimator_node.mqtt.address import BrokerAddress
+from estimator_node.mqtt.client import DirectClient, OnMessage
+from plant_models.errors import RunError
+
+_FIRST_RETRY_S = 0.05
+_LAST_RETRY_S = 1.0
+_MAX_REFUSALS = 5
+
+
+class _RefusedError(RunError):
+    """The broker is there and says no, so trying again is unlikely to help."""
+
+
+class Connection:
+    """Messages sent while it is down are dropped and counted; the protocol repeats them."""
+
+    def __init__(
+        self,
+        address: BrokerAddress,
+        topics: Sequence[str],
+        on_message: OnMessage,
+        *,
+        timeout_s: float = 5.0,
+        on_change: Callable[[str], None] = lambda _: None,
+    ) -> None:
+        self.address, self._topics, self._timeout_s = address, topics, timeout_s
+        self._on_message, self._on_change = on_message, on_change
+        self._client: DirectClient | None = None
+        self._settled = asyncio.Event()
+        self.trouble: str | None = "not yet connected"
+        """Why it is down, while it is."""
+        self.failure: RunError | None = None
+        """Why it has given up, once it has."""
+        self.reconnects = 0
+        self.dropped = 0
+
+    @contextlib.asynccontextmanager
+    async def kept_up(self) -> AsyncIterator[None]:
+        """Connect, or raise the reason. Then reconnect whenever needed."""
+        if not hasattr(asyncio.get_running_loop(), "_selector") and hasattr(asyncio, "IocpProactor"):
+            raise RunError("on Windows, run this on asyncio.SelectorEventLoop")
+        keeper = asyncio.create_task(self._keep())
+        try:
+            await self._settled.wait()
+            if self.failure:
+                raise self.failure
+            yield
+        finally:
+            while not keeper.done():  # before Python 3.12, wait_for can swallow a cancellation
+                keeper.cancel()
+                await asyncio.wait([keeper], timeout=0.5)
+
+    def send(self, topic: str, payload: bytes, qos: int = 0) -> None:
+        if self._client is None or not self._client.send(topic, payload, qos):
+            self.dropped += 1
+
+    async def _keep(self) -> None:
+        deadline_s, pause_s, refusals = time.monotonic() + self._timeout_s, _FIRST_RETRY_S, 0
+        while True:
+            try:
+                await self._serve_once()
+                pause_s, refusals = _FIRST_RETRY_S, 0
+            except RunError as error:
+                self.trouble = str(error)
+                refusals += isinstance(error, _RefusedError)
+                first_try_over = refusals or time.monotonic() + pause_s > deadline_s
+                if refusals >= _MAX_REFUSALS or (first_try_over and not self._settled.is_set()):
+                    self.failure = error
+                    self._settled.set()
+                    return
+            await asyncio.sleep(pause_s * random.uniform(0.5, 1))  # so that clients spread out
+            pause_s = min(2 * pause_s, _LAST_RETRY_S)
+
+    async def _serve_once(self) -> None:
+        """Connect, subscribe, and return when the connection breaks."""
+        client = DirectClient(self.address, self._on_message, self._timeout_s)
+        try:
+            async with client:
+                codes = await client.subscribe([(topic, 0) for topic in self._topics])
+                if any(getattr(code, "is_failure", False) for code in codes):
+                    raise _RefusedError(
+                        f"the broker {self.address} refused a subscription to "
+                        + " or ".join(self._topics)
+                    )
+                if self._settled.is_set():
+                    self.reconnects += 1
+                    self._on_change(f"connected to {self.address} again")
+                self._client, self.trouble = client, None
+                self._settled.set()
+                await client.lost()
+                self.trouble = f"lost the connection to the broker {self.address}"
+                self._on_change(self.trouble)
+        except (aiomqtt.MqttError, ValueError) as error:
+            raise self._explained(client.attempt_error() or error) from error
+        finally:
+            self._client = None
+            client.abort()
+
+    def _explained(self, error: BaseException) -> RunError:
+        if isinstance(error, MqttConnectError):
+            return _RefusedError(f"the broker {self.address} refused the connection: {error.rc}")
+        if "[SSL" in str(error) and "EOF" not in str(error):
+            return _RefusedError(f"TLS with the broker {self.address} failed: {error}")
+        if "timed out" in str(error):
+            return RunError(
+                f"the broker {self.address} did not answer within {self._timeout_s:g} s; "
+                "check its address, and whether it expects mqtts:// or a client certificate"
+            )
+        return RunError(f"cannot reach the broker {self.address}: {error}")

@@ -1,0 +1,43 @@
+"""Which alarms stand at present, in a form that a checkpoint can hold."""
+
+from collections.abc import Iterable
+from typing import Any, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimator_node.protection.settings import Alarm, AlarmKind
+from estimator_node.settings import JobSettings
+
+_KINDS = get_args(AlarmKind)
+
+
+class StandingAlarms:
+    def __init__(self, job: JobSettings) -> None:
+        self._arms = job.arms
+        # When each was raised, by [module, arm, kind]; module 0 stands for the arm's sensors.
+        self._since_s = np.full((job.converter.modules + 1, len(job.arms), len(_KINDS)), np.nan)
+
+    def take(self, alarms: Iterable[Alarm]) -> None:
+        """Taking the same alarms again, in their order, changes nothing."""
+        for alarm in alarms:
+            place = (alarm.module or 0, self._arms.index(alarm.arm), _KINDS.index(alarm.kind))
+            self._since_s[place] = alarm.time_s if alarm.active else np.nan
+
+    @property
+    def on_a_sensor(self) -> bool:
+        return not np.isnan(self._since_s[0]).all()
+
+    def listed(self) -> list[dict[str, object]]:
+        return [
+            {
+                "kind": _KINDS[kind],
+                "arm": self._arms[arm],
+                "module": module or None,
+                "time_s": float(self._since_s[module, arm, kind]),
+            }
+            for module, arm, kind in np.argwhere(np.isfinite(self._since_s)).tolist()
+        ]
+
+    def state(self) -> dict[str, NDArray[Any]]:
+        return {"since_s": self._since_s}
