@@ -67,6 +67,9 @@ class ArmEstimates:
     capacitance_f: Floats | None = None
     leakage_a: Floats | None = None
     """The current that drains each capacitor and that the arm current does not explain."""
+    capacitance_std_f: Floats | None = None
+    leakage_std_a: Floats | None = None
+    """Protection judges capacitance and leakage only where they come with a deviation."""
 
 
 @dataclass(frozen=True, kw_only=True)

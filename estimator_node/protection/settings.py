@@ -1,8 +1,10 @@
 """The limits that raise alarms, and the alarms themselves."""
 
-from typing import Literal
+from typing import Annotated, Literal, Self
 
-from plant_models.parameters import Section
+from pydantic import Field, model_validator
+
+from plant_models.parameters import NonNegative, Positive, Section
 
 AlarmKind = Literal[
     "over-voltage",
@@ -16,9 +18,31 @@ AlarmKind = Literal[
 
 
 class ProtectionSettings(Section):
-    """`[protection]`."""
+    """`[protection]`. Voltages are in per cent of `dc_link_v / modules`."""
 
     enabled: bool = True
+    over_voltage_pct: Positive = 120.0
+    under_voltage_pct: NonNegative = 80.0
+    imbalance_pct: Positive = 10.0
+    """How far a module may be from its arm's mean."""
+    capacitance_loss_pct: Annotated[float, Field(gt=0, le=100)] = 10.0
+    """How much a module may lose of the capacitance that it has shown in this run."""
+    min_capacitance_pct: Annotated[float, Field(ge=0, le=100)] = 70.0
+    """The least capacitance, in per cent of the nameplate's."""
+    leakage_pct_per_s: Positive = 50.0
+    """How fast leakage alone may drain a module of the nameplate's capacitance."""
+    deviations: NonNegative = 3.0
+    """By how many standard deviations an estimate must pass its limit."""
+    assumed_std_pct: NonNegative = 3.0
+    """The deviation of voltages from an estimator that reports none."""
+    clear_after_s: Positive = 0.1
+    """How long a value must be well inside its limit before its alarm clears."""
+
+    @model_validator(mode="after")
+    def _limits_in_order(self) -> Self:
+        if self.under_voltage_pct >= self.over_voltage_pct:
+            raise ValueError("under_voltage_pct must be less than over_voltage_pct")
+        return self
 
 
 class Alarm(Section):

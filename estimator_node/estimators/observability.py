@@ -1,0 +1,86 @@
+"""Whether the sampled gate patterns can tell an arm's modules apart. It needs no compiler."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator_node.estimators.base import Floats
+from plant_models.modulation import level_shares
+from plant_models.parameters import Converter, Modulation
+
+HIDDEN_BELOW = 0.05
+"""The visibility under which sampling hides the modules."""
+_GOOD_FROM = 0.4
+_OUTPUT_CYCLES = 10
+_MOST_SAMPLES = 4000
+_RATES_TRIED = 12
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """A verdict on a sample rate."""
+
+    visibility: float
+    """About 1 if samples fall evenly over the carrier, and 0 if some difference never shows."""
+    suggested_hz: float | None
+    """A rate that works, if this one does not and a better one was found."""
+    warning: str | None
+    """`None` if the modules can be seen."""
+
+
+def judge_sampling(converter: Converter, modulation: Modulation, sample_hz: float) -> Sampling:
+    """Judge a rate before any sample is taken."""
+    seen = _planned_visibility(converter.modules, modulation, sample_hz)
+    if seen >= HIDDEN_BELOW:
+        return Sampling(seen, None, None)
+    suggested_hz = suggest_rate(converter.modules, modulation, sample_hz)
+    return Sampling(seen, suggested_hz, hidden_warning(modulation, sample_hz, suggested_hz))
+
+
+def visibility(coincidence: Floats) -> float:
+    """From the mean of S·Sᵀ over the samples, where S is the column of gates.
+
+    Its least eigenvalue is what one sample tells of the least visible mix of module voltages.
+    With even sampling that mix alternates in sign along the arm, and the value is about 1/(2·N).
+    """
+    return max(0.0, 2 * len(coincidence) * float(np.linalg.eigvalsh(coincidence)[0]))
+
+
+def suggest_rate(modules: int, modulation: Modulation, sample_hz: float) -> float | None:
+    """A round rate, a little above both this one and twice the carrier's, that shows them all."""
+    least_hz = max(sample_hz, 2 * modulation.carrier_hz)
+    step_hz = 10.0 ** math.floor(math.log10(least_hz / 20))
+    first = math.floor(least_hz / step_hz) + 1
+    rates = (step_hz * steps for steps in range(first, first + _RATES_TRIED))
+    good = (hz for hz in rates if _planned_visibility(modules, modulation, hz) >= _GOOD_FROM)
+    return next(good, None)
+
+
+def hidden_warning(modulation: Modulation, sample_hz: float, suggested_hz: float | None) -> str:
+    """The one wording, before a run and after it."""
+    advice = (
+        f"sample_hz = {suggested_hz:.10g} would show them"
+        if suggested_hz
+        else f"no nearby rate shows them at a modulation index of {modulation.index:g}"
+    )
+    return (
+        f"sampling at {sample_hz:.10g} Hz with a {modulation.carrier_hz:.10g} Hz carrier hides the "
+        f"differences between modules, so their estimates are uncertain; {advice}"
+    )
+
+
+def _planned_visibility(modules: int, modulation: Modulation, sample_hz: float) -> float:
+    """With a sample on a carrier's corner, where modules switch in pairs: the worst alignment."""
+    count = max(_OUTPUT_CYCLES * sample_hz / modulation.output_hz, 4 * modules)
+    numbers = np.arange(math.ceil(min(count, _MOST_SAMPLES)))
+    if count > _MOST_SAMPLES:  # a golden-ratio stride cannot fall in step with the carrier
+        numbers = np.floor(numbers * (math.sqrt(5) - 1) / 2 % 1 * count)
+    time_s = numbers[:, None] / sample_hz
+    angle = 2 * np.pi * modulation.output_hz * time_s + math.radians(modulation.phase_deg)
+    reference = (1 - modulation.index * np.sin(angle)) / 2
+    turns = modulation.carrier_hz * time_s + np.arange(modules) / modules
+    carrier = 1 - np.abs(2 * (turns % 1) - 1)
+    level = modulation.level_adjustment * level_shares(modules)
+    gates = (reference - level > carrier + 1e-9).astype(np.float64)  # rounding must not split ties
+    return visibility(gates.T @ gates / len(gates))
