@@ -36,8 +36,11 @@ class Model(NamedTuple):
         return {name: getattr(self, name) for name in names}
 
 
-def make_model(setup: ArmSetup, *, compensated: bool) -> Model:
+def make_model(setup: ArmSetup, name: str) -> Model:
     """The conventional model, (20) to (24), or the compensated one, (25) to (34)."""
+    if name not in ("conventional", "compensated"):
+        raise ValueError(f"model must be 'conventional' or 'compensated', not {name!r}")
+    compensated = name == "compensated"
     converter, modulation = setup.converter, setup.modulation
     period_s = 1 / setup.sample_hz
     forward_s = max(1 - modulation.index, 0) / modulation.carrier_hz  # b = (1 − m)·T_sw

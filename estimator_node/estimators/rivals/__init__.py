@@ -1,0 +1,1 @@
+"""Textbook forms of four methods in the paper's Table II. They are not the cited authors' code."""
