@@ -12,11 +12,16 @@ from estimator_node.estimators.base import ArmSetup, Estimator
 from plant_models.errors import InputError
 
 ENTRY_POINT_GROUP = "mmc_hil.estimators"
-DEFAULT_ESTIMATOR = "compensated"
+DEFAULT_ESTIMATOR = "edge-aware"
 
 _BUILT_IN = {
+    "edge-aware": "estimator_node.estimators.edge_aware.estimator:EdgeAware",
     "conventional": "estimator_node.estimators.paper:Conventional",
     "compensated": "estimator_node.estimators.paper:Compensated",
+    "adaline": "estimator_node.estimators.rivals.adaline:Adaline",
+    "rls": "estimator_node.estimators.rivals.rls:Rls",
+    "sliding-mode": "estimator_node.estimators.rivals.sliding_mode:SlidingMode",
+    "dual-kalman": "estimator_node.estimators.rivals.dual_kalman:DualKalman",
 }
 
 Options = Mapping[str, float | bool | str]

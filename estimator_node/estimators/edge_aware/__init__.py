@@ -1,0 +1,1 @@
+"""The default estimator. docs/estimators.md derives it."""
