@@ -1,7 +1,36 @@
 """The scenario's table for recordings."""
 
-from plant_models.parameters import Section
+import codecs
+from typing import Annotated, Literal
+
+from pydantic import Field, field_validator
+
+from plant_models.parameters import Positive, Section
 
 
 class RecordingSettings(Section):
-    """`[recording]`."""
+    """`[recording]`: what a file leaves open. Most files need none of it."""
+
+    rate_hz: Annotated[float, Field(ge=1e-3, le=1e12)] | None = None
+    """The rows are evenly spaced at this rate, whatever the file says."""
+    time_unit: Literal["s", "ms", "us", "µs", "ns"] | None = None
+    max_step_s: Positive | None = None
+    """In a variable-step file, a longer step is a gap. By default, two sample periods."""
+    duty_from_gates: bool = True
+    group: str | None = None
+    """The group of a TDMS file, or the variable of a MAT file."""
+    encoding: str | None = None
+    separator: Literal[",", ";", "\t", "|", " "] | None = None
+    decimal: Literal[".", ","] | None = None
+    header_line: Annotated[int, Field(ge=0)] | None = None
+    """The line that names the columns, counted from 1; 0 if there is none."""
+
+    @field_validator("encoding")
+    @classmethod
+    def _known(cls, encoding: str | None) -> str | None:
+        if encoding is not None:
+            try:
+                "".encode(codecs.lookup(encoding).name)  # refuses codecs such as "zip"
+            except LookupError:
+                raise ValueError(f"{encoding!r} is not an encoding such as cp1250") from None
+        return encoding

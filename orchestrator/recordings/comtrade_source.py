@@ -1,0 +1,170 @@
+"""COMTRADE: a .cfg with its .dat, or one .cff. The samples are read here, so as to stream them."""
+
+import contextlib
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from orchestrator.plants.channels import Table
+from orchestrator.recordings.settings import RecordingSettings
+from orchestrator.recordings.source import (
+    Column,
+    Source,
+    Tables,
+    check_width,
+    chunk_rows,
+    reading,
+)
+from orchestrator.recordings.text import decode, read_lines
+
+OUR_DEVICE = "mmc-hil"
+MAX_CONFIGURATION_BYTES = 2**23
+_ANALOG_TYPES = {"BINARY": "<i2", "BINARY32": "<i4", "FLOAT32": "<f4"}
+_MISSING = {"ASCII": 99999, "BINARY": -(2**15), "BINARY32": -(2**31), "FLOAT32": np.nan}
+_MISSING_STAMP = 2**32 - 1
+
+
+def record_type(analog_type: str, analogs: int, statuses: int) -> np.dtype[np.void]:
+    words = (statuses + 15) // 16
+    fields = [("analog", analog_type, (analogs,)), ("status", "u1", (2 * words,))]
+    return np.dtype([("number", "<u4"), ("stamp", "<u4"), *fields])
+
+
+def sibling(path: Path, suffix: str) -> Path | None:
+    candidates = (path.with_suffix(each) for each in (suffix, suffix.upper()))
+    return next(filter(Path.is_file, candidates), None)
+
+
+class ComtradeSource(Source):
+    """Its columns are the analog channels, the status channels and, lacking one rate, the time."""
+
+    format = "COMTRADE"
+
+    def __init__(self, path: Path, settings: RecordingSettings) -> None:
+        from comtrade import Cfg
+
+        super().__init__(path)
+        with reading(path, self.format):
+            text = self._find_parts(settings.encoding)
+            if counts := re.match(r".*\n.*?,\s*(\d+)\s*A\s*,\s*(\d+)\s*D", text, re.IGNORECASE):
+                check_width(path, int(counts[1]) + int(counts[2]))
+            else:
+                raise self.error("its second line must count the channels, such as 8,4A,4D")
+            self._cfg = cfg = Cfg(ignore_warnings=True)
+            cfg.read(text)
+        self._type = cfg.ft.upper()
+        if self._type not in _MISSING:
+            raise self.error(f"its data type is {cfg.ft!r}, not one of {', '.join(_MISSING)}")
+        self.columns = [Column.titled(each.name, each.uu) for each in cfg.analog_channels]
+        self.columns += [Column.titled(each.name) for each in cfg.status_channels]
+        rates = {rate for rate, _ in cfg.sample_rates}
+        if len(rates) == 1 and min(rates) > 0:
+            self.step_s = 1 / min(rates)
+        else:
+            self.columns.append(Column.titled("time", "s"))
+        if cfg.rec_dev_id == OUR_DEVICE:  # our exports put the trigger at time 0
+            self.start_s = (cfg.start_timestamp - cfg.trigger_timestamp).total_seconds()
+        for each in cfg.analog_channels:
+            if each.pors.upper() == "S" and each.primary != each.secondary:
+                ratio = f"{each.primary:g}:{each.secondary:g}"
+                self.warn(f"it has secondary values at {ratio}; give a scale in [channels]")
+
+    def tables(self, positions: Sequence[int]) -> Tables:
+        cfg, rows, last_number = self._cfg, 0, None
+        analog = slice(2, 2 + cfg.analog_count)
+        scale = np.array([each.a for each in cfg.analog_channels])
+        offset = np.array([each.b for each in cfg.analog_channels])
+        records = self._text_records() if self._type == "ASCII" else self._binary_records()
+        with reading(self.path, self.format), contextlib.closing(records):
+            for table in records:
+                raw = table[:, analog]
+                table[:, analog] = (
+                    np.where(raw == _MISSING[self._type], np.nan, raw) * scale + offset
+                )
+                numbers = table[:, 0]
+                before = numbers[0] - 1 if last_number is None else last_number
+                if self.step_s is not None and (np.diff(numbers, prepend=before) != 1).any():
+                    raise self.error(
+                        f"the records after number {before:.0f} do not count up by 1: some are "
+                        "missing, or the channel counts do not fit the data"
+                    )
+                if self.step_s is None:
+                    table = np.column_stack([table, self._times(rows, table[:, 1])])
+                rows, last_number = rows + len(table), numbers[-1]
+                yield table[:, 2:][:, positions]
+        if cfg.sample_rates and rows != cfg.sample_rates[-1][1]:
+            self.warn(f"it declares {cfg.sample_rates[-1][1]} samples, but has {rows}")
+
+    def _find_parts(self, encoding: str | None) -> str:
+        """Note where the samples are, and return the configuration."""
+        combined = self.path.suffix.lower() == ".cff"
+        configuration = sibling(self.path, ".cfg") if self.path.suffix.lower() == ".dat" else None
+        with (configuration or self.path).open("rb") as file:
+            raw = file.read(MAX_CONFIGURATION_BYTES)
+        self._data, self._data_start = self.path, 0
+        if combined:
+            heading = rb"---\s*file type:\s*%s[^\n]*\n"
+            part = re.search(rb"(?is)" + heading % b"CFG" + rb"(.*?)---\s*file type:", raw)
+            data = re.search(rb"(?i)" + heading % b"DAT", raw)
+            if not (part and data):
+                raise self.error("it lacks its CFG or its DAT section")
+            raw, self._data_start = part[1], data.end()
+        elif len(raw) == MAX_CONFIGURATION_BYTES:
+            raise self.error(f"it is past the limit of {MAX_CONFIGURATION_BYTES >> 20} MiB")
+        elif configuration is None:
+            if (found := sibling(self.path, ".dat")) is None:
+                raise self.error(f"its samples, {self.path.with_suffix('.dat').name}, are missing")
+            self._data = found
+        return decode(self.path, raw, encoding).strip()
+
+    def _times(self, first: int, stamps: Table) -> Table:
+        cfg = self._cfg
+        if not cfg.sample_rates or min(rate for rate, _ in cfg.sample_rates) <= 0:
+            stamps = np.where(stamps == _MISSING_STAMP, np.nan, stamps)
+            return np.asarray(stamps * cfg.time_base * cfg.timemult)
+        rates, ends = np.transpose(cfg.sample_rates)
+        rows = np.concatenate([[0], ends - 1])
+        times = np.concatenate([[0], np.cumsum(np.diff(rows) / rates)])
+        return np.asarray(np.interp(first + np.arange(len(stamps)), rows, times, right=np.nan))
+
+    def _binary_records(self) -> Tables:
+        cfg = self._cfg
+        kind = record_type(_ANALOG_TYPES[self._type], cfg.analog_count, cfg.status_count)
+        with self._data.open("rb") as file:
+            file.seek(self._data_start)
+            while raw := file.read(kind.itemsize * chunk_rows(len(self.columns))):
+                count, spare = divmod(len(raw), kind.itemsize)
+                if spare and raw[-spare:].strip(b"\r\n\x1a"):
+                    self.warn("its last record is cut off and was left out")
+                records: Any = np.frombuffer(raw, kind, count)
+                bits = np.unpackbits(records["status"], axis=1, bitorder="little")
+                parts = [records[name] for name in ("number", "stamp", "analog")]
+                if count:
+                    yield np.column_stack([*parts, bits[:, : cfg.status_count]]).astype(np.float64)
+
+    def _text_records(self) -> Tables:
+        width = 2 + self._cfg.analog_count + self._cfg.status_count
+        with contextlib.closing(read_lines(self._data, None, self._data_start)) as chunks:
+            for chunk in chunks:
+                rows = []
+                for number, line in enumerate(chunk.lines, chunk.first):
+                    if not line.strip(", \t\x1a"):
+                        continue
+                    try:
+                        rows.append(_text_record(line, width))
+                    except ValueError as error:
+                        if not chunk.unfinished:
+                            raise self.error(f"line {number} of its samples: {error}") from None
+                        self.warn("its last record is cut off and was left out")
+                if rows:
+                    yield np.array(rows)
+
+
+def _text_record(line: str, width: int) -> list[float]:
+    cells = [cell.strip() for cell in line.split(",")]
+    if len(cells) < width or any(cells[width:]):
+        raise ValueError(f"it has {len(cells)} values, not {width}")
+    return [float(cell or "nan") for cell in cells[:width]]
