@@ -2,9 +2,9 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +32,17 @@ class Catalogue:
     estimators: Registry = field(default_factory=Registry)
     controllers: Controllers = field(default_factory=Controllers)
 
+    @classmethod
+    def naming(cls, estimators: Iterable[str], controllers: Iterable[str]) -> Self:
+        """What is installed, and these as well, each of which is loaded now to check it."""
+        estimators, controllers = list(estimators), list(controllers)
+        catalogue = cls(Registry(estimators), Controllers(controllers))
+        for name in estimators:
+            catalogue.estimators.load(name)
+        for name in controllers:
+            catalogue.controllers.load(name)
+        return catalogue
+
 
 class Job:
     def __init__(self, settings: JobSettings, catalogue: Catalogue) -> None:
@@ -55,7 +66,7 @@ class Job:
     @property
     def built_in(self) -> bool:
         """Whether it runs none of a user's code."""
-        return all(type(part).__module__.startswith("estimator_node.") for part in self._parts())
+        return all(is_built_in(type(part)) for part in self._parts())
 
     def answer(self, request: Message) -> Message:
         """The reply to `SAMPLES` or `REPORT`."""
@@ -148,6 +159,10 @@ class Job:
             state |= {f"{CHECKPOINT_PREFIX}{place}/{name}": array for name, array in own.items()}
         fits = sum(array.nbytes for array in state.values()) <= _MAX_CHECKPOINT_BYTES
         return state if fits and all(map(can_carry, state.values())) else None
+
+
+def is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith("estimator_node.")
 
 
 def _update(name: str, estimator: Estimator, samples: ArmSamples) -> ArmEstimates:

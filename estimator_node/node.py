@@ -4,10 +4,9 @@ import asyncio
 import logging
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
-from estimator_node.estimators.registry import DEFAULT_ESTIMATOR
-from estimator_node.job import Catalogue, warmed_job
+from estimator_node.job import Catalogue, is_built_in, warmed_job
 from estimator_node.mqtt.address import BrokerAddress
 from estimator_node.mqtt.connection import Connection
 from estimator_node.protocol.frames import Kind, MalformedError, Message, decode, encode
@@ -115,8 +114,11 @@ class Node:
         self._connection.send(topic(channel, self.name, run), payload, qos=int(channel == "alarms"))
 
 
-def warm_up(catalogue: Catalogue, estimators: list[str] | None = None) -> None:
-    """Load or compile the kernels before any run asks for them."""
+def warm_up(catalogue: Catalogue, estimators: Iterable[str]) -> None:
+    """Load or compile our own kernels before any run asks for them."""
+    ours = [name for name in estimators if is_built_in(catalogue.estimators.load(name))]
+    if not ours:
+        return
     converter = Converter(
         modules=2, dc_link_v=100, capacitance_f=1e-3, arm_inductance_h=1e-3, clamp_inductance_h=1e-5
     )
@@ -125,6 +127,6 @@ def warm_up(catalogue: Catalogue, estimators: list[str] | None = None) -> None:
         arms=["upper"],
         converter=converter,
         modulation=Modulation(carrier_hz=1000, output_hz=50, index=0.9),
-        estimators={name: {} for name in estimators or [DEFAULT_ESTIMATOR]},
+        estimators={name: {} for name in ours},
     )
     warmed_job(settings, catalogue)

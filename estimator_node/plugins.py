@@ -60,7 +60,9 @@ class Plugins(Generic[_Plugin]):
             )
         return cast("type[_Plugin]", found)
 
-    def create(self, name: str, setup: ArmSetup, options: Mapping[str, Any] | None = None) -> _Plugin:
+    def create(
+        self, name: str, setup: ArmSetup, options: Mapping[str, Any] | None = None
+    ) -> _Plugin:
         """One arm's instance of `name`."""
         kind: Any = self.load(name)
         options = options or {}

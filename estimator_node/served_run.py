@@ -75,7 +75,9 @@ class ServedRun:
                 self._busy = True
                 loop = asyncio.get_running_loop()
                 # A daemon, so that an estimator that hangs cannot keep the node from ending.
-                threading.Thread(target=self._answer_aside, args=(request, loop), daemon=True).start()
+                threading.Thread(
+                    target=self._answer_aside, args=(request, loop), daemon=True
+                ).start()
 
     def _answer_aside(self, request: Message, loop: asyncio.AbstractEventLoop) -> None:
         outcome = self._answer(request)
@@ -103,7 +105,9 @@ class ServedRun:
         if self._opening.sequence:
             job.restore(self._opening.arrays)
         if job.built_in:
-            self._small_samples = _SMALL_WORK // (len(settings.arms) * settings.converter.modules**2)
+            self._small_samples = _SMALL_WORK // (
+                len(settings.arms) * settings.converter.modules**2
+            )
         return job
 
     def _finish(self, outcome: tuple[Message, bytes] | BaseException) -> None:

@@ -11,6 +11,7 @@ from estimator_node.estimators.base import UNKNOWN_GATE, ArmSamples
 from plant_models.parameters import Converter
 
 Array = NDArray[Any]
+Arrays = Mapping[str, Array]
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ def measured_arrays(block: Block) -> dict[str, Array]:
 
 def lost_rows(block: Block) -> NDArray[np.bool_]:
     """Which samples never arrived: they have no sensor's value at all."""
-    return np.asarray(np.isnan(block.v_arm).all(axis=1) & np.isnan(block.i_arm).all(axis=1))
+    return np.asarray((np.isnan(block.v_arm) & np.isnan(block.i_arm)).all(axis=1))
 
 
 def blanked(array: Array, rows: NDArray[np.bool_] | slice) -> Array:

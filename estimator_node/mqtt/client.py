@@ -18,7 +18,15 @@ _Result = TypeVar("_Result")
 _KEEPALIVE_S = 4  # a silently cut connection shows after twice this
 _MAX_UNSENT = 256
 _QUICK_ACK = getattr(socket, "TCP_QUICKACK", None)
-_SILENT = logging.Logger("mmc-hil.mqtt", logging.CRITICAL)  # failures are raised, not logged
+
+
+class _LastError(logging.Logger):
+    """paho tells of a socket's error, such as a TLS alert, only in its log."""
+
+    text = ""
+
+    def handle(self, record: logging.LogRecord) -> None:
+        self.text = record.getMessage().removeprefix("failed to receive on socket: ")
 
 
 def run_on_selector_loop(work: Coroutine[Any, Any, _Result]) -> _Result:
@@ -35,6 +43,7 @@ class DirectClient(aiomqtt.Client):
     """
 
     def __init__(self, address: BrokerAddress, on_message: OnMessage, timeout_s: float) -> None:
+        self._last_error = _LastError("paho", logging.ERROR)
         super().__init__(
             address.host,
             address.port,
@@ -44,12 +53,11 @@ class DirectClient(aiomqtt.Client):
             identifier=f"mmchil{uuid.uuid4().hex[:17]}",
             keepalive=_KEEPALIVE_S,
             timeout=timeout_s,
-            logger=_SILENT,
+            logger=self._last_error,
             max_queued_outgoing_messages=_MAX_UNSENT,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
         self._client.connect_timeout = timeout_s
-        self._client.disable_logger()
         self._deliver = on_message
         self._writing = False
         self._unsent = 0
@@ -71,10 +79,9 @@ class DirectClient(aiomqtt.Client):
             super()._on_socket_register_write(paho, None, sock)  # the rest goes when there is room
         return True
 
-    async def lost(self) -> BaseException | None:
-        """Wait until the connection breaks, and return the cause."""
+    async def lost(self) -> None:
+        """Wait until the connection breaks."""
         await asyncio.wait([self._disconnected])
-        return self._disconnected.exception()
 
     def abort(self) -> None:
         """Free the socket, which aiomqtt leaves open after a failed attempt."""
@@ -83,10 +90,12 @@ class DirectClient(aiomqtt.Client):
             if outcome.done() and not outcome.cancelled():
                 outcome.exception()  # or asyncio logs it as never retrieved
 
-    def attempt_error(self) -> BaseException | None:
-        """What broke the socket before the broker had answered, such as a TLS alert."""
-        done = self._disconnected.done() and not self._disconnected.cancelled()
-        return self._disconnected.exception() if done else None
+    def _on_disconnect(self, *arguments: Any, **keywords: Any) -> None:  # noqa: ANN401
+        if not self._connected.done():  # aiomqtt would wait out its timeout, and lose the cause
+            cause = self._last_error.text or "it closed the connection without an answer"
+            self._connected.set_exception(aiomqtt.MqttError(cause))
+        elif not self._connected.cancelled():
+            super()._on_disconnect(*arguments, **keywords)
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:  # noqa: ANN401
         if not self._writing:

@@ -37,7 +37,7 @@ class Connection:
         self.address, self._topics, self._timeout_s = address, topics, timeout_s
         self._on_message, self._on_change = on_message, on_change
         self._client: DirectClient | None = None
-        self._settled = asyncio.Event()
+        self._settled, self._failed = asyncio.Event(), asyncio.Event()
         self.trouble: str | None = "not yet connected"
         """Why it is down, while it is."""
         self.failure: RunError | None = None
@@ -48,7 +48,7 @@ class Connection:
     @contextlib.asynccontextmanager
     async def kept_up(self) -> AsyncIterator[None]:
         """Connect, or raise the reason. Then reconnect whenever needed."""
-        if not hasattr(asyncio.get_running_loop(), "_selector") and hasattr(asyncio, "IocpProactor"):
+        if isinstance(asyncio.get_running_loop(), getattr(asyncio, "ProactorEventLoop", ())):
             raise RunError("on Windows, run this on asyncio.SelectorEventLoop")
         keeper = asyncio.create_task(self._keep())
         try:
@@ -60,6 +60,12 @@ class Connection:
             while not keeper.done():  # before Python 3.12, wait_for can swallow a cancellation
                 keeper.cancel()
                 await asyncio.wait([keeper], timeout=0.5)
+
+    async def given_up(self) -> RunError:
+        """Wait until the broker has refused us too often, and return its reason."""
+        await self._failed.wait()
+        assert self.failure is not None
+        return self.failure
 
     def send(self, topic: str, payload: bytes, qos: int = 0) -> None:
         if self._client is None or not self._client.send(topic, payload, qos):
@@ -78,6 +84,7 @@ class Connection:
                 if refusals >= _MAX_REFUSALS or (first_try_over and not self._settled.is_set()):
                     self.failure = error
                     self._settled.set()
+                    self._failed.set()
                     return
             await asyncio.sleep(pause_s * random.uniform(0.5, 1))  # so that clients spread out
             pause_s = min(2 * pause_s, _LAST_RETRY_S)
@@ -102,7 +109,7 @@ class Connection:
                 self.trouble = f"lost the connection to the broker {self.address}"
                 self._on_change(self.trouble)
         except (aiomqtt.MqttError, ValueError) as error:
-            raise self._explained(client.attempt_error() or error) from error
+            raise self._explained(error) from error
         finally:
             self._client = None
             client.abort()
@@ -113,8 +120,7 @@ class Connection:
         if "[SSL" in str(error) and "EOF" not in str(error):
             return _RefusedError(f"TLS with the broker {self.address} failed: {error}")
         if "timed out" in str(error):
-            return RunError(
-                f"the broker {self.address} did not answer within {self._timeout_s:g} s; "
-                "check its address, and whether it expects mqtts:// or a client certificate"
-            )
+            return RunError(f"the broker {self.address} gave no answer in {self._timeout_s:g} s")
+        if "without an answer" in str(error) or "reset" in str(error):
+            error = RunError(f"{error}; does it expect mqtts:// or a client certificate?")
         return RunError(f"cannot reach the broker {self.address}: {error}")

@@ -69,7 +69,9 @@ def encode(message: Message) -> bytes:
     fields = json.dumps(message.fields).encode() if message.fields else b""
     layout = _layout_text(tuple((name, a.dtype.str, a.shape) for name, a in arrays.items()))
     run = bytes.fromhex(message.run)
-    head = _HEAD.pack(_MAGIC, VERSION, message.kind, run, message.sequence, len(fields), len(layout))
+    head = _HEAD.pack(
+        _MAGIC, VERSION, message.kind, run, message.sequence, len(fields), len(layout)
+    )
     body = b"".join([head, fields, layout, *(array.tobytes() for array in arrays.values())])
     return body + _CHECKSUM.pack(zlib.crc32(body))
 

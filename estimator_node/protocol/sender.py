@@ -41,7 +41,9 @@ class Sender:
         self._open()
 
     def submit(self, kind: Kind, fields: Mapping[str, Any], arrays: Arrays) -> None:
-        self._kept[self.submitted] = encode(Message(kind, self._run, self.submitted, fields, arrays))
+        self._kept[self.submitted] = encode(
+            Message(kind, self._run, self.submitted, fields, arrays)
+        )
         self.submitted += 1
 
     def receive(self, message: Message) -> list[Message]:

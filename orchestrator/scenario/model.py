@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Annotated, Self
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from estimator_node.protection.settings import ProtectionSettings
@@ -72,6 +74,17 @@ class Scenario(Section):
             self.sensors or Sensors(),
             self.truth or Truth(),
         )
+
+    def true_values(self, key: str, arms: Sequence[str], samples: float) -> NDArray[np.float64]:
+        """A module value by [arm, module], as events have left it after `samples` samples."""
+        unloaded = self.model_copy(update={"load": Load(resistance_ohm=0)}).circuit()
+        values = np.array([unloaded.module_values(arm, key) for arm in arms])
+        for event in sorted(self.events, key=lambda event: event.time_s):
+            if getattr(event, key) is not None and self.sample_at(event.time_s) < samples:
+                rows = [arm in event.arms(self.converter) for arm in arms]
+                columns = slice(None) if event.module is None else event.module - 1
+                values[rows, columns] = getattr(event, key)
+        return values
 
     def job_settings(self, arms: Sequence[str] = (), origin: float = 1.0) -> JobSettings:
         """The part that the node may know."""

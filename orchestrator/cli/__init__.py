@@ -1,0 +1,77 @@
+"""The `mmc-hil` command. Its modules import nothing heavy until a command runs."""
+
+import os
+import signal
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+from orchestrator.cli.export import export_command
+from orchestrator.cli.report import report_command, watch_command
+from orchestrator.cli.run import run_command
+from orchestrator.cli.serving import broker_command, node_command
+from plant_models.errors import InputError, RunError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,  # rich's help would take longer to load than all the rest
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (
+    run_command,
+    node_command,
+    broker_command,
+    export_command,
+    report_command,
+    watch_command,
+):
+    app.command(_command.__name__.removesuffix("_command"))(_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"mmc-hil {version('mmc-hil')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _overview(
+    _version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Hardware-in-the-loop co-simulation of a diode-clamped MMC and its voltage estimators."""
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    from orchestrator.results.wording import printable
+
+    for line in message.splitlines():
+        print(f"error: {printable(line)}", file=sys.stderr)
+    sys.exit(status)
+
+
+def main() -> None:
+    # The matrices are small, and idle BLAS threads would spin on the cores that the node needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's `&` ignores it
+    for name in ("SIGTERM", "SIGHUP"):  # end as tidily as on Ctrl-C
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, lambda *_: signal.raise_signal(signal.SIGINT))
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="mmc-hil")
+    except InputError as error:
+        _fail(str(error), 2)
+    except RunError as error:
+        _fail(str(error), 1)
+    except OSError as error:
+        _fail(str(error), 1)

@@ -1,0 +1,103 @@
+"""What the commands show: a progress bar, and a run's summary."""
+
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+from orchestrator.results import layout
+from orchestrator.results.folder import Run
+from orchestrator.results.wording import alarm_text, fault_text, figure, printable
+
+_REDRAW_PERIOD_S = 0.2
+_SHOWN_ALARMS = 8
+
+
+def plain_console(*, stderr: bool = False) -> Console:
+    """One that takes users' names as text, not as markup."""
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+class ProgressBar:
+    """On a terminal only. It draws when told, so no thread competes with the run."""
+
+    def __init__(self, title: str, unit: str) -> None:
+        console = plain_console(stderr=True)
+        self._progress = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TextColumn(unit),
+            TimeElapsedColumn(),
+            console=console,
+            auto_refresh=False,
+            disable=not console.is_terminal,
+        )
+        self._title = printable(title)
+        self._task = self._progress.add_task(f"{self._title}: starting", total=None)
+        self._drawn_s = 0.0
+
+    def show(self, done: int, total: int | None) -> None:
+        if done == total or time.monotonic() - self._drawn_s >= _REDRAW_PERIOD_S:
+            self._drawn_s = time.monotonic()
+            self._progress.update(
+                self._task, description=self._title, completed=done, total=total, refresh=True
+            )
+
+    def __enter__(self) -> None:
+        self._progress.start()
+
+    def __exit__(self, *_: object) -> None:
+        if not self._progress.disable:
+            self._progress.stop()
+
+
+def print_summary(run: Run) -> None:
+    console, summary = plain_console(), run.summary
+    if run.estimated_samples:
+        console.print(_error_table(summary))
+    for line in _lines(run, summary):
+        console.print(printable(line), soft_wrap=True)
+    for warning in summary["warnings"]:
+        plain_console(stderr=True).print(f"warning: {printable(warning)}", soft_wrap=True)
+
+
+def _error_table(summary: Mapping[str, Any]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD)
+    table.add_column("estimator", overflow="fold")
+    for heading in ("max error %", "RMS error %", "capacitance %", "innovation V"):
+        table.add_column(heading, justify="right")
+    for name, scores in summary["estimators"].items():
+        innovations_v = [arm.get("innovation_rms_v") for arm in scores["health"].values()]
+        errors = [scores[f"{kind}_error_pct"] for kind in ("max", "rms", "capacitance")]
+        worst_v = max(filter(None, innovations_v), default=None)
+        table.add_row(printable(name), *map(figure, [*errors, worst_v]))
+    return table
+
+
+def _lines(run: Run, summary: Mapping[str, Any]) -> Iterator[str]:
+    raised = [alarm for alarm in summary["alarms"] if alarm["active"]]
+    yield from (f"alarm: {alarm_text(alarm)}" for alarm in raised[:_SHOWN_ALARMS])
+    if (more := summary["alarms_raised"] - _SHOWN_ALARMS) > 0:
+        yield f"and {more} more alarms"
+    yield from (f"fault: {fault_text(fault)}" for fault in summary["faults"][:_SHOWN_ALARMS])
+    if run.scenario.balancer and summary["balance"]["spread_v"] is not None:
+        spread_v, clamp_a = summary["balance"]["spread_v"], summary["balance"]["clamp_current_a"]
+        yield f"balance: spread {figure(spread_v)} V, clamp current {figure(clamp_a)} A"
+    link = summary["link"]
+    paced = link["overruns"] is not None
+    if (paced or "://" in (summary["plant"] or "")) and link["latency_s"]["max"] is not None:
+        figures = (f"{key} {figure(1000 * value)} ms" for key, value in link["latency_s"].items())
+        yield "latency: " + ", ".join(figures) + (f"; {link['overruns']} overruns" if paced else "")
+    simulated_s = summary["samples"] / summary["sample_hz"]
+    yield (
+        f"{summary['status']}: {summary['samples']} samples ({simulated_s:g} s) in "
+        f"{summary['wall_s']:.2f} s, {summary['lost_samples']} lost"
+    )
+    yield f"run folder: {run.path}"
+    if (run.path / layout.REPORT).is_file():
+        yield f"report: {run.path / layout.REPORT}"

@@ -1,0 +1,1 @@
+"""The report of one run or several: an offline page, and figures for papers."""

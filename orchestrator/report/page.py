@@ -1,0 +1,100 @@
+"""Write a document as one HTML file that needs no network."""
+
+import base64
+import json
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from orchestrator.report.document import Chart, Document, Heatmap, Series
+from orchestrator.signals import Array
+from plant_models.errors import RunError
+
+ASSETS = Path(__file__).with_name("assets")
+
+
+def plotly_script() -> Path:
+    """Found without importing Plotly, which would take longer than writing the report."""
+    spec = find_spec("plotly")
+    assert spec is not None
+    return Path(str(spec.origin)).parent / "package_data" / "plotly.min.js"
+
+
+class _Pool:
+    """Numbers each array once, however many series draw it."""
+
+    def __init__(self) -> None:
+        self.encoded: list[list[Any]] = []
+        self._places: dict[int, tuple[int, Array]] = {}
+
+    def place(self, array: Array | None, dtype: str = "<f4") -> int | None:
+        if array is None:
+            return None
+        if id(array) not in self._places:
+            self._places[id(array)] = len(self.encoded), array  # held, so that its id stays its own
+            with np.errstate(over="ignore"):
+                raw = np.ascontiguousarray(array, dtype).tobytes()
+            self.encoded.append([np.dtype(dtype).itemsize, base64.b64encode(raw).decode()])
+        return self._places[id(array)][0]
+
+    def view(self, view: list[Series] | Heatmap) -> object:
+        if isinstance(view, Heatmap):
+            return {"x": self.place(view.x, "<f8"), "z": self.place(view.z), "label": view.z_label}
+        # Lists, not objects: at 400 modules, keys would outweigh the data.
+        return [
+            [
+                s.name,
+                self.place(s.x, "<f8"),
+                self.place(s.y),
+                self.place(s.band),
+                s.colour,
+                s.style,
+                int(s.listed),
+            ]
+            for s in view
+        ]
+
+
+def page_text(document: Document) -> str:
+    pool = _Pool()
+    charts = [
+        {
+            "key": chart.key,
+            "xLabel": chart.x_label,
+            "yLabel": chart.y_label,
+            "logY": chart.log_y,
+            "marks": chart.marks,
+            "views": [[name, pool.view(view)] for name, view in chart.views.items()],
+        }
+        for chart in document.sections
+        if isinstance(chart, Chart)
+    ]
+    data = json.dumps({"charts": charts, "arrays": pool.encoded}, separators=(",", ":"))
+
+    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(
+        _asset("report.html")
+    )
+    return template.render(
+        document=document,
+        data=data.replace("<", "\\u003c"),  # so that no name can close the script element
+        style=_asset("page.css"),
+        scripts=[plotly_script().read_text("utf-8"), _asset("plots.js"), _asset("report.js")],
+    )
+
+
+def write_page(document: Document, path: Path) -> None:
+    draft = path.with_name(f".{path.name}")
+    try:
+        draft.write_text(page_text(document), "utf-8", errors="backslashreplace")
+        draft.replace(path)
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror}") from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _asset(name: str) -> str:
+    return (ASSETS / name).read_text("utf-8")

@@ -1,0 +1,50 @@
+"""Where a run folder goes, and the names of its files. docs/run-folder.md describes them."""
+
+import itertools
+import re
+from datetime import datetime
+from pathlib import Path
+
+from plant_models.errors import InputError
+
+FORMAT_VERSION = 1
+SUMMARY = "summary.json"
+SCENARIO = "scenario.toml"
+ALARMS = "alarms.jsonl"
+TIMING = "timing"
+TIMING_COLUMNS = ("first", "samples", "latency_s", "compute_s")
+REPORT = "report.html"
+
+
+def signal_key(name: str) -> str:
+    return f"signals/{name}"
+
+
+def check_unused(folder: Path) -> None:
+    try:
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise InputError(f"{folder} already exists and is not empty; choose another folder")
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}") from error
+
+
+def make_folder(wanted: Path | None, name: str) -> Path:
+    """`wanted`, or a new folder under ./runs that is named after the scenario and the time."""
+    slug = re.sub(r"[^\w-]+", "-", name).strip("-")[:40] or "run"
+    stem = Path("runs", f"{slug}-{datetime.now():%Y%m%d-%H%M%S}")
+    try:
+        if wanted is not None:
+            check_unused(wanted)
+            wanted.mkdir(parents=True, exist_ok=True)
+            return wanted
+        stem.parent.mkdir(exist_ok=True)
+        for number in itertools.count(1):
+            folder = stem if number == 1 else stem.with_name(f"{stem.name}-{number}")
+            try:
+                folder.mkdir()
+            except FileExistsError:
+                continue
+            break
+    except OSError as error:
+        raise InputError(f"cannot make the folder {wanted or stem}: {error.strerror}") from error
+    return folder

@@ -1,0 +1,39 @@
+"""Hold a run's summary against `[requirements]`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from orchestrator.scenario.sections import Requirements
+
+
+def check_requirements(limits: Requirements, summary: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """A figure that could not be measured misses its limit."""
+    link = summary.get("link", {})
+    delays_s = [fault["detection_delay_s"] for fault in summary["faults"]]
+    measured = next(iter(summary["estimators"].values())) | {
+        "latency_p99_s": link.get("latency_s", {}).get("p99"),
+        "lost_samples": summary["lost_samples"],
+        "overruns": link.get("overruns"),
+        "alarms": summary["alarms_raised"],
+        "detection_delay_s": None if None in delays_s else max(delays_s, default=None),
+    }
+    return [
+        {
+            "key": key,
+            "limit": limit,
+            "value": measured[key],
+            "met": measured[key] is not None and measured[key] <= limit,
+        }
+        for key, limit in limits
+        if limit is not None
+    ]
+
+
+def missed(summary: Mapping[str, Any]) -> list[str]:
+    """One line for each requirement that the run did not meet."""
+    return [
+        f"requirements.{each['key']} = {each['limit']:g} is missed: "
+        + ("this run cannot measure it" if each["value"] is None else f"it is {each['value']:.4g}")
+        for each in summary["requirements"]
+        if not each["met"]
+    ]
