@@ -1,0 +1,100 @@
+"""What a rig does to its signals before they leave: the ADC, and the frame's layout."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from orchestrator.plants.channels import Table
+from orchestrator.rig.layout import FrameLayout
+from orchestrator.rig.settings import EmulatorSettings
+from orchestrator.scenario.model import Scenario
+from orchestrator.scenario.sections import Channel
+from orchestrator.signals import SIGNALS, Block
+
+_VOLTAGE_HEADROOM = 1.25
+
+
+class Adc:
+    """A bipolar converter for each of an arm's two sensors."""
+
+    def __init__(self, scenario: Scenario, settings: EmulatorSettings, bits: int) -> None:
+        load, dc_link_v = scenario.circuit().load, scenario.converter.dc_link_v
+        inductance_h = load.inductance_h + scenario.converter.arm_inductance_h / 2
+        reactance_ohm = 2 * math.pi * scenario.modulation.output_hz * inductance_h
+        self._range_v = settings.adc_range_v or _VOLTAGE_HEADROOM * dc_link_v
+        self._range_a = settings.adc_range_a or dc_link_v / math.hypot(
+            load.resistance_ohm, reactance_ohm
+        )
+        self._half = 2 ** (bits - 1)
+        self.clipped_values = 0
+
+    def convert(self, block: Block) -> Block:
+        return replace(
+            block,
+            v_arm=self._quantised(block.v_arm, self._range_v),
+            i_arm=self._quantised(block.i_arm, self._range_a),
+        )
+
+    def _quantised(self, values: Table, full_scale: float) -> Table:
+        codes = np.rint(values * (self._half / full_scale))
+        self.clipped_values += int(((codes < -self._half) | (codes >= self._half)).sum())
+        return np.asarray(np.clip(codes, -self._half, self._half - 1) * (full_scale / self._half))
+
+
+class FrameWriter:
+    """Runs `[channels]` backwards. A value that nothing is mapped to is 0."""
+
+    def __init__(self, scenario: Scenario, layout: FrameLayout, counter_bits: int) -> None:
+        self._hz, self._counter_range = scenario.sample_hz, 2**counter_bits
+        converter = scenario.converter
+        # The frame is linear in our signals: frame = signals @ weights + constants.
+        self._constants = np.zeros(layout.width)
+        self._terms: dict[str, tuple[list[int], list[int], list[float]]] = {}
+        families = {name: s.columns(converter, converter.arms) for name, s in SIGNALS.items()}
+        families |= {name: [name] for name in ("time", "counter", "command")}
+        for family, names in families.items():
+            for place, name in enumerate(names):
+                word = name.rpartition("_")[0]
+                key = word if family == "gates" and word in layout.map.names else name
+                if (position := layout.position(key)) is None:
+                    continue
+                channel = layout.channels.get(key) or Channel(source=1)
+                low, high = 0.0, float(channel.sign)
+                if family == "gates":
+                    bit = None if key == name else place % converter.modules
+                    low, high = _gate_levels(channel, bit)[:: channel.sign]
+                if key == name or place % converter.modules == 0:
+                    self._constants[position] -= channel.offset / channel.scale
+                self._constants[position] += low / channel.scale
+                places, positions, weights = self._terms.setdefault(family, ([], [], []))
+                places.append(place)
+                positions.append(position)
+                weights.append((high - low) / channel.scale)
+
+    def table(self, block: Block, command: int, inputs: dict[str, Table]) -> Table:
+        """`inputs` are families that the block may lack, and that hold for all its samples."""
+        index = block.first + np.arange(len(block))
+        signals = {
+            **{name: np.tile(values, (len(block), 1)) for name, values in inputs.items()
+               if name in self._terms},
+            **block.arrays(),
+            "time": (index + 1) / self._hz,
+            "counter": index % self._counter_range,
+            "command": np.full(len(block), command),
+        }  # fmt: skip
+        table = np.tile(self._constants, (len(block), 1))
+        for family, (places, positions, weights) in self._terms.items():
+            values = signals[family].reshape(len(block), -1)[:, places] * weights
+            np.add.at(table.T, positions, values.T)
+        return table
+
+
+def _gate_levels(channel: Channel, module: int | None) -> tuple[float, float]:
+    """The low and the high level of a gate, which is a bit of a word if `module` is given."""
+    if module is not None:
+        return 0, 2.0 ** ((channel.first_bit or 0) + channel.bit_step * module)
+    if channel.threshold is None:
+        return 0, 1
+    swing = abs(channel.threshold) or 1
+    return channel.threshold - swing, channel.threshold + swing

@@ -1,0 +1,207 @@
+"""The rig's end of a UDP or TCP link."""
+
+import contextlib
+import ipaddress
+import select
+import socket
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from orchestrator.rig.formats import Format, MalformedError, Messages
+from orchestrator.rig.url import RigUrl
+from plant_models.errors import InputError, RunError
+
+MAX_DATAGRAM_BYTES = 65_507
+_MAX_UNSENT_BYTES = 2**24
+_MAX_READS = 256  # in one step, so that a flood cannot stop the clock
+_PARTING_S = 5.0
+
+
+class Port(ABC):
+    def __init__(self, url: RigUrl, commands: Format) -> None:
+        self._url, self._commands = url, commands
+        self.malformed_commands = 0
+        self.unsent_frames = 0
+
+    @abstractmethod
+    def start(self, frame: bytes) -> None:
+        """Wait for the other side, and send it the first frame."""
+
+    @abstractmethod
+    def send(self, frames: Sequence[bytes]) -> None:
+        """Never waits. With nobody to take them, frames are dropped."""
+
+    @abstractmethod
+    def receive(self) -> list[Messages]:
+        """The commands that have come. Never waits."""
+
+    @abstractmethod
+    def finish(self) -> None:
+        """Let the last frames reach the other side."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def _nobody(self, did: str) -> RunError:
+        return RunError(
+            f"{self._url.label}: nobody {did} within {self._url.settings.connect_timeout_s:g} s "
+            "(rig.connect_timeout_s); start `mmc-hil run` with this URL as its --plant"
+        )
+
+
+class UdpPort(Port):
+    def __init__(self, url: RigUrl, commands: Format) -> None:
+        super().__init__(url, commands)
+        family, host = url.resolve()
+        address = ipaddress.ip_address(host)
+        if address.is_unspecified:
+            address = ipaddress.ip_address("127.0.0.1" if address.version == 4 else "::1")
+        self._local = address.is_loopback
+        self._socket = self._inbox = socket.socket(family, socket.SOCK_DGRAM)
+        own_host, own_port = url.rig_address() or (None, None)
+        try:
+            if own_host is not None:
+                self._socket.bind((own_host, own_port or 0))
+            self._socket.connect((str(address), url.port))
+            if url.settings.command_port not in (None, own_port):
+                self._inbox = socket.socket(family, socket.SOCK_DGRAM)
+                self._inbox.bind((self._socket.getsockname()[0], url.settings.command_port))
+                self._inbox.connect((str(address), url.port))  # so that others are not heard
+        except OSError as error:
+            self.close()
+            raise InputError(
+                f"{url.label}: cannot send there: {error.strerror}. The emulator itself takes "
+                "rig.address and rig.command_port, where they are set"
+            ) from error
+        self._socket.setblocking(False)
+        self._inbox.setblocking(False)
+
+    def start(self, frame: bytes) -> None:
+        if len(frame) > MAX_DATAGRAM_BYTES:
+            raise InputError(
+                f"{self._url.label}: a frame of {len(frame)} bytes is past a datagram's limit of "
+                f"{MAX_DATAGRAM_BYTES}"
+            )
+        # A closed port answers with a refusal; another host sends only one of those a second.
+        answer_s, retry_s = (0.001, 0.02) if self._local else (0.05, 1.1)
+        deadline_s = time.monotonic() + self._url.settings.connect_timeout_s
+        while True:
+            try:
+                self._socket.send(frame)
+                if select.select([self._socket], [], [], answer_s)[0]:
+                    self._socket.recv(65_536, socket.MSG_PEEK)
+            except BlockingIOError:
+                return
+            except OSError:
+                if time.monotonic() > deadline_s:
+                    raise self._nobody("listened there") from None
+                time.sleep(retry_s)
+            else:
+                return
+
+    def send(self, frames: Sequence[bytes]) -> None:
+        for frame in frames:
+            try:
+                self._socket.send(frame)
+            except OSError:
+                self.unsent_frames += 1
+
+    def receive(self) -> list[Messages]:
+        found: list[Messages] = []
+        for _ in range(_MAX_READS):
+            try:
+                found += self._commands.decode_datagram(self._inbox.recv(65_536))
+            except MalformedError:
+                self.malformed_commands += 1
+            except OSError:
+                break
+        return found
+
+    def finish(self) -> None:
+        """Datagrams have left already."""
+
+    def close(self) -> None:
+        self._socket.close()
+        self._inbox.close()
+
+
+class TcpPort(Port):
+    """Serves one client at a time. The clock goes on between them."""
+
+    def __init__(self, url: RigUrl, commands: Format) -> None:
+        super().__init__(url, commands)
+        family, host = url.resolve()
+        try:
+            self._server = socket.create_server((host, url.port), family=family)
+        except OSError as error:
+            raise InputError(f"{url.label}: cannot listen there: {error.strerror}") from error
+        self._server.setblocking(False)
+        self._client: socket.socket | None = None
+        self._unsent, self._unread = bytearray(), b""
+
+    def start(self, frame: bytes) -> None:
+        select.select([self._server], [], [], self._url.settings.connect_timeout_s)
+        if self._accepted() is None:
+            raise self._nobody("connected")
+        self.send([frame])
+
+    def send(self, frames: Sequence[bytes]) -> None:
+        client = self._accepted()
+        if client is None or len(self._unsent) > _MAX_UNSENT_BYTES:
+            self.unsent_frames += len(frames)
+        else:
+            self._unsent += b"".join(frames)
+        if client is not None and self._unsent:
+            try:
+                del self._unsent[: client.send(self._unsent)]
+            except BlockingIOError:
+                pass
+            except OSError:
+                self._hang_up()
+
+    def receive(self) -> list[Messages]:
+        if self._client is None:
+            return []
+        try:
+            if data := self._client.recv(2**20):
+                found, used = self._commands.decode(self._unread + data)
+                self._unread = (self._unread + data)[used:]
+                return found
+        except BlockingIOError:
+            return []
+        except MalformedError:
+            self.malformed_commands += 1
+        except OSError:
+            pass
+        self._hang_up()
+        return []
+
+    def finish(self) -> None:
+        if (client := self._client) is None:
+            return
+        deadline_s = time.monotonic() + _PARTING_S
+        with contextlib.suppress(OSError):
+            client.settimeout(_PARTING_S)
+            client.sendall(self._unsent)
+            # Closing with commands unread resets the connection, and may discard samples.
+            client.shutdown(socket.SHUT_WR)
+            while client.recv(65_536) and time.monotonic() < deadline_s:
+                pass
+
+    def close(self) -> None:
+        self._hang_up()
+        self._server.close()
+
+    def _accepted(self) -> socket.socket | None:
+        if self._client is None:
+            with contextlib.suppress(OSError):
+                self._client = self._server.accept()[0]
+                self._client.setblocking(False)
+                self._client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        return self._client
+
+    def _hang_up(self) -> None:
+        if self._client is not None:
+            self._client.close()
+        self._client, self._unsent, self._unread = None, bytearray(), b""
