@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import UNKNOWN_GATE, ArmSetup, Estimator, Floats, Health
-from estimator_node.estimators.compiling import kernel
+from estimator_node.estimators.compiling import subkernel
 
 
 class ArmVoltageFilter(Estimator):
@@ -39,7 +39,7 @@ def option(
     raise ValueError(f"{name} must be a number {least} and below {below:g}, not {value!r}")
 
 
-@kernel
+@subkernel
 def take_innovation(innovations: Floats, x: Floats, gates: NDArray[np.int8], v_arm: float) -> float:
     """e = v_arm − Sᵀ·V, added to the health figures. It is NaN for a lost sample."""
     error_v = v_arm
@@ -53,7 +53,7 @@ def take_innovation(innovations: Floats, x: Floats, gates: NDArray[np.int8], v_a
     return error_v
 
 
-@kernel
+@subkernel
 def correct(x: Floats, P: Floats, C: NDArray[Any], error: float, r: float, PCt: Floats) -> float:
     """Kalman's correction for one measurement, in place. Returns C·P·Cᵀ + R; `PCt` is scratch."""
     size, variance = len(x), r
