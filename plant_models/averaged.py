@@ -8,6 +8,7 @@ cycle is one linear system. Unlike the closed forms, it holds on the resonance t
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,6 +68,6 @@ def steady_state(converter: Converter, modulation: Modulation, load: Load) -> St
     )
 
 
-def _in_time(gains: NDArray[np.complex128 | np.bool_]) -> NDArray[np.float64]:
+def _in_time(gains: NDArray[Any]) -> NDArray[np.float64]:
     """The matrix that multiplies each harmonic of a cycle by its gain."""
     return np.fft.ifft(gains[:, None] * np.fft.fft(np.eye(_POINTS), axis=0), axis=0).real

@@ -22,7 +22,9 @@ static double steps_needed(const Settings *s) {
         }
     double clamp_ohm = 2 * most_esr_ohm + s->clamp_resistance_ohm + s->switch_resistance_ohm;
     double arm_ohm = MODULES * (most_esr_ohm + s->switch_resistance_ohm);
-    per_s = greater(per_s, 4 * sqrt(2 / (s->clamp_inductance_h * least_f)));
+    /* The error goes with the step squared and with the clamps' pulses, which a slow carrier swells. */
+    double swell = lesser(greater(60 * s->output_hz / s->carrier_hz, 1), 16);
+    per_s = greater(per_s, 4 * sqrt(swell * 2 / (s->clamp_inductance_h * least_f)));
     per_s = greater(per_s, 4 * clamp_ohm / s->clamp_inductance_h);
     per_s = greater(per_s, 50 * sqrt(MODULES / (s->arm_inductance_h * least_f)));
     per_s = greater(per_s, 20 * arm_ohm / s->arm_inductance_h);
