@@ -1,8 +1,11 @@
 """Check and unpack an FMU's archive, and read its model description."""
 
+import lzma
+import tempfile
 import zipfile
 import zlib
 from dataclasses import dataclass
+from itertools import product
 from math import prod
 from pathlib import Path
 from typing import IO, Any
@@ -14,6 +17,15 @@ MAX_MEMBERS = 50_000
 MAX_DESCRIPTION_BYTES = 2**27
 MAX_SCALARS = 1_000_000
 _NOT_NUMBERS = ("String", "Binary", "Clock")
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    lzma.LZMAError,
+    EOFError,
+    NotImplementedError,
+    OSError,
+    ValueError,
+)
 
 
 @dataclass(frozen=True)
@@ -34,17 +46,28 @@ class Description:
     identifier: str
     scalars: dict[str, Scalar]
     """By name; an array's elements are `name[1]`, `name[2]` and so on."""
+    platforms: list[str]
+    """The folders of its binaries."""
+
+
+def describe_fmu(path: Path) -> Description:
+    """Read what an FMU offers, without running any of its code."""
+    with tempfile.TemporaryDirectory(prefix="mmc-hil-") as folder:
+        return unpack(path, Path(folder), str(path))
 
 
 def unpack(source: Path | IO[bytes], folder: Path, label: str) -> Description:
     """Unpack into `folder`, and nowhere else."""
     try:
         with zipfile.ZipFile(source) as archive:
-            _check_members(archive.infolist(), label)
-            archive.extractall(folder)  # it never reads past a member's stated size
+            members = archive.infolist()
+            _check_members(members, label)
+            archive.extractall(folder, members)  # it never reads past a member's stated size
     except FileNotFoundError as error:
         raise InputError(f"{label}: no such file") from error
-    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, OSError) as error:
+    except InputError:
+        raise
+    except _DAMAGE as error:
         raise InputError(f"{label}: cannot unpack it as an FMU: {error}") from error
     return _describe(folder, label)
 
@@ -55,7 +78,7 @@ def _check_members(members: list[zipfile.ZipInfo], label: str) -> None:
     if sum(member.file_size for member in members) > MAX_UNPACKED_BYTES:
         raise InputError(f"{label}: it unpacks past the limit of {MAX_UNPACKED_BYTES >> 30} GiB")
     for member in members:
-        name = member.filename = member.filename.replace("\\", "/")
+        name = member.filename = member.filename.replace("\\", "/")  # some Windows tools' way
         if name.startswith("/") or ":" in name or ".." in name.split("/"):
             raise InputError(f"{label}: its member {name!r} would land outside the FMU's folder")
         if member.flag_bits & 1:
@@ -75,22 +98,24 @@ def _describe(folder: Path, label: str) -> Description:
         model: Any = read_model_description(str(folder), validate=False)
     except Exception as error:  # FMPy raises plain exceptions
         raise InputError(f"{label}: cannot read its modelDescription.xml: {error}") from error
-    if model.fmiVersion[0] not in "23" or model.coSimulation is None:
+    if not model.fmiVersion.startswith(("2.", "3.")) or model.coSimulation is None:
         kind = "model exchange" if model.coSimulation is None else "co-simulation"
         raise InputError(
             f"{label}: it is FMI {model.fmiVersion} {kind}; export it as FMI 2 or 3 co-simulation"
         )
     identifier = model.coSimulation.modelIdentifier
-    if not identifier.isidentifier():  # it becomes part of a path
+    if not str(identifier or "").isidentifier():  # it becomes part of a path
         raise InputError(f"{label}: its model identifier {identifier!r} is not a C name")
     scalars: dict[str, Scalar] = {}
     for each in model.modelVariables:
         if each.type in _NOT_NUMBERS:
             continue
         size = prod(each.shape or ())
-        if len(scalars) + size > MAX_SCALARS:
+        names = [each.name, *(alias.name for alias in each.aliases)]
+        if len(scalars) + size * len(names) > MAX_SCALARS:
             raise InputError(f"{label}: it has more than the limit of {MAX_SCALARS} variables")
-        for element in range(size):
-            name = f"{each.name}[{element + 1}]" if each.shape else each.name
+        for stem, element in product(names, range(size)):
+            name = f"{stem}[{element + 1}]" if each.shape else stem
             scalars[name] = Scalar(each.valueReference, each.type, each.causality, element, size)
-    return Description(int(model.fmiVersion[0]), model.guid, identifier, scalars)
+    platforms = sorted(path.name for path in folder.glob("binaries/*"))
+    return Description(int(model.fmiVersion[0]), model.guid, identifier, scalars, platforms)

@@ -9,7 +9,7 @@ from importlib.resources import files
 
 from fmus.compiler import compiled
 from fmus.description import MODEL_IDENTIFIER, build_description, model_description
-from fmus.platforms import find_platform, host_platform
+from fmus.platforms import PLATFORMS, find_platform, host_platform
 from fmus.variables import Role, variables
 from plant_models.errors import InputError
 from plant_models.parameters import Converter, Modulation, Sensors
@@ -22,10 +22,16 @@ def build_fmu(
     """An FMU that starts as `circuit`, with binaries for this machine and for `platforms`."""
     if fmi not in (2, 3):
         raise InputError(f"the FMI version must be 2 or 3, not {fmi}")
+    scalars = variables(circuit)
+    for each in scalars:
+        if not each.least <= each.start <= each.most:
+            limits = f"{each.least:g} to {each.most:g}"
+            raise InputError(f"{each.name} must be from {limits}, not {each.start:g}")
     host = host_platform()
-    targets = dict.fromkeys([host, *map(find_platform, platforms)])
+    names = (each for name in platforms for each in (PLATFORMS if name == "all" else [name]))
+    targets = dict.fromkeys([host, *map(find_platform, names)])
     sources, guid = c_sources(circuit, fmi)
-    description = model_description(variables(circuit), guid, fmi, 1 / circuit.sample_hz, stop_s)
+    description = model_description(scalars, guid, fmi, 1 / circuit.sample_hz, stop_s)
     members = {"modelDescription.xml": description}
     members |= {f"sources/{name}": text for name, text in sources.items()}
     if fmi == 3:

@@ -14,10 +14,10 @@ from fmpy.fmi1 import FMICallException
 from numpy.typing import NDArray
 
 from fmus.archive import Description, Scalar
-from fmus.slave import Slave
+from fmus.slave import WORST_GOOD_STATUS, Slave, status_cause
 from plant_models.errors import InputError, RunError
 
-_WARNING = 1  # the worst FMI status that still gives a result
+_POINTER, _SIZE, _REAL = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_double
 
 
 @dataclass(frozen=True)
@@ -25,11 +25,11 @@ class _Reader:
     """Reads all the chosen outputs of one FMI type in one call."""
 
     function: Any
-    references: NDArray[np.uint32]
+    references: ctypes.Array[ctypes.c_uint32]
     dtype: np.dtype[Any]
     width: int
-    columns: list[int]
-    places: list[int]
+    columns: NDArray[np.intp]
+    places: NDArray[np.intp]
     """Where each of `columns` lies among the `width` values that come back."""
 
 
@@ -39,6 +39,7 @@ class FmpySlave(Slave):
         self._log: deque[str] = deque(maxlen=3)
         self._readers: list[_Reader] = []
         self._running = False
+        self._terminate = ctypes.c_bool()
         where = {
             "guid": description.guid,
             "modelIdentifier": description.identifier,
@@ -54,13 +55,24 @@ class FmpySlave(Slave):
                     self._fmu.instantiate(logMessage=self._note)
         except Exception as error:  # FMPy raises plain exceptions
             raise InputError(f"{label}: cannot load it: {self._cause(error)}") from error
+        # FMPy's own doStep and getReal cost ten times the plant's work for a sample.
+        # So call the functions that it has loaded, straight into the rows of an array.
+        self._step_results: tuple[object, ...] = ()
+        if description.fmi == 2:
+            self._step = self._bare("fmi2DoStep", _REAL, _REAL, ctypes.c_int)
+        else:
+            self._step = self._bare("fmi3DoStep", _REAL, _REAL, ctypes.c_bool, *[_POINTER] * 4)
+            flags = (ctypes.c_bool(), self._terminate, ctypes.c_bool())
+            self._step_results = (*map(ctypes.byref, flags), ctypes.byref(_REAL()))
 
     def start(self, values: Mapping[str, float], outputs: Sequence[str]) -> None:
+        inputs, others = self._split_inputs(values)
         with self._reported(InputError, "refused to start"):
             if self.description.fmi == 2:
                 self._fmu.setupExperiment(startTime=0.0)
-            self._set(values)
+            self._set(others)
             self._fmu.enterInitializationMode()
+            self._set(inputs)
             self._fmu.exitInitializationMode()
         self._running = True
         scalars = [self.description.scalars[name] for name in outputs]
@@ -72,46 +84,33 @@ class FmpySlave(Slave):
             self._set(values)
 
     def advance(self, done: int, samples: int, sample_hz: float) -> NDArray[np.float64]:
-        # FMPy's own setReal, doStep and getReal cost ten times the plant's work for a sample.
-        # So call the functions that it has loaded, straight into the rows of an array.
         buffers = [np.empty((samples, reader.width), reader.dtype) for reader in self._readers]
-        terminate = ctypes.c_bool()
         component, step_s = self._fmu.component, 1 / sample_hz
-        pointer, size, real = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_double
-        if self.description.fmi == 2:
-            step = self._bare("fmi2DoStep", pointer, real, real, ctypes.c_int)
-            results: tuple[object, ...] = ()
-        else:
-            step = self._bare("fmi3DoStep", pointer, real, real, ctypes.c_bool, *[pointer] * 4)
-            flags = (ctypes.c_bool(), terminate, ctypes.c_bool(), real())
-            results = tuple(map(ctypes.byref, flags))
+        step, results, terminate = self._step, self._step_results, self._terminate
         reads = [
             (
                 reader.function,
-                pointer(reader.references.ctypes.data),
-                size(len(reader.references)),
+                reader.references,
+                len(reader.references),
                 buffer.ctypes.data,
                 buffer.strides[0],
-                (size(reader.width),) if self.description.fmi == 3 else (),
+                (reader.width,) if self.description.fmi == 3 else (),
             )
             for reader, buffer in zip(self._readers, buffers, strict=True)
         ]
         for row in range(samples):
             time_s = (done + row) / sample_hz
-            failed = step(component, time_s, step_s, 1, *results) > _WARNING or terminate.value
+            status = step(component, time_s, step_s, 1, *results)
+            if status > WORST_GOOD_STATUS or terminate:
+                raise self._failure(time_s, status)
             for get, references, count, address, stride, width in reads:
-                failed = (
-                    failed
-                    or get(component, references, count, address + row * stride, *width) > _WARNING
-                )
-            if failed:
-                self._running = False
-                cause = self._cause("it asked to stop" if terminate.value else "it gave no reason")
-                raise RunError(f"{self.label} failed in its step from {time_s:g} s: {cause}")
+                status = get(component, references, count, address + row * stride, *width)
+                if status > WORST_GOOD_STATUS:
+                    raise self._failure(time_s, status)
+        if len(buffers) == 1:
+            return buffers[0].take(self._readers[0].places, axis=1).astype(np.float64, copy=False)
         outputs = np.empty((samples, sum(len(reader.columns) for reader in self._readers)))
         for reader, buffer in zip(self._readers, buffers, strict=True):
-            if len(reader.columns) == outputs.shape[1]:
-                return buffer.take(reader.places, axis=1).astype(np.float64, copy=False)
             outputs[:, reader.columns] = buffer[:, reader.places]
         return outputs
 
@@ -121,13 +120,18 @@ class FmpySlave(Slave):
                 self._fmu.terminate()
         self._fmu.freeInstance()
 
+    def _failure(self, time_s: float, status: int) -> RunError:
+        self._running = False
+        cause = self._cause("it asked to stop" if self._terminate else status_cause(status))
+        return RunError(f"{self.label} failed in its step from {time_s:g} s: {cause}")
+
     def _kind(self, scalar: Scalar) -> str:
         if scalar.type == "Enumeration":
             return "Integer" if self.description.fmi == 2 else "Int64"
         return scalar.type
 
     def _bare(self, name: str, *argument_types: Any) -> Any:  # noqa: ANN401
-        return ctypes.CFUNCTYPE(ctypes.c_int, *argument_types)((name, self._fmu.dll))
+        return ctypes.CFUNCTYPE(ctypes.c_int, _POINTER, *argument_types)((name, self._fmu.dll))
 
     def _reader(self, kind: str, scalars: Sequence[Scalar]) -> _Reader:
         fmi = self.description.fmi
@@ -140,15 +144,14 @@ class FmpySlave(Slave):
                     width += scalar.size
                 columns.append(column)
                 places.append(first_place[scalar.reference] + scalar.element)
-        pointer, size = ctypes.c_void_p, ctypes.c_size_t
-        arguments = [pointer, pointer, size, pointer] + [size] * (fmi == 3)
+        arguments = [_POINTER, _SIZE, _POINTER] + [_SIZE] * (fmi == 3)
         return _Reader(
             function=self._bare(f"fmi{fmi}Get{kind}", *arguments),
-            references=np.array(list(first_place), np.uint32),
+            references=(ctypes.c_uint32 * len(first_place))(*first_place),
             dtype=np.dtype(getattr(fmi2 if fmi == 2 else fmi3, f"fmi{fmi}{kind}")),
             width=width,
-            columns=columns,
-            places=places,
+            columns=np.array(columns),
+            places=np.array(places),
         )
 
     def _set(self, values: Mapping[str, float]) -> None:
@@ -156,7 +159,7 @@ class FmpySlave(Slave):
         for name, value in values.items():
             scalar = self.description.scalars[name]
             kind = self._kind(scalar)
-            value = value if kind.startswith(("Real", "Float")) else round(value)
+            value = value if kind in ("Real", "Float64", "Float32") else round(value)
             if scalar.size == 1:
                 by_kind.setdefault(kind, {})[scalar.reference] = value
             else:  # FMI 3 sets an array whole
@@ -176,7 +179,7 @@ class FmpySlave(Slave):
 
     def _note(self, *arguments: Any) -> None:  # noqa: ANN401
         *_, status, _category, message = arguments
-        if status > _WARNING and message:
+        if status > WORST_GOOD_STATUS and message:
             self._log.append(message.decode(errors="replace"))
 
     def _cause(self, otherwise: object) -> str:

@@ -15,6 +15,15 @@ from fmus.platforms import host_platform
 from plant_models.errors import InputError
 
 Importer = Literal["fmpy", "pyfmi"]
+WORST_GOOD_STATUS = 1  # FMI's "warning" still gives a result
+_DISCARD = 2
+
+
+def status_cause(status: int) -> str:
+    """For an FMU that failed and logged nothing."""
+    if status == _DISCARD:
+        return "its model has ended, or cannot take a step of one sample period"
+    return "it gave no reason"
 
 
 class Slave(ABC):
@@ -39,6 +48,12 @@ class Slave(ABC):
     @abstractmethod
     def close(self) -> None:
         """Free the instance and its library."""
+
+    def _split_inputs(self, values: Mapping[str, float]) -> tuple[dict[str, float], ...]:
+        """The inputs, which FMI 2 takes only during initialisation, and the other start values."""
+        scalars = self.description.scalars
+        inputs = {name: values[name] for name in values if scalars[name].causality == "input"}
+        return inputs, {name: values[name] for name in values if name not in inputs}
 
 
 @contextlib.contextmanager
@@ -67,5 +82,5 @@ def _find_library(folder: Path, description: Description, label: str) -> Path:
         library = folder / "binaries" / name / (description.identifier + host.suffix)
         if library.is_file():
             return library
-    present = ", ".join(sorted(path.name for path in folder.glob("binaries/*"))) or "none"
+    present = ", ".join(description.platforms) or "none"
     raise InputError(f"{label}: it has no binary for {host.name}; its platforms: {present}")

@@ -22,7 +22,7 @@ class Role(Enum):
 
     @property
     def is_output(self) -> bool:
-        return self.value[0] == "output"
+        return self in (Role.OUTPUT, Role.HELD)
 
 
 class Per(Enum):

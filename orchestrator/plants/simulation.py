@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import io
+import math
 from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fmus.description import MODEL_IDENTIFIER
 from fmus.export import blank_circuit, build_fmu
 from fmus.slave import Slave, open_fmu
 from fmus.variables import start_values
@@ -32,6 +34,8 @@ class Simulation:
         # An input is not an output, whatever its name; positions count the outputs first.
         names = [name for name, each in scalars.items() if each.causality == "output"]
         names += [name for name, each in scalars.items() if each.causality == "local"]
+        settable = ("input", "parameter")
+        self._inputs = {name for name, each in scalars.items() if each.causality in settable}
         outputs = {key: each for key, each in scenario.channels.items() if not _is_input(key)}
         self._map = ChannelMap(
             scenario.model_copy(update={"channels": outputs}), names, slave.label
@@ -45,11 +49,16 @@ class Simulation:
         for event in self._events:
             self._translated(dict(event.inputs(scenario.converter)))  # fail before the run
         offsets = SIGNALS["signed_offset"].columns(scenario.converter, self.arms)
+        if scenario.balancer is not None:
+            self._translated(dict.fromkeys([*offsets, "level_adjustment"], 0.0))
         self._offset_places = {name: place for place, name in enumerate(offsets)}
         self._signed_offset = np.zeros(len(offsets), np.float32)
         self._level_adjustment = scenario.modulation.level_adjustment
-        for name in values.keys() - scalars.keys():
-            raise self._unknown(name)
+        for name in values:
+            if name not in scalars:
+                raise self._unknown(name)
+        if slave.description.identifier == MODEL_IDENTIFIER:
+            values = {**values, "sample_hz": scenario.sample_hz}  # its duty spans one such period
         slave.start(values, [names[position] for position in self._map.positions])
 
     def set_inputs(self, values: Mapping[str, float]) -> None:
@@ -62,6 +71,8 @@ class Simulation:
 
     def advance(self, samples: int) -> Block:
         """Take the next `samples` samples."""
+        if samples < 1:
+            raise InputError(f"a step must take at least one sample, not {samples}")
         scenario, parts, end = self._scenario, [], self.done + samples
         while self.done < end:
             while self._events and scenario.sample_at(self._events[0].time_s) <= self.done:
@@ -85,20 +96,24 @@ class Simulation:
 
     def _translated(self, values: Mapping[str, float]) -> dict[str, float]:
         """Into the FMU's own names and units, by running `[channels]` backwards."""
-        scalars, translated = self._slave.description.scalars, {}
+        channels, translated = self._scenario.channels, {}
         for name, value in values.items():
-            if channel := self._scenario.channels.get(name):
+            try:
+                finite = math.isfinite(value)
+            except TypeError:
+                finite = False
+            if not finite:
+                raise InputError(f"the input {name} must be a finite number, not {value!r}")
+            if channel := channels.get(name):
                 name = str(channel.source)
                 value = (channel.sign * value - channel.offset) / channel.scale
-            if name not in scalars or scalars[name].causality not in ("input", "parameter"):
+            if name not in self._inputs:
                 raise self._unknown(name)
-            translated[name] = value
+            translated[name] = float(value)
         return translated
 
     def _unknown(self, name: str) -> InputError:
-        scalars = self._slave.description.scalars
-        inputs = [key for key, each in scalars.items() if each.causality in ("input", "parameter")]
-        nearest = ", ".join(difflib.get_close_matches(name, inputs, n=5, cutoff=0)) or "none"
+        nearest = ", ".join(difflib.get_close_matches(name, self._inputs, n=5, cutoff=0)) or "none"
         return InputError(f"{self._slave.label} has no input {name!r}; the nearest: {nearest}")
 
 
