@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from estimator_node.estimators.observability import HIDDEN_BELOW, judge_sampling
 from orchestrator.scenario.model import Scenario
 from plant_models import design
 from plant_models.averaged import SteadyState, steady_state
@@ -45,6 +46,7 @@ def design_figures(
         *(_balancing(scenario, state) if state else ()),
         *(_operating_point(scenario, state) if state else ()),
         _resonance(scenario),
+        _sampling(scenario),
     ]
 
 
@@ -111,3 +113,9 @@ def _resonance(scenario: Scenario) -> Figure:
             f"{where}; raise converter.arm_inductance_h or converter.capacitance_f"
         )
     return Figure("Resonance", f"at an output of {resonant_hz:.3g} Hz, {where}", warning)
+
+
+def _sampling(scenario: Scenario) -> Figure:
+    verdict = judge_sampling(scenario.converter, scenario.modulation, scenario.sample_hz)
+    seen = f"{verdict.visibility:.2f} at {scenario.sample_hz:.10g} Hz"
+    return Figure("Module visibility", f"{seen} (hidden below {HIDDEN_BELOW:g})", verdict.warning)
