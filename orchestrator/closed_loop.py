@@ -43,7 +43,8 @@ class ClosedLoop:
         for offsets in commands.reshape(len(commands), len(self._names)).tolist():
             lost, lag = False, 0
             if self._impairment:
-                lost, lag = (each.item() for each in self._impairment.fates(end - 1, 1))
+                losses, lags = self._impairment.fates(end - 1, 1)
+                lost, lag = bool(losses[0]), int(lags[0])
             if not lost:
                 due = end + lag + (0 if self._plant.live else self.period)
                 stale_at = end + self.period + self._lifetime

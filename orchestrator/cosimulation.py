@@ -202,7 +202,11 @@ class CoSimulation:
         if self.result is not None and self._options.get("report", True):
             from orchestrator.report.building import write_report
 
-            write_report([self.result])
+            try:
+                write_report([self.result])
+            except RunError:
+                if self.result.summary["status"] != "failed":  # or it would hide the first error
+                    raise
 
 
 def run(scenario: ScenarioSource = DEFAULT_PRESET, **options: Unpack[RunOptions]) -> Run:

@@ -7,10 +7,12 @@ from typing import Annotated, NoReturn
 
 import typer
 
+from orchestrator.cli.emulate import emulate_command
 from orchestrator.cli.export import export_command
 from orchestrator.cli.report import report_command, watch_command
 from orchestrator.cli.run import run_command
 from orchestrator.cli.serving import broker_command, node_command
+from orchestrator.cli.study import reproduce_command, sweep_command
 from plant_models.errors import InputError, RunError
 
 app = typer.Typer(
@@ -25,8 +27,11 @@ for _command in (
     node_command,
     broker_command,
     export_command,
+    emulate_command,
     report_command,
     watch_command,
+    sweep_command,
+    reproduce_command,
 ):
     app.command(_command.__name__.removesuffix("_command"))(_command)
 

@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from orchestrator.report import document
 from orchestrator.results import layout
 from orchestrator.results.folder import Run
 from orchestrator.results.wording import alarm_text, fault_text, figure, printable
@@ -59,24 +60,31 @@ class ProgressBar:
 def print_summary(run: Run) -> None:
     console, summary = plain_console(), run.summary
     if run.estimated_samples:
-        console.print(_error_table(summary))
+        print_table(_error_table(summary))
     for line in _lines(run, summary):
         console.print(printable(line), soft_wrap=True)
     for warning in summary["warnings"]:
         plain_console(stderr=True).print(f"warning: {printable(warning)}", soft_wrap=True)
 
 
-def _error_table(summary: Mapping[str, Any]) -> Table:
-    table = Table(box=box.SIMPLE_HEAD)
-    table.add_column("estimator", overflow="fold")
-    for heading in ("max error %", "RMS error %", "capacitance %", "innovation V"):
-        table.add_column(heading, justify="right")
+def print_table(table: document.Table) -> None:
+    drawn = Table(box=box.SIMPLE_HEAD)
+    for heading in table.headings:
+        drawn.add_column(heading, overflow="fold")
+    for row in table.rows:
+        drawn.add_row(*map(printable, row))
+    if table.rows:
+        plain_console().print(drawn)
+
+
+def _error_table(summary: Mapping[str, Any]) -> document.Table:
+    rows = []
     for name, scores in summary["estimators"].items():
         innovations_v = [arm.get("innovation_rms_v") for arm in scores["health"].values()]
         errors = [scores[f"{kind}_error_pct"] for kind in ("max", "rms", "capacitance")]
-        worst_v = max(filter(None, innovations_v), default=None)
-        table.add_row(printable(name), *map(figure, [*errors, worst_v]))
-    return table
+        rows.append([name, *map(figure, [*errors, max(filter(None, innovations_v), default=None)])])
+    headings = ["estimator", "max error %", "RMS error %", "capacitance %", "innovation V"]
+    return document.Table("Errors", headings, rows)
 
 
 def _lines(run: Run, summary: Mapping[str, Any]) -> Iterator[str]:

@@ -1,19 +1,19 @@
-"""Start a broker or a node as a process that cannot outlive this one."""
+"""Start a broker, a node or a sweep's worker as a process that cannot outlive this one."""
 
 import asyncio
 import contextlib
 import json
+import queue
 import subprocess
 import sys
 import threading
-import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
 from plant_models.errors import InputError, RunError
 
-_START_TIMEOUT_S = 300  # a node's first start compiles its filters
+START_TIMEOUT_S = 300  # a node's first start compiles its filters
 _POLL_S = 0.005
 _PACKAGES = str(Path(__file__).parents[2])
 # Not `-m`: the helper must find this very copy of the code, and no file of the working folder.
@@ -30,15 +30,13 @@ class Helper:
             [sys.executable, "-P", "-c", _PROGRAM, _PACKAGES, f"mmc-hil {orders['role']}"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            bufsize=0,
             # Ctrl-C is for the parent, which still needs its helpers while it closes the run.
             start_new_session=True,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
-        self._answers: list[dict[str, Any]] = []
-        self._reader = threading.Thread(target=self._read, daemon=True)
-        self._reader.start()
-        self.tell(json.dumps(orders))
+        self._answers: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
+        threading.Thread(target=self._read, daemon=True).start()
+        self.tell(json.dumps(orders | {"path": list(map(str, sys.path))}))
 
     @property
     def pid(self) -> int:
@@ -46,35 +44,51 @@ class Helper:
 
     def tell(self, line: str) -> None:
         assert self._process.stdin is not None
-        with contextlib.suppress(OSError):  # it has ended, and `check` will say why
+        with contextlib.suppress(OSError, ValueError):  # it has ended, and `answer` will say why
             self._process.stdin.write(line.encode() + b"\n")
+            self._process.stdin.flush()
+
+    def answer(self, timeout_s: float) -> dict[str, Any]:
+        """Its next line. Raises its error, why it died, or `TimeoutError`."""
+        try:
+            answer = self._answers.get(timeout=timeout_s)
+        except queue.Empty:
+            raise TimeoutError from None
+        if answer is None:
+            self._answers.put(None)
+            status = self._process.wait()
+            how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
+            raise RunError(f"{self._label} died: its process {how}")
+        if "error" in answer:
+            raise (InputError if answer["input"] else RunError)(answer["error"])
+        return answer
 
     async def ready(self) -> dict[str, Any]:
-        deadline_s = time.monotonic() + _START_TIMEOUT_S
-        while not self._answers or "error" in self._answers[0]:
-            self.check()
-            if time.monotonic() > deadline_s:
-                raise RunError(f"{self._label} did not start within {_START_TIMEOUT_S} s")
+        for _ in range(round(START_TIMEOUT_S / _POLL_S)):
+            with contextlib.suppress(TimeoutError):
+                return self.answer(0)
             await asyncio.sleep(_POLL_S)
-        return self._answers[0]
+        raise RunError(f"{self._label} did not start within {START_TIMEOUT_S} s")
+
+    @property
+    def alive(self) -> bool:
+        return self._process.poll() is None
 
     def check(self) -> None:
         """Raise if it has ended."""
-        if (status := self._process.poll()) is None:
-            return
-        self._reader.join(timeout=1)
-        for answer in self._answers:
-            if "error" in answer:
-                raise (InputError if answer["input"] else RunError)(answer["error"])
-        how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
-        raise RunError(f"{self._label} died: its process {how}")
+        while not self.alive:
+            try:
+                self.answer(1)
+            except TimeoutError:  # a process that it started still holds its pipe
+                self._answers.put(None)
 
     def stop(self) -> None:
         """A helper keeps nothing, so it needs no warning."""
         self._process.kill()
         self._process.wait()
         assert self._process.stdin is not None
-        self._process.stdin.close()
+        with contextlib.suppress(OSError):
+            self._process.stdin.close()
 
     def __enter__(self) -> Self:
         return self
@@ -87,7 +101,8 @@ class Helper:
         with self._process.stdout as lines:
             for line in lines:
                 with contextlib.suppress(ValueError):  # a site's start-up script may print
-                    self._answers.append(dict(json.loads(line)))
+                    self._answers.put(dict(json.loads(line)))
+        self._answers.put(None)
 
 
 def start_broker(port: int = 0) -> Helper:
@@ -97,6 +112,5 @@ def start_broker(port: int = 0) -> Helper:
 
 def start_node(name: str, estimators: Sequence[str], controllers: Sequence[str]) -> Helper:
     """It loads its filters, then waits to be told the broker's URL."""
-    orders = {"role": "node", "name": name, "path": sys.path}
     named = {"estimators": list(estimators), "controllers": list(controllers)}
-    return Helper("the estimator node", orders | named)
+    return Helper("the estimator node", {"role": "node", "name": name} | named)

@@ -15,6 +15,14 @@ from orchestrator.scenario.model import Scenario
 from plant_models.errors import InputError
 
 
+def check_installed(scenario: Scenario) -> None:
+    """Refuse a misspelt estimator or controller, without loading any."""
+    names = [*scenario.estimator.names, *scenario.estimator.options]
+    Registry(name for name in names if ":" not in name)
+    if scenario.balancer and ":" not in scenario.balancer.controller:
+        Controllers([scenario.balancer.controller])
+
+
 class LinkOpener:
     """Entering it starts the helper processes, so that they load while the plant does."""
 
@@ -32,10 +40,7 @@ class LinkOpener:
         self._estimators = scenario.estimator.names
         self._controllers = [scenario.balancer.controller] if scenario.balancer else []
         if node is None:  # another host's node may have others installed
-            Registry(
-                name for name in [*self._estimators, *scenario.estimator.options] if ":" not in name
-            )
-            Controllers(name for name in self._controllers if ":" not in name)
+            check_installed(scenario)
         self._own_broker: Helper | None = None
         self._own_node: Helper | None = None
 

@@ -44,6 +44,7 @@ class Chart:
     """Names its element and its file."""
     title: str
     y_label: str
+    """If it is empty, each view's name is its label."""
     views: dict[str, list[Series] | Heatmap]
     """A reader picks one by name; the first is shown at first."""
     x_label: str = TIME_AXIS

@@ -48,8 +48,8 @@ def _figure(chart: Chart, name: str, view: list[Series] | Heatmap) -> Figure:
         _draw(axes, view, chart.log_y)
     for time_s, _ in chart.marks:
         axes.axvline(time_s, color="#888888", linewidth=0.6, linestyle="--")
-    title = f"{chart.title}: {name}" if name else chart.title
-    axes.set(xlabel=chart.x_label, ylabel=chart.y_label, title=title)
+    title = f"{chart.title}: {name}" if name and chart.y_label else chart.title
+    axes.set(xlabel=chart.x_label, ylabel=chart.y_label or name, title=title)
     return figure
 
 

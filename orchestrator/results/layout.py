@@ -20,6 +20,11 @@ def signal_key(name: str) -> str:
     return f"signals/{name}"
 
 
+def slug(name: str) -> str:
+    """A scenario's name as a safe part of a file's."""
+    return re.sub(r"[^\w-]+", "-", name).strip("-")[:40] or "run"
+
+
 def check_unused(folder: Path) -> None:
     try:
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
@@ -30,8 +35,7 @@ def check_unused(folder: Path) -> None:
 
 def make_folder(wanted: Path | None, name: str) -> Path:
     """`wanted`, or a new folder under ./runs that is named after the scenario and the time."""
-    slug = re.sub(r"[^\w-]+", "-", name).strip("-")[:40] or "run"
-    stem = Path("runs", f"{slug}-{datetime.now():%Y%m%d-%H%M%S}")
+    stem = Path("runs", f"{slug(name)}-{datetime.now():%Y%m%d-%H%M%S}")
     try:
         if wanted is not None:
             check_unused(wanted)

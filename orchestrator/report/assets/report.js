@@ -49,8 +49,8 @@ function rangeOfLines(view) {
   return high > low ? [low - 0.08 * (high - low), high + 0.08 * (high - low)] : undefined;
 }
 
-function draw(chart, view) {
-  const layout = plotLayout(chart.xLabel, chart.yLabel), lines = Array.isArray(view);
+function draw(chart, [name, view]) {
+  const layout = plotLayout(chart.xLabel, chart.yLabel || name), lines = Array.isArray(view);
   if (chart.logY) Object.assign(layout.yaxis, { type: "log", dtick: "D2" });
   if (lines && view.some((series) => series[3] !== null)) layout.yaxis.range = rangeOfLines(view);
   if (chart.xLabel === TIME_AXIS && timeRange) layout.xaxis.range = [...timeRange];
@@ -79,10 +79,10 @@ async function follow(source, change) {
       const choice = document.createElement("select");
       choice.setAttribute("aria-label", "view");
       for (const [name] of chart.views) choice.add(new Option(name));
-      choice.onchange = () => draw(chart, chart.views[choice.selectedIndex][1]);
+      choice.onchange = () => draw(chart, chart.views[choice.selectedIndex]);
       element.before(choice);
     }
-    await draw(chart, chart.views[0][1]);
+    await draw(chart, chart.views[0]);
     if (chart.xLabel === TIME_AXIS) element.on("plotly_relayout", (change) => follow(element, change));
     await new Promise((resume) => setTimeout(resume)); // let the page show what it has
   }

@@ -1,0 +1,175 @@
+"""Which cases a sweep holds: a grid, seeded draws, or draws at each point of a grid."""
+
+import hashlib
+import itertools
+import json
+import math
+import random
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+from orchestrator.scenario.loading import load_scenario, parse_value, scenario_table
+from orchestrator.scenario.model import Scenario
+from plant_models.errors import InputError
+from plant_models.truth import ModuleValues
+
+MAX_CASES = 100_000
+_FORMS = "uniform:LOW:HIGH, log-uniform:LOW:HIGH, integer:LOW:HIGH or normal:MEAN:DEVIATION"
+
+
+@dataclass(frozen=True)
+class Draw:
+    kind: str
+    first: float
+    second: float
+
+    def value(self, source: random.Random) -> float:
+        # Of `random`'s methods, only this one is promised to repeat in every Python.
+        share, first, second = source.random(), self.first, self.second
+        if self.kind == "normal":
+            return first + second * NormalDist().inv_cdf(max(share, 1e-16))
+        if self.kind == "integer":
+            return math.floor(first + share * (second - first + 1))
+        if self.kind == "log-uniform":
+            return float(first * (second / first) ** share)
+        return first + share * (second - first)
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    values: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Plan:
+    scenario: Scenario
+    grid: dict[str, list[Any]]
+    draws: dict[str, Draw]
+    repeats: int
+    """Draws at each point of the grid."""
+    seed: int
+
+    @property
+    def size(self) -> int:
+        return math.prod(map(len, self.grid.values())) * self.repeats
+
+    def cases(self) -> Iterator[Case]:
+        """Each point of the grid meets the same draws, so that points differ in nothing else."""
+        points = itertools.product(*self.grid.values(), range(self.repeats))
+        for number, (*point, repeat) in enumerate(points, 1):
+            values = dict(zip(self.grid, point, strict=True))
+            for key in sorted(self.draws, key=_is_per_module):  # the count of modules comes first
+                source = random.Random(f"{self.seed}/{repeat}/{key}")
+                modules = values.get("converter.modules", self.scenario.converter.modules)
+                if _is_per_module(key) and isinstance(modules, int) and modules < 10_000:
+                    values[key] = [self.draws[key].value(source) for _ in range(modules)]
+                else:
+                    values[key] = self.draws[key].value(source)
+            yield Case(f"case-{number:0{max(len(str(self.size)), 4)}}", values)
+
+    def scenario_of(self, case: Case) -> Scenario:
+        scenario = load_scenario(self.scenario, case.values)
+        if scenario.samples is None:
+            raise InputError("duration_s: a sweep's cases must end")
+        scenario.circuit()
+        return scenario
+
+    def described(self) -> dict[str, Any]:
+        """All that decides the results."""
+        return {
+            "scenario": scenario_table(self.scenario),
+            "grid": list(map(list, self.grid.items())),
+            "draws": [
+                [key, each.kind, each.first, each.second] for key, each in self.draws.items()
+            ],
+            "repeats": self.repeats,
+            "seed": self.seed,
+        }
+
+    def digest(self) -> str:
+        return hashlib.sha256(json.dumps(self.described()).encode()).hexdigest()[:8]
+
+
+def make_plan(
+    scenario: Scenario, grids: Iterable[str], draws: Iterable[str], repeats: int | None, seed: int
+) -> Plan:
+    """From the command line's `KEY=A,B,C` and `KEY=KIND:A:B`."""
+    grid_pairs, draw_pairs = (
+        [_split("--grid", g) for g in grids],
+        [_split("--draw", d) for d in draws],
+    )
+    keys = [key for key, _ in grid_pairs + draw_pairs]
+    if not keys:
+        raise InputError("a sweep needs a --grid or a --draw")
+    for key in (key for key in keys if keys.count(key) > 1):
+        raise InputError(f"{key} is swept twice")
+    if repeats is not None and not draw_pairs:
+        raise InputError("--cases counts draws, so it needs a --draw")
+    plan = Plan(
+        scenario,
+        {key: _grid_values(key, text) for key, text in grid_pairs},
+        {key: _draw(key, text) for key, text in draw_pairs},
+        repeats or (100 if draw_pairs else 1),
+        seed,
+    )
+    if plan.size > MAX_CASES:
+        raise InputError(f"the sweep has {plan.size} cases, past the limit of {MAX_CASES}")
+    _check_some_case_is_valid(plan)
+    return plan
+
+
+def _is_per_module(key: str) -> bool:
+    return key.startswith("truth.") and key.rpartition(".")[2] in ModuleValues.model_fields
+
+
+def _split(option: str, assignment: str) -> tuple[str, str]:
+    key, _, text = assignment.partition("=")
+    if not (key.strip() and text.strip()):
+        raise InputError(f"{option} {assignment}: expected section.key=VALUES")
+    return key.strip(), text.strip()
+
+
+def _grid_values(key: str, text: str) -> list[Any]:
+    whole = parse_value(text if text.count("[") == 1 and text.startswith("[") else f"[{text}]")
+    values = whole if isinstance(whole, list) else [parse_value(p) for p in text.split(",") if p]
+    try:
+        json.dumps(values, allow_nan=False)
+    except (TypeError, ValueError):
+        values = []
+    if not values:
+        raise InputError(f"--grid {key}: expected finite values with commas between them")
+    return values
+
+
+def _draw(key: str, text: str) -> Draw:
+    try:
+        kind, first, second = text.split(":")
+        draw = Draw(kind.strip().lower(), float(first), float(second))
+    except ValueError:
+        raise InputError(f"--draw {key}: expected {_FORMS}") from None
+    sound = {
+        "uniform": draw.first <= draw.second,
+        "log-uniform": 0 < draw.first <= draw.second,
+        "integer": draw.first <= draw.second and draw.first % 1 == draw.second % 1 == 0,
+        "normal": draw.second >= 0,
+    }
+    if not (sound.get(draw.kind) and math.isfinite(draw.second - draw.first)):
+        raise InputError(f"--draw {key}={text}: expected {_FORMS}, with fitting numbers")
+    return draw
+
+
+def _check_some_case_is_valid(plan: Plan) -> None:
+    """A wrong key is the sweep's mistake; a wrong value is only its case's."""
+    first_error = None
+    for case in itertools.islice(plan.cases(), 0, None, max(plan.size // 499, 1)):
+        try:
+            plan.scenario_of(case)
+        except InputError as error:
+            first_error = first_error or error
+        else:
+            return
+    assert first_error is not None
+    raise first_error

@@ -1,0 +1,133 @@
+"""The report of a sweep."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from orchestrator.report.document import Chart, Document, Heatmap, Series, Table, colour
+from orchestrator.results.wording import figure
+from orchestrator.signals import Array
+from orchestrator.study.plan import Plan
+
+Row = dict[str, Any]
+
+FIGURES = {
+    "max_error_pct": "largest error (%)",
+    "rms_error_pct": "RMS error (%)",
+    "capacitance_error_pct": "capacitance error (%)",
+    "within_3_std_share": "errors within three deviations (share)",
+    "spread_v": "spread of mean module voltages (V)",
+    "clamp_current_a": "summed clamp current (A)",
+    "alarms": "alarms (count)",
+    "detection_delay_s": "slowest detection (s)",
+    "lost_samples": "lost samples (count)",
+}
+"""The table's columns of results, and their axes' labels."""
+_MAX_LISTED = 20
+_MAX_DOTS = 20_000  # of one figure, over all its charts
+
+
+def sweep_document(plan: Plan, rows: Sequence[Row]) -> Document:
+    finished = len({row["case"] for row in rows})
+    bad = {row["case"]: row for row in rows if row["status"] != "complete"}
+    groups = _by_estimator(rows)
+    sections: list[Chart | Table] = [error_statistics(rows)]
+    keys = [*plan.grid, *plan.draws]
+    stride = len(rows) * (len(keys) + 1) // _MAX_DOTS + 1
+    if groups:
+        sections += [
+            _against(f"key-{place}", key, key in plan.grid, groups, stride)
+            for place, key in enumerate(keys, 1)
+        ]
+        sections.append(_distributions(groups, stride))
+    if bad:
+        listed = [[case, row["status"], row["message"]] for case, row in bad.items()][:_MAX_LISTED]
+        sections.append(Table("Cases that went wrong", ["case", "status", "why"], listed))
+    return Document(
+        title=f"Sweep of {plan.scenario.name}",
+        verdict=f"{finished - len(bad)} of {plan.size} cases completed as required",
+        tone="good" if finished - len(bad) == plan.size else "bad",
+        sections=sections,
+    )
+
+
+def _by_estimator(rows: Sequence[Row]) -> dict[str, list[Row]]:
+    groups: defaultdict[str, list[Row]] = defaultdict(list)
+    for row in rows:
+        if row["status"] != "failed":
+            groups[row["estimator"]].append(row)
+    return groups
+
+
+def error_statistics(rows: Sequence[Row]) -> Table:
+    table = []
+    for name, group in _by_estimator(rows).items():
+        scored = [row for row in group if row["max_error_pct"] is not None]
+        if scored:
+            figures = np.percentile([row["max_error_pct"] for row in scored], [50, 95, 100])
+            worst = max(scored, key=lambda row: row["max_error_pct"])["case"]
+            table.append([name, str(len(scored)), *map(figure, figures), worst])
+    headings = [
+        "estimator",
+        "cases",
+        "median (%)",
+        "95th percentile (%)",
+        "worst (%)",
+        "worst case",
+    ]
+    return Table("Largest error", headings, table)
+
+
+def _figures(groups: dict[str, list[Row]]) -> Iterator[tuple[str, list[tuple[str, Array]]]]:
+    """Each figure that tells cases apart, with every estimator's values."""
+    for key, label in FIGURES.items():
+        values = [(name, np.array([r[key] for r in rows], float)) for name, rows in groups.items()]
+        if key == "max_error_pct" or any(np.nan_to_num(each).any() for _, each in values):
+            yield label, values
+
+
+def _against(
+    chart: str, key: str, on_grid: bool, groups: dict[str, list[Row]], stride: int
+) -> Chart:
+    swept = [row[key] for rows in groups.values() for row in rows]
+    x_label, note, names = key, "", None
+    if all(isinstance(value, list) for value in swept) and not on_grid:
+        x_label = f"{key}, highest less lowest module"
+    elif not all(type(value) in (int, float) for value in swept):
+        names = list(dict.fromkeys(map(json.dumps, swept)))
+        x_label = f"{key} (number of the choice)"
+        note = "; ".join(f"{n}: {name:.80}" for n, name in enumerate(names[:_MAX_LISTED], 1)) + ". "
+
+    def position(value: Any) -> float:  # noqa: ANN401
+        if names:
+            return names.index(json.dumps(value)) + 1
+        return float(np.ptp(value) if isinstance(value, list) else value)
+
+    xs = {name: np.array([position(row[key]) for row in rows]) for name, rows in groups.items()}
+    dots = {name: x[::stride] for name, x in xs.items()}
+    views: dict[str, list[Series] | Heatmap] = {}
+    for label, values in _figures(groups):
+        series = views[label] = []
+        for place, (name, y) in enumerate(values):
+            series.append(Series(name, dots[name], y[::stride], colour(place), "markers"))
+            if on_grid and not names:
+                points = np.unique(xs[name][np.isfinite(y)])
+                medians = np.array([np.nanmedian(y[xs[name] == point]) for point in points])
+                series.append(Series(name, points, medians, colour(place), listed=False))
+    note += "A dot is a case" + (f" (one in {stride})" if stride > 1 else "")
+    note += "; lines join the medians." if on_grid and not names else "."
+    return Chart(chart, f"Against {key}", "", views, x_label, note=note)
+
+
+def _distributions(groups: dict[str, list[Row]], stride: int) -> Chart:
+    views: dict[str, list[Series] | Heatmap] = {}
+    for label, values in _figures(groups):
+        series = views[label] = []
+        for place, (name, y) in enumerate(values):
+            falling = np.sort(y[np.isfinite(y)])[::-1]
+            share_pct = np.linspace(100, 0, len(falling), endpoint=False)
+            series.append(Series(name, share_pct[::stride], falling[::stride], colour(place)))
+    return Chart("distribution", "Distribution over all cases", "", views, "cases at or below (%)")

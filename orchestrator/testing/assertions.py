@@ -1,0 +1,86 @@
+"""Assertions on a run that say where it went wrong."""
+
+from typing import Literal, NoReturn
+
+import numpy as np
+
+from orchestrator.results.folder import Run
+from orchestrator.results.wording import figure
+
+__tracebackhide__ = True
+
+
+def assert_error_below(run: Run, limit_pct: float, estimator: str | None = None) -> None:
+    """The largest voltage error of `estimator`, or else of the first, is under `limit_pct`."""
+    _assert_complete(run)
+    name = estimator or run.scenario.estimator.names[0]
+    if (scores := run.summary["estimators"].get(name)) is None:
+        _fail(run, f"the run has no {name!r}, only {', '.join(run.summary['estimators'])}")
+    if scores["max_error_pct"] is None:
+        _fail(run, f"{name} has no score: the plant gave no true voltages, or it diverged")
+    if not scores["max_error_pct"] < limit_pct:
+        at = scores["max_error_at"]
+        sample = round(at["time_s"] * run.scenario.sample_hz - run.origin)
+        block, place = (
+            run.read(sample, sample + 1),
+            (0, run.arms.index(at["arm"]), at["module"] - 1),
+        )
+        assert block.v_cap is not None
+        _fail(
+            run,
+            f"{name} is off by {figure(scores['max_error_pct'])} %, not under {limit_pct:g} %: "
+            f"at {at['time_s']:g} s, {at['arm']} module {at['module']} is "
+            f"{block.v_cap[place]:.6g} V but was estimated as "
+            f"{block.estimates[name].voltage_v[place]:.6g} V "
+            f"(RMS error {figure(scores['rms_error_pct'])} %)",
+        )
+
+
+def assert_latency_below(
+    run: Run, limit_s: float, percentile: Literal["p50", "p90", "p99", "max"] = "p99"
+) -> None:
+    """That share of the estimates came within `limit_s` of their sample."""
+    _assert_complete(run)
+    link = run.summary["link"]
+    if (latency_s := link["latency_s"][percentile]) is None:
+        _fail(run, "the run measured no latency: it had no samples once the node was ready")
+    if not latency_s < limit_s:
+        figures = ", ".join(f"{k} {figure(1000 * v)} ms" for k, v in link["latency_s"].items())
+        counters = ", ".join(f"{k} {v}" for k, v in link.items() if isinstance(v, int))
+        _fail(
+            run, f"{percentile} latency is not under {1000 * limit_s:g} ms: {figures}; {counters}"
+        )
+
+
+def assert_same_estimates(run: Run, reference: Run) -> None:
+    """Both runs hold the same estimates, bit for bit."""
+    _assert_complete(run)
+    _assert_complete(reference)
+    layouts = [
+        (each.samples, each.arms, each.scenario.converter.modules, each.scenario.estimator.names)
+        for each in (run, reference)
+    ]
+    if layouts[0] != layouts[1] or not run.samples:
+        _fail(run, "samples, arms, modules and estimators are {} against {}".format(*layouts))
+    for block, expected in zip(run.blocks(), reference.blocks(), strict=True):
+        for name, estimates in expected.estimates.items():
+            for quantity, wanted in estimates.arrays().items():
+                found = block.estimates[name].arrays().get(quantity, np.full_like(wanted, np.inf))
+                differs = (found != wanted) & ~(np.isnan(found) & np.isnan(wanted))
+                for row, arm, module in np.argwhere(differs)[:1]:
+                    _fail(
+                        run,
+                        f"{name}'s {quantity} first differs at sample {block.first + row}, "
+                        f"{run.arms[arm]} module {module + 1}: {found[row, arm, module]} "
+                        f"against {wanted[row, arm, module]} in {reference.path}",
+                    )
+
+
+def _assert_complete(run: Run) -> None:
+    if run.summary["status"] != "complete":
+        _fail(run, f"the run is {run.summary['status']}: {run.summary['error']}")
+
+
+def _fail(run: Run, message: str) -> NoReturn:
+    warnings = [f"warning: {warning}" for warning in run.summary["warnings"]]
+    raise AssertionError("\n".join([message, *warnings, f"run folder: {run.path}"]))
