@@ -31,6 +31,8 @@ def find_time(source: Source, taken: Collection[int] = ()) -> int | None:
     column = source.columns[free[0]]
     if (parse_unit(column.unit) or ("",))[0] == "s":
         return free[0]
+    if parse_unit(column.unit) != ("", 1):  # such as a spectrum's hertz
+        return None
     with contextlib.closing(source.tables(free[:1])) as tables:
         values = next(tables, np.empty((0, 1)))[:, 0]
     steps = np.diff(values[np.isfinite(values)])
@@ -54,16 +56,11 @@ class MappedColumns:
     def __init__(self, source: Source, scenario: Scenario) -> None:
         self._source, self._scenario = source, scenario
         names, channels = self._names(), dict(scenario.channels)
-        if "time" not in channels:  # `find_time` looks for it, and knows that it may be absent
-            names = [f"{name} (as time)" if name.casefold() == "time" else name for name in names]
         self._map = self._mapped(names, channels)
-        if "time" not in channels:
-            position = find_time(source, self._map.positions)
-            if position is not None:
-                channels["time"] = Channel(source=position + 1)
-                self._map = self._mapped(names, channels)
+        if "time" not in self._map.names and (time := self._time_channel()):
+            self._map = self._mapped(names, channels | {"time": time})
         self.arms, self.warnings = self._map.arms, self._map.warnings
-        self.has_time = "time" in channels
+        self.has_time = "time" in self._map.names
         self._factors = np.ones(len(self._map.positions))
         for name, place in self._map.names.items():
             self._factors[place] *= self._factor(name, self._map.positions[place])
@@ -104,6 +101,17 @@ class MappedColumns:
         times = self._map.column("time", table)
         return np.zeros(len(table)) if times is None else times
 
+    def _time_channel(self) -> Channel | None:
+        """The time under another name, or else a counter of samples."""
+        source, scenario = self._source, self._scenario
+        if (position := find_time(source, self._map.positions)) is not None:
+            return Channel(source=position + 1)
+        if "counter" not in self._map.names or source.step_s or scenario.recording.rate_hz:
+            return None
+        source.warn("it has no time, so its counter is taken to count at sample_hz")
+        position = self._map.positions[self._map.names["counter"]]
+        return Channel(source=position + 1, scale=1 / scenario.sample_hz)
+
     def _mapped(self, names: list[str], channels: dict[str, Channel]) -> ChannelMap:
         scenario = self._scenario.model_copy(update={"channels": channels})
         try:
@@ -127,6 +135,13 @@ class MappedColumns:
             else:
                 ours = (n for n in map(slug, (column.name, column.bare)) if _OURS.fullmatch(n))
                 names.append(next(ours, column.name))
+        # Scopes repeat the time beside each channel; a time that is text serves no purpose
+        # once the rate is given.
+        times = [k for k, name in enumerate(names) if name.casefold() == "time"]
+        if times and (times[0] in source.numeric() or scenario.recording.rate_hz is None):
+            del times[0]
+        for position in times:
+            names[position] += f" ({position + 1})"
         return names
 
     def _frame_names(self) -> list[str]:
@@ -141,8 +156,8 @@ class MappedColumns:
         source, column = self._source, self._source.columns[position]
         scale = self._scenario.channels[name].scale if name in self._scenario.channels else 1
         if name == "time":
-            stated = self._scenario.recording.time_unit
-            return seconds_per_unit(source, position, stated) if scale == 1 else 1.0
+            unit = self._scenario.recording.time_unit
+            return seconds_per_unit(source, position, unit) if scale == 1 else 1.0
         signal = next((each for each in SIGNALS.values() if name.startswith(each.prefix)), None)
         if signal is None or signal.prefix == "gate":
             return 1.0
@@ -154,6 +169,11 @@ class MappedColumns:
             return 1.0
         if column.unit == "MV":
             raise source.error(f"{stated}, which may be milli or mega; set channels.{name}.scale")
+        if base is None and name not in self._scenario.channels:
+            raise source.error(
+                f"{column.name}: the unit {column.unit!r} is unknown; map it as channels.{name}, "
+                "with a scale if it needs one"
+            )
         if base != signal.unit and (base, factor) != ("", 1):
             source.warn(f"{stated}, but is taken as it is for {name}; see channels.{name}.scale")
             return 1.0

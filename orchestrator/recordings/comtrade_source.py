@@ -1,6 +1,7 @@
 """COMTRADE: a .cfg with its .dat, or one .cff. The samples are read here, so as to stream them."""
 
 import contextlib
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -67,6 +68,8 @@ class ComtradeSource(Source):
             self.columns.append(Column.titled("time", "s"))
         if cfg.rec_dev_id == OUR_DEVICE:  # our exports put the trigger at time 0
             self.start_s = (cfg.start_timestamp - cfg.trigger_timestamp).total_seconds()
+            if self.step_s and abs(off_s := math.remainder(self.start_s, self.step_s)) <= 5e-7:
+                self.start_s -= off_s  # the format rounded it to a microsecond
         for each in cfg.analog_channels:
             if each.pors.upper() == "S" and each.primary != each.secondary:
                 ratio = f"{each.primary:g}:{each.secondary:g}"

@@ -28,7 +28,7 @@ class Grid:
         start = axis.start_s * sample_hz
         if not abs(start) + axis.span_s * sample_hz < 2**50:
             raise source.error(f"its times reach {axis.start_s + axis.span_s:g} s; check the unit")
-        if abs(start - round(start)) <= 1e-6 + axis.blur_s * sample_hz:
+        if abs(start - round(start)) <= 1e-6 + 4 * math.ulp(start) + axis.blur_s * sample_hz:
             start = round(start)
         if self.variable:
             self.stride = 1.0
@@ -89,6 +89,12 @@ class Grid:
             source.warn(f"{rates}, so it is decimated by {ratio:.6g}")
         if axis.blur_s > 0.6 * axis.step_s:
             source.warn("its times are too coarse to show a missing row")
+        if axis.missing_rows:
+            source.warn(
+                f"its times skip {axis.missing_rows} rows, which leaves a mean rate of "
+                f"{(axis.rows - 1) / axis.span_s:.7g} Hz; if they are only rounded, set "
+                "recording.rate_hz"
+            )
         if axis.repeats:
             source.warn(f"{axis.repeats} of its rows repeat a time; the last of each is used")
         return ratio

@@ -18,7 +18,7 @@ _HEAD_CHARACTERS = 2**21
 _SAMPLE_CHARACTERS = 2**16
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _KEYED_HEADERS = ("X_Value", "TraceName")  # LVM and Yokogawa: keys, then a value for each channel
-_COMMENT = re.compile(r"\s*(#+|%|//)(?![A-Z/0]+!?(\W|$))\s*")  # but not a spreadsheet's #N/A
+_COMMENT = re.compile(r"\s*(#+|%|//)(?![A-Z/0]+!?(\W|$)) *")  # but not a spreadsheet's #N/A
 
 
 @dataclass(frozen=True)
@@ -106,13 +106,13 @@ def _head(path: Path, encoding: str | None) -> dict[int, str]:
 
 
 def _sample(lines: list[str]) -> list[str]:
-    """Lines that are most likely rows of numbers: the last that have digits."""
+    """Lines that are most likely rows of numbers: some with digits, from the last one up."""
     sample: list[str] = []
     size = 0
-    for line in reversed(lines):
-        if re.search(r"(?<![^\W\d])(?<!\d)\d", line):
-            sample.append(line)
-            size += len(line)
+    lines = [line for line in lines if re.search(r"\b\d", line)]
+    for line in lines[:: -max(1, len(lines) // 50)]:
+        sample.append(line)
+        size += len(line)
         if len(sample) == 50 or (len(sample) > 2 and size > _SAMPLE_CHARACTERS):
             break
     return sample

@@ -72,7 +72,11 @@ class _Scan:
     def first_value(self, position: int) -> str:
         if position not in self._first:
             return "(no numbers)"
-        return "(missing)" if np.isnan(self._first[position]) else f"{self._first[position]:.15g}"
+        return (
+            "(missing)"
+            if np.isnan(self._first[position])
+            else repr(self._first[position]).removesuffix(".0")
+        )
 
 
 def _timing(source: Source, scan: _Scan, settings: RecordingSettings) -> list[str]:
@@ -97,8 +101,7 @@ def _timing(source: Source, scan: _Scan, settings: RecordingSettings) -> list[st
     if axis.kind == "variable":
         rate = f"uneven, with a median step of {axis.step_s:.7g} s"
     elif axis.kind == "gaps":
-        absent = axis.steps + 1 - (axis.rows - axis.repeats)
-        rate += f"; {absent} rows are missing, and {axis.repeats} repeat a time"
+        rate += f"; {axis.missing_rows} rows are missing, and {axis.repeats} repeat a time"
     return [
         f"rate: {rate}",
         f"length: {axis.span_s:.7g} s from first row to last, starting at {axis.start_s:.10g} s",

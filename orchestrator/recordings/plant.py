@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from orchestrator.plants.base import Plant, PlantReport
+from orchestrator.plants.channels import Table
 from orchestrator.recordings.columns import MappedColumns
 from orchestrator.recordings.formats import open_source
 from orchestrator.recordings.grid import Grid
@@ -61,7 +62,7 @@ class RecordingPlant(Plant):
 
     def _time_axis(self) -> TimeAxis:
         source, columns, scenario = self._source, self._columns, self._scenario
-        times = map(columns.times, columns.checked_tables())
+        times = _until_cancelled(map(columns.times, columns.checked_tables()))
         rate_hz = scenario.recording.rate_hz
         if columns.has_time and rate_hz is None:
             return survey_times(source, times, scenario.sample_hz)
@@ -100,3 +101,15 @@ class RecordingPlant(Plant):
             if grid.variable and lost_rows(block).any():
                 self._source.warn("steps longer than recording.max_step_s are taken as gaps")
             yield block
+
+
+def _until_cancelled(chunks: Iterator[Table]) -> Iterator[Table]:
+    """Under asyncio, Ctrl-C only marks the task as cancelled, and the first pass never awaits."""
+    task = None
+    with contextlib.suppress(RuntimeError):  # there is no event loop
+        task = asyncio.current_task()
+    earlier = task.cancelling() if task else 0
+    for chunk in chunks:
+        if task and task.cancelling() > earlier:
+            raise asyncio.CancelledError
+        yield chunk

@@ -52,7 +52,7 @@ class _Brackets:
 def _samples(
     places: Table, rows: Block, grid: Grid, first: int, stop: int, duty_from_gates: bool
 ) -> Block:
-    instants = np.arange(first - 1, stop) * grid.stride
+    instants = np.arange(first - 1, stop, dtype=np.float64) * grid.stride
     at = _Brackets(places, instants[1:])
     # A solver steps to each switching event; a recorder's edge is on average half-way.
     edge = 1.0 if grid.variable else 0.5
@@ -87,7 +87,7 @@ def _means(places: Table, values: Array, instants: Table, edge: float, reach: fl
         early = np.minimum(at.elapsed, edge * at.step)
         part = _each_row(early, rows) * rows[at.before]
         part += _each_row(at.elapsed - early, rows) * rows[at.after]
-        return np.diff(running[at.before] + part, axis=0)
+        return np.asarray(np.diff(running[at.before] + part, axis=0))
 
     unknown = np.isnan(values)
     means = integrals(np.where(unknown, 0, values)) / _each_row(np.diff(instants), values)

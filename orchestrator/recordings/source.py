@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from orchestrator.plants.channels import Table
-from orchestrator.recordings.units import split_unit
+from orchestrator.recordings.units import parse_unit, split_unit
 from plant_models.errors import InputError
 
 MAX_COLUMNS = 2**15
@@ -28,7 +28,8 @@ class Column:
         """From a title that may hold the unit, such as `Time (ms)`."""
         name = " ".join(title.split())
         bare, own_unit = split_unit(name)
-        return cls(name, unit.strip().strip("[]()") or own_unit, bare)
+        unit = unit.strip().strip("[]()")
+        return cls(name, own_unit if own_unit and parse_unit(unit) == ("", 1) else unit, bare)
 
 
 class Source(ABC):

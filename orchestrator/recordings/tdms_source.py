@@ -25,7 +25,8 @@ class TdmsSource(Source):
         self._stream = path.open("rb")
         try:
             with reading(path, self.format):
-                self._describe(TdmsFile.open(self._stream), settings.group)
+                self._file = TdmsFile.open(self._stream)
+                self._describe(self._file, settings.group)
         except BaseException:
             self.close()
             raise
@@ -41,14 +42,23 @@ class TdmsSource(Source):
             raise self.error(f"{self.columns[position].name} does not hold numbers")
         channels = [self._channels[k] for k in positions]
         rows, most = max(map(len, self._channels)), chunk_rows(len(channels))
-        for first in range(0, rows, most):
-            with reading(self.path, self.format):
-                table = np.full((min(most, rows - first), len(channels)), np.nan)
-                for place, channel in enumerate(channels):
-                    if first < len(channel):
-                        values = _floats(channel.read_data(first, len(table)))
-                        table[: len(values), place] = values
-            yield table
+        done, pending = 0, [np.empty(0)] * len(channels)
+        with reading(self.path, self.format):
+            # A chunk may hold only some channels, so each one's values wait for the others'.
+            for chunk in self._file.data_chunks():
+                for place, each in enumerate(channels):
+                    if len(values := chunk[each.group_name][each.name]):
+                        pending[place] = np.concatenate([pending[place], _floats(values[:])])
+                reached = [done + len(values) for values in pending]
+                unfinished = (n for n, c in zip(reached, channels, strict=True) if n < len(c))
+                ready = min(unfinished, default=rows)
+                while done < ready:
+                    table = np.full((min(most, ready - done), len(channels)), np.nan)
+                    for place, values in enumerate(pending):
+                        table[: len(values), place] = values[: len(table)]
+                        pending[place] = values[len(table) :]
+                    done += len(table)
+                    yield table
 
     def _describe(self, file: Any, group: str | None) -> None:  # noqa: ANN401
         if file.file_status.incomplete_final_segment:
@@ -62,12 +72,7 @@ class TdmsSource(Source):
             if not found:
                 raise self.error(f"it has no group {group!r}; it has: {', '.join(groups)}")
         longest = max(found, key=len)
-        self._channels = [
-            each
-            for each in found
-            if _clock(each) in (_clock(longest), None)
-            and (each.group_name == longest.group_name or len(each) == len(longest))
-        ]
+        self._channels = [each for each in found if _in_step(each, longest)]
         if others := [f"{c.group_name}/{c.name}" for c in found if c not in self._channels]:
             self.warn(
                 f"channels of another rate, start or length are left out: {', '.join(others[:10])}"
@@ -89,6 +94,12 @@ def _clock(channel: Any) -> tuple[float, float] | None:  # noqa: ANN401
     step_s = float(channel.properties.get("wf_increment", 1))
     start_s = float(channel.properties.get("wf_start_offset", 0))
     return None if step_s in (0, 1) else (step_s, start_s)
+
+
+def _in_step(channel: Any, longest: Any) -> bool:  # noqa: ANN401
+    if _clock(channel) is not None:
+        return _clock(channel) == _clock(longest)
+    return bool(channel.group_name == longest.group_name or len(channel) == len(longest))
 
 
 def _floats(values: Any) -> Table:  # noqa: ANN401

@@ -40,6 +40,10 @@ class TimeAxis:
         """From the first row to the last."""
         return round(self.span_s / self.step_s)
 
+    @property
+    def missing_rows(self) -> int:
+        return self.steps + 1 - (self.rows - self.repeats)
+
 
 def survey_times(source: Source, chunks: Iterable[Table], sample_hz: float | None) -> TimeAxis:
     """`sample_hz` settles whether coarse times are rounded or have gaps."""
@@ -74,7 +78,10 @@ class _Times:
         mean_s = self.span_s / (self.rows - 1)
         band_s = self._band_s(mean_s)
         if band_s < _EVEN_BAND * mean_s * (1 - 2 / self.rows) + 1e-9 * mean_s:
-            return TimeAxis("even", self.rows, self.start_s, self.span_s, mean_s, band_s)
+            even = TimeAxis("even", self.rows, self.start_s, self.span_s, mean_s, band_s)
+            if sample_hz and 1.1 < mean_s * sample_hz < 2 and band_s > 0.2 * mean_s:
+                return self._with_gaps(1 / sample_hz) or even  # so many gaps that they look even
+            return even
         spreads = [
             np.quantile(steps[steps > 0], [0, 0.5, 1], method="lower")
             for steps in self._steps()
@@ -122,8 +129,12 @@ class _Times:
             return False
         if repeats > 0.6 * self.rows:
             return True
-        ratio = 1 / (mean_s * sample_hz) if sample_hz else math.nan
-        return bool(abs(ratio - np.rint(ratio)) <= 1.01 * ratio * longest_s / self.span_s)
+        if sample_hz is None or (longest_s > 2.05 * shortest_s and repeats < self.rows / 10):
+            return False
+        ratio = 1 / (mean_s * sample_hz)
+        if abs(shortest_s * sample_hz * round(ratio) - 1) < 0.02 and longest_s < 5 * shortest_s:
+            return False  # the last digit is the step itself, so the odd steps are real
+        return bool(abs(ratio - round(ratio)) <= 1.01 * ratio * longest_s / self.span_s)
 
     def _with_gaps(self, guess_s: float) -> TimeAxis | None:
         total_s, singles = 0.0, 0

@@ -1,6 +1,7 @@
 """The units and names that people give to columns."""
 
 import re
+import unicodedata
 
 _PREFIXES = {
     **{"": 1.0, "k": 1e3, "m": 1e-3, "u": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12},
@@ -29,7 +30,7 @@ _TIME_NAMES = {
 
 def parse_unit(unit: str) -> tuple[str, float] | None:
     """The SI unit, and how many of those one `unit` is."""
-    folded = unit.strip().casefold()  # this also turns the micro sign into μ
+    folded = unit.replace(" ", "").casefold()  # this also turns the micro sign into μ
     return ("", 1.0) if folded in _NO_UNIT else _UNITS.get(folded)
 
 
@@ -43,6 +44,7 @@ def split_unit(title: str) -> tuple[str, str]:
     """`Time (ms)`, `Time [ms]`, `Time / ms`, `Time in ms` and `time_ms` all give ms."""
     if len(title) > 200:
         return title, ""
+    title = unicodedata.normalize("NFKC", title)
     if match := re.fullmatch(r"(.+?)[ _/]*[(\[]([^()\[\]]*)[)\]]", title):
         return match[1], match[2].strip()
     match = re.fullmatch(r"(.+?)(?: in |[ _/,]+)([^ _/,]+)", title)
