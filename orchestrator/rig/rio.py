@@ -192,7 +192,7 @@ class RioLink(Link):
     def _reported(self, what: str) -> Iterator[None]:
         try:
             yield
-        except nifpga.ErrorStatus as error:  # it derives from BaseException
+        except nifpga.ErrorStatus as error:
             cause = f"{error.get_code_string()} ({error.get_code()})"
             raise RunError(f"{self._url.label}: {what}: {cause}") from None
         except nifpga.statuscheckedlibrary.LibraryNotFoundError:

@@ -135,7 +135,7 @@ class Sequencer:
         if self.newest is None:
             return [self._accept(run, 1)]
         step = self._step(self.newest, run)
-        believable = (run.at_s - self.newest.at_s + _EARLY_S) * self._hz + 4 * self.frame_samples
+        believable = (run.at_s - self.newest.at_s) * self._hz + self._reach()
         if step > 0 and self._finished():
             return []
         if step > 0 and (trusted or step <= believable):
@@ -147,7 +147,7 @@ class Sequencer:
         # Split it where a hole, or the known past, begins or ends.
         inside, edge = self._hole_at(first, run.at_s)
         part = run.rows(slice(edge - first))
-        if inside and self._stray_samples <= 2 * self.frame_samples:
+        if inside and not self._may_have_restarted():
             self._fill(first, first + len(part.table))
             self.counters["reordered_samples"] += len(part.table)
             placed = [(first, part)]
@@ -183,9 +183,18 @@ class Sequencer:
             if rest[0] < rest[1] and len(self._holes) < _MAX_HOLES:
                 self._holes.insert(place, (*rest, since_s))
 
+    def _reach(self) -> float:
+        """How many samples out of place a frame can be on an ordinary bad network."""
+        return _EARLY_S * self._hz + 4 * self.frame_samples
+
+    def _may_have_restarted(self) -> bool:
+        """If so, what seems to fill a hole belongs to the new stream."""
+        if self.newest is None or self._stray_samples <= 2 * self.frame_samples:
+            return False
+        return abs(self._step(self.newest, self._strays[0])) > self._reach()
+
     def _stray(self, run: Arrival) -> Placed:
-        reach = _EARLY_S * self._hz + 4 * self.frame_samples
-        if self._strays and not 0 < self._step(self._strays[-1], run) <= reach:
+        if self._strays and not 0 < self._step(self._strays[-1], run) <= self._reach():
             self._drop_strays()
         self._strays.append(run)
         self._stray_samples += len(run.table)

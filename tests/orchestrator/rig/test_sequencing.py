@@ -78,6 +78,12 @@ def test_a_burst_of_old_frames_is_no_restart(clock):
 
 
 @each_clock
+def test_a_late_frame_is_taken_after_several_repeated_ones(clock):
+    values, _ = sequenced([arrival(clock, [0, 1, 2, 4, 0, 1, 2, 3, 5], 0)])
+    assert values.tolist() == list(range(6))
+
+
+@each_clock
 def test_one_wild_number_opens_no_gap(clock):
     values, counters = sequenced([arrival(clock, [0, 1, 9000, 2, -9000, 3], 0)])
     assert values.tolist() == [0, 1, 2, 3]

@@ -1,0 +1,173 @@
+"""The real `nifpga` package, over a stand-in for NI's driver library. No hardware is involved."""
+
+import functools
+import threading
+
+import numpy as np
+import pytest
+
+from orchestrator.rig.opening import open_rig
+from plant_models.errors import InputError, RunError
+from tests.orchestrator.rig.rigs import assert_samples, read_all, sample, scenario_of
+
+nifpga = pytest.importorskip("nifpga")
+
+NAN = float("nan")
+FRAME = "frame=counter,v_arm_upper,i_arm_upper,gate_upper_*,v_arm_lower,i_arm_lower,gate_lower_*"
+FIXED = "<Signed>true</Signed><WordLength>24</WordLength><IntegerWordLength>20</IntegerWordLength>"
+REGISTERS = [("Full", "Boolean", "true"), ("command", "U32", "false"), ("index", "SGL", "false")]
+
+
+def bitfile(runs_when_loaded):
+    registers = "".join(
+        f"<Register><Name>{name}</Name><Offset>{place}</Offset><Indicator>{indicator}</Indicator>"
+        "<AccessMayTimeout>false</AccessMayTimeout><Internal>false</Internal>"
+        f"<Datatype><{kind}><Name/></{kind}></Datatype></Register>"
+        for place, (name, kind, indicator) in enumerate(REGISTERS)
+    )
+    return f"""<Bitfile><SignatureRegister>AB</SignatureRegister>
+    <VI><RegisterList>{registers}</RegisterList></VI>
+    <Project><AutoRunWhenDownloaded>{runs_when_loaded}</AutoRunWhenDownloaded>
+    <CompilationResultsTree><CompilationResults><NiFpga><BaseAddressOnDevice>0</BaseAddressOnDevice>
+    <DmaChannelAllocationList><Channel name="Samples"><Number>0</Number><DataType>
+    <SubType>FXP</SubType>{FIXED}<IncludeOverflowStatus>true</IncludeOverflowStatus>
+    </DataType></Channel></DmaChannelAllocationList>
+    </NiFpga></CompilationResults></CompilationResultsTree></Project></Bitfile>"""
+
+
+class Driver:
+    """The C functions that `nifpga` calls, by their names there."""
+
+    def __init__(self):
+        self.calls, self.elements, self.lock = [], [], threading.Lock()
+        self.state, self.full, self.failure = nifpga.FpgaViState.Running, False, None
+
+    def __getitem__(self, name):
+        return functools.partial(self.call, name)
+
+    __getattr__ = __getitem__
+
+    def call(self, name, *arguments):
+        if name == "GetFpgaViState":
+            arguments[1].value = self.state.value
+        elif name == "ReadBool":
+            arguments[2].value = self.full
+        elif name == "ReadFifoU64":
+            self.read_fifo(*arguments)
+        else:
+            self.calls.append((name, *arguments[1:]))
+
+    def read_fifo(self, _session, _fifo, buffer, count, _timeout_ms, remaining):
+        with self.lock:
+            if self.failure or count > len(self.elements):
+                raise (self.failure or nifpga.FifoTimeoutError)("ReadFifoU64", [], [])
+            buffer[:], self.elements = self.elements[:count], self.elements[count:]
+            remaining.value = len(self.elements)
+
+    def write(self, elements):
+        with self.lock:
+            self.elements += elements
+
+    def names(self):
+        return [call[0] for call in self.calls]
+
+
+def elements(numbers):
+    """Signed fixed point with 4 fraction bits, and the counter in place of time."""
+    return [round(value * 16) % 2**24 for k in numbers for value in (k, *sample(k)[1:])]
+
+
+@pytest.fixture
+def driver(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "my rig+.lvbitx").write_text(bitfile("false"))
+    (tmp_path / "eager.lvbitx").write_text(bitfile("true"))
+    (tmp_path / "other.lvbitx").write_text("<Bitfile/>")
+    stand_in = Driver()
+    monkeypatch.setattr(nifpga.session, "_NiFpga", lambda: stand_in)
+    return stand_in
+
+
+def rio(query="", samples=30, allow_commands=False):
+    url = f"rio://sbrio/RIO0?bitfile=my%20rig+.lvbitx&{FRAME}&{query}"
+    return open_rig(url, scenario_of(samples), allow_commands=allow_commands)
+
+
+async def test_fixed_point_frames_are_read_and_the_fpga_is_left_alone(driver):
+    async with rio() as plant:
+        data = elements(range(31))
+        driver.write(data[:100])
+        first = await plant.read(3)
+        driver.write(data[100:])
+        assert_samples(first, range(3))
+        assert_samples(await plant.read(27), range(3, 30))
+    assert driver.names() == ["Open", "ConfigureFifo2", "StartFifo", "Close"]
+    assert driver.calls[0][2:4] == (b"rio://sbrio/RIO0", nifpga.OPEN_ATTRIBUTE_NO_RUN)
+    assert driver.calls[-1][1] == nifpga.CLOSE_ATTRIBUTE_NO_RESET_IF_LAST_SESSION
+
+
+async def test_a_stopped_fpga_is_started_only_on_request(driver):
+    driver.state = nifpga.FpgaViState.NotRunning
+    with pytest.raises(RunError, match="not running"):
+        async with rio():
+            pass
+    assert driver.names() == ["Open", "Close"]
+    async with rio("start_fpga=true"):
+        assert driver.names()[-2:] == ["StartFifo", "Run"]
+
+
+async def test_frames_are_found_again_after_an_overflow(driver):
+    driver.full = True
+    driver.write(elements(range(11))[5:-8] + elements(range(20, 40))[3:])
+    async with rio("overflow_register=Full") as plant:
+        assert_samples(await read_all(plant), [*range(1, 10), *[NAN] * 11, *range(21, 31)])
+        assert plant.report().counters["fifo_overflows"] == 1
+
+
+async def test_a_spliced_frame_is_never_passed_on(driver):
+    driver.write(elements(range(11))[:-20] + elements(range(20, 40))[1:])  # 10's counter, 20's rest
+    async with rio() as plant:
+        assert_samples(await read_all(plant), [*range(10), *[NAN] * 11, *range(21, 30)])
+
+
+async def test_an_overflow_stops_a_run_whose_frames_cannot_be_found_again(driver):
+    driver.full = True
+    async with rio("overflow_register=Full&frame=spare,*_upper,gate_upper_*") as plant:
+        with pytest.raises(RunError, match=r"overflowed \(Full is set\)"):
+            await plant.read(1)
+
+
+async def test_an_overflowed_number_is_missing(driver):
+    data = elements(range(31))
+    data[21 * 4 + 1] |= 1 << 24
+    driver.write(data)
+    async with rio() as plant:
+        assert np.argwhere(np.isnan((await read_all(plant)).v_arm)).tolist() == [[4, 0]]
+        assert plant.report().counters["fixed_point_overflows"] == 1
+
+
+async def test_a_lost_connection_is_an_error_and_commands_end_safe(driver):
+    async with rio("commands=command,index", allow_commands=True) as plant:
+        plant.set_inputs({"index": 0.85})
+        driver.failure = nifpga.RpcConnectionErrorError
+        with pytest.raises(RunError, match=r"RpcConnectionError \(-63040\)"):
+            await plant.read(1)
+    writes = [("WriteSgl", 2, 0.85), ("WriteU32", 1, 1), ("WriteSgl", 2, 0.9), ("WriteU32", 1, 0)]
+    assert driver.calls[3:-1] == writes
+
+
+@pytest.mark.parametrize(
+    ("query", "cause"),
+    [
+        ("bitfile=absent.lvbitx", "No such file"),
+        ("bitfile=other.lvbitx", "not a LabVIEW FPGA bitfile"),
+        ("bitfile=eager.lvbitx", "could start the FPGA"),
+        ("fifo=Data", "no FIFO 'Data'.*It has: Samples"),
+        ("commands=index,level_adjustment", "no register 'level_adjustment'.*Full, command, index"),
+    ],
+)
+async def test_a_mismatch_is_named_before_the_fpga_is_touched(driver, query, cause):
+    with pytest.raises(InputError, match=cause):
+        async with rio(query, allow_commands=True):
+            pass
+    assert driver.calls == []
