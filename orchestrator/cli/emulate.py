@@ -1,5 +1,6 @@
 """`mmc-hil emulate`."""
 
+import sys
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -73,7 +74,9 @@ def emulate_command(
     resolved = scenario_from(scenario, assignments)
     with open_emulator(resolved, url, settings) as emulator:
         print(f"emulator is ready on {emulator.label}", flush=True)
-        emulator.start()
+        if not emulator.start():
+            note = "no run came within rig.connect_timeout_s, so the clock starts without one"
+            print(f"warning: {note}", file=sys.stderr, flush=True)
         try:
             emulator.run()
         except KeyboardInterrupt:

@@ -68,5 +68,6 @@ class Aligner:
             frames = data[start : start + _PROOF_FRAMES * width].reshape(-1, width)
             if self._layout.unsound_rows(frames[:, self._layout.map.positions]) is None:
                 self._aligned = True
-                return int(start)
+                # What precedes the clock in the first frame may be another frame's.
+                return int(start) + (width if self._position else 0)
         return end

@@ -1,19 +1,22 @@
 """Which value of a rig's frame is which signal."""
 
 import fnmatch
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from orchestrator.plants.channels import ChannelMap, Table
+from orchestrator.rig.formats import Format, formats_for
 from orchestrator.rig.settings import MAX_VALUES, RigSettings
 from orchestrator.scenario.events import CONVERTER_KEYS, MODULE_KEYS
 from orchestrator.scenario.model import Scenario
+from orchestrator.scenario.sections import Channel
 from orchestrator.signals import SIGNALS
 from plant_models.errors import InputError
 
 _DEFAULT_COUNTER_BITS = 32
+_FLOAT32_BITS = 24  # all that it counts exactly
 
 
 def is_input(key: str) -> bool:
@@ -48,6 +51,23 @@ class FrameLayout:
         """Where one of our columns lies in the frame, counted from 0."""
         return self.map.positions[self.map.names[name]] if name in self.map.names else None
 
+    def formats(self) -> list[Format]:
+        """The variants that the rig may speak, the default first."""
+        formats = formats_for(self._settings, self.width)
+        self.check_types(formats[0].types, "rig.types")
+        return formats
+
+    def check_types(self, types: Sequence[np.dtype[np.generic]], place: str) -> None:
+        """A word of gates that its type rounds would give wrong gates, and no sign of it."""
+        modules = self._scenario.converter.modules
+        for word in (f"gate_{arm}" for arm in self.map.arms):
+            if (position := self.position(word)) is None:
+                continue
+            kind, channel = types[position], self.channels.get(word) or Channel(source=1)
+            bits = (channel.first_bit or 0) + max(channel.bit_step, 0) * (modules - 1) + 1
+            if bits > (_FLOAT32_BITS if kind.name == "float32" else 8 * kind.itemsize):
+                raise InputError(f"{place}: {kind.name} cannot hold the {bits} bits of {word}")
+
     def counter_bits(self, types: Sequence[np.dtype[np.generic]] = ()) -> int:
         """Where the `counter` channel wraps: as stated, or else where its type does."""
         position = self.position("counter")
@@ -56,7 +76,7 @@ class FrameLayout:
             if kind.kind in "iu":
                 return min(8 * kind.itemsize, 52)
             if kind.itemsize == 4:
-                return 24  # all that a float32 counts exactly
+                return _FLOAT32_BITS
         return self._settings.counter_bits or _DEFAULT_COUNTER_BITS
 
     def unsound_rows(self, table: Table) -> tuple[NDArray[np.bool_], str] | None:
@@ -86,9 +106,7 @@ class FrameLayout:
         placed = {k: c.source for k, c in self.channels.items() if isinstance(c.source, int)}
         if settings.frame:
             names = expand(settings.frame, known, "rig.frame")
-        elif any({f"v_arm_{arm}", f"i_arm_{arm}"} <= placed.keys() and
-                 not placed.keys().isdisjoint((f"gate_{arm}", f"gate_{arm}_1"))
-                 for arm in converter.arms):  # fmt: skip
+        elif any(_places_whole_arm(placed, arm) for arm in converter.arms):
             names = []  # the map describes a frame of its own, so nothing is assumed
         else:
             names = ["time"]
@@ -111,3 +129,8 @@ class FrameLayout:
                 if names[source - 1] != key:
                     names[source - 1] = ""
         return [name or f"value {place}" for place, name in enumerate(names, 1)]
+
+
+def _places_whole_arm(placed: Container[str], arm: str) -> bool:
+    has_gates = f"gate_{arm}" in placed or f"gate_{arm}_1" in placed
+    return has_gates and f"v_arm_{arm}" in placed and f"i_arm_{arm}" in placed

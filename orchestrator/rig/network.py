@@ -12,7 +12,7 @@ from orchestrator.plants.base import PlantReport
 from orchestrator.plants.channels import Table
 from orchestrator.rig import pump
 from orchestrator.rig.command_frame import CommandFrame
-from orchestrator.rig.formats import MalformedError, formats_for
+from orchestrator.rig.formats import MalformedError
 from orchestrator.rig.layout import FrameLayout
 from orchestrator.rig.link import Link
 from orchestrator.rig.reception import Decoder, Doorkeeper
@@ -30,11 +30,13 @@ class NetworkLink(Link):
         self, url: RigUrl, layout: FrameLayout, commands: CommandFrame | None, gather_s: float
     ) -> None:
         self._url = url
-        self._decoder = Decoder(layout, formats_for(url.settings, layout.width))
+        self._decoder = Decoder(layout, layout.formats())
         self._command_formats = commands.formats() if commands else []
-        self._door = Doorkeeper(self._decoder, url.rig_address())
+        configured = url.rig_address()
+        self._door = Doorkeeper(self._decoder, configured)
         self._own: Counter[str] = Counter()
-        self._down: str | None = None if url.scheme == "udp" else "cannot connect"
+        role = "udp" if url.scheme == "udp" else "server" if url.we_listen else "client"
+        self._down = {"server": "it has not connected", "client": "cannot connect"}.get(role)
         self._unsent = ""
         self._sent = 0
         family, host = url.resolve()
@@ -48,7 +50,7 @@ class NetworkLink(Link):
         assert self._process.stdout is not None
         self._down_pipe, self._up_pipe = self._process.stdin, self._process.stdout
         try:
-            setup = (url.scheme, int(family), (host, url.port), gather_s)
+            setup = (role, int(family), (host, url.port), configured and configured[0], gather_s)
             pump.write_message(self._down_pipe, setup)
             refusal = pump.read_message(self._up_pipe)
         except (EOFError, OSError):
@@ -57,8 +59,8 @@ class NetworkLink(Link):
         if refusal is not None:
             self.close()
             raise InputError(
-                f"{url.label}: cannot listen there: {refusal}. A udp:// URL names an address of "
-                "this machine and a free port"
+                f"{url.label}: cannot listen there: {refusal}. The URL must name an address of "
+                "this machine, and a free port"
             )
 
     def receive(self) -> tuple[list[Arrival], float]:
@@ -72,6 +74,8 @@ class NetworkLink(Link):
                 arrivals += self._door.admit(sender[:2], payload, at_s)
             elif kind == "data":
                 arrivals += self._from_stream(b"".join(payload), at_s)
+            elif kind == "refused":
+                self._own["foreign_connections"] += 1
             elif kind == "unsent":
                 self._own["commands_unsent"] += 1
                 self._unsent = payload
@@ -108,6 +112,8 @@ class NetworkLink(Link):
                 f"{self._door.counters['foreign_frames']} frames were ignored, since they came "
                 f"from another address than the rig's (the last: {stranger[0]} port {stranger[1]})"
             )
+        if refused := self._own["foreign_connections"]:
+            causes.append(f"{refused} connections were refused, since they were not the rig's")
         if causes or self._decoder.variant is not None:
             return "; ".join(causes) or "it stopped sending, or the network is down"
         if self._url.scheme == "tcp":
@@ -129,8 +135,8 @@ class NetworkLink(Link):
         return PlantReport(dict(counters), warnings)
 
     def close(self) -> None:
-        with contextlib.suppress(OSError):
-            self._down_pipe.close()  # the pump's sign to send the safe values and end
+        with contextlib.suppress(OSError, ValueError), self._down_pipe:
+            pump.write_message(self._down_pipe, None)  # a forked child may hold the pipe open
         try:
             self._process.wait(_CLOSE_TIMEOUT_S)
         except subprocess.TimeoutExpired:

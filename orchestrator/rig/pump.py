@@ -4,7 +4,7 @@ A thread would not do: it needs the interpreter's lock for each datagram, so bes
 it gets 200 a second. And a process can still send the safe values when its parent is killed.
 
 Up its stdout go (time, events), where an event is (kind, time, sender, payload). Down its stdin
-come (command, safe command, address). It ends when its stdin does.
+come (command, safe command, address). It ends at `None`, or when its stdin does.
 """
 
 import contextlib
@@ -23,6 +23,7 @@ Event = tuple[str, float, Any, Any]
 
 _IDLE_S = 0.005
 _RETRY_S = 0.1
+_DEAD_S = 1.0
 _MAX_BATCH_BYTES = 2**18
 _MAX_BATCH_DATAGRAMS = 1024
 _MAX_WAITING_BATCHES = 4096
@@ -42,16 +43,24 @@ def read_message(pipe: IO[bytes]) -> Any:  # noqa: ANN401
 
 
 class Pump:
-    def __init__(self, scheme: str, family: int, address: tuple[str, int], gather_s: float) -> None:
-        self._udp, self._family, self._address = scheme == "udp", family, address
-        self._gather_s = gather_s
+    """`role` is udp, client or server. A server admits only the host `rig`, or else the first."""
+
+    def __init__(
+        self, role: str, family: int, address: tuple[str, int], rig: str | None, gather_s: float
+    ) -> None:
+        self._role, self._udp, self._family, self._address = role, role == "udp", family, address
+        self._rig, self._gather_s = rig, gather_s
+        self._heard_s = self._connected_s = 0.0
+        self._server: socket.socket | None = None
         self._socket: socket.socket | None = None
         self._batches: queue.Queue[tuple[float, list[Event], int]]
         self._batches = queue.Queue(_MAX_WAITING_BATCHES)
         self._bytes_in = self._bytes_out = 0
 
     def listen(self) -> None:
-        if self._udp:
+        if self._role == "server":
+            self._server = socket.create_server(self._address, family=self._family)
+        elif self._udp:
             self._socket = socket.socket(self._family, socket.SOCK_DGRAM)
             for size in (2**24, 2**22, 2**20):  # Linux caps it in silence, while macOS refuses
                 with contextlib.suppress(OSError):
@@ -63,12 +72,14 @@ class Pump:
     def receive(self) -> None:
         drained_s = time.monotonic()
         while True:
-            if (link := self._socket) is None:
+            if self._server is not None:
+                self._accept(self._server)
+            elif self._socket is None:
                 self._connect()
-                drained_s = time.monotonic()
+            if (link := self._socket) is None:
                 continue
             # What is already waiting gets the earliest time at which it can have come.
-            at_s = drained_s
+            at_s = max(drained_s, self._connected_s)
             if not select.select([link], [], [], 0)[0]:
                 select.select([link], [], [], _IDLE_S)
                 at_s = time.monotonic()
@@ -77,6 +88,8 @@ class Pump:
             drained_s = started_s if drained else at_s
             self._bytes_in += size
             self._batches.put((drained_s, events, size))
+            if events:
+                self._heard_s = started_s
             if events and drained:
                 time.sleep(self._gather_s)
             while self._bytes_in - self._bytes_out > _MAX_WAITING_BYTES:
@@ -92,8 +105,8 @@ class Pump:
     def send_commands(self) -> None:
         safe = address = None
         with contextlib.suppress(EOFError, OSError, ValueError):
-            while True:
-                command, safe, address = read_message(sys.stdin.buffer)
+            while message := read_message(sys.stdin.buffer):
+                command, safe, address = message
                 self._send(command, address)
         if safe is not None:
             for _ in range(_SAFE_REPEATS if self._udp else 1):
@@ -131,10 +144,32 @@ class Pump:
             self._batches.put((time.monotonic(), [("down", 0.0, None, cause)], 0))
             time.sleep(_RETRY_S)
         else:
-            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            link.setblocking(False)
-            self._socket = link
-            self._batches.put((time.monotonic(), [("up", 0.0, None, None)], 0))
+            self._adopt(link)
+
+    def _accept(self, server: socket.socket) -> None:
+        old = self._socket
+        if not select.select([server], [], [], 0 if old else _IDLE_S)[0]:
+            if old is None:
+                self._batches.put((time.monotonic(), [], 0))
+            return
+        with contextlib.suppress(OSError):
+            link, sender = server.accept()
+            self._rig = self._rig or sender[0]
+            # A rig that lost its power never closed its old connection.
+            if sender[0] == self._rig and not (old and time.monotonic() - self._heard_s < _DEAD_S):
+                self._adopt(link)
+                if old:
+                    old.close()
+            else:
+                link.close()
+                self._batches.put((0.0, [("refused", 0.0, sender, None)], 0))
+
+    def _adopt(self, link: socket.socket) -> None:
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        link.setblocking(False)
+        self._socket = link
+        self._heard_s = self._connected_s = time.monotonic()
+        self._batches.put((self._connected_s, [("up", 0.0, None, None)], 0))
 
     def _drain(self, link: socket.socket, at_s: float) -> tuple[list[Event], int, bool]:
         events: list[Event] = []

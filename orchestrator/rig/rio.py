@@ -55,6 +55,7 @@ class RioLink(Link):
         if fifo.is_composite():
             raise InputError(f"rig.fifo: {fifo.name} must carry numbers, not clusters or arrays")
         self._types = [_numpy_type(fifo)] * layout.width
+        layout.check_types(self._types, "rig.fifo")
         if settings.overflow_register:
             self._named(bitfile.registers, settings.overflow_register, "rig.overflow_register")
         if commands is not None:
@@ -89,7 +90,7 @@ class RioLink(Link):
 
     def receive(self) -> tuple[list[Arrival], float]:
         time.sleep(_POLL_S)
-        with self._lock, self._reported("cannot read its FIFO"):
+        with self._turn(), self._reported("cannot read its FIFO"):
             if self._closed:
                 raise RunError(f"{self._url.label}: the link is closed")
             at_s, self._polled_s = self._polled_s, time.monotonic()
@@ -111,7 +112,7 @@ class RioLink(Link):
         return not self._closed
 
     def send(self, values: Table, safe: Table) -> None:
-        with self._lock, self._reported("cannot write a command"):
+        with self._turn(), self._reported("cannot write a command"):
             self._safe = safe
             self._write(values)
 
@@ -137,7 +138,7 @@ class RioLink(Link):
         return PlantReport(dict(counters), notes)
 
     def close(self) -> None:
-        with self._lock, self._reported("cannot write the safe values and close"):
+        with self._turn(), self._reported("cannot write the safe values and close"):
             self._closed = True
             try:
                 if self._safe is not None:
@@ -187,6 +188,16 @@ class RioLink(Link):
             listed = ", ".join(list(items)[:60]) or "none"
             raise InputError(f"{key}: {problem} of {self._url.settings.bitfile}. It has: {listed}")
         return items[name]
+
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        """A call into the driver cannot be cancelled, but the next one need not wait for ever."""
+        if not self._lock.acquire(timeout=self._url.settings.silence_timeout_s):
+            raise RunError(f"{self._url.label}: NI's driver hangs; no safe values can be written")
+        try:
+            yield
+        finally:
+            self._lock.release()
 
     @contextlib.contextmanager
     def _reported(self, what: str) -> Iterator[None]:

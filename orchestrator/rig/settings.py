@@ -53,7 +53,9 @@ class RigSettings(Section):
     counter_bits: Annotated[int, Field(ge=8, le=52)] | None = None
 
     address: str | None = None
-    """HOST or HOST:PORT, the only sender whose datagrams count."""
+    """HOST or HOST:PORT, the only sender whose frames count."""
+    listen: bool = False
+    """Over TCP, the rig connects to us."""
     connect_timeout_s: Timeout = 15.0
     silence_timeout_s: Timeout = 5.0
     reorder_s: Annotated[float, Field(ge=0, le=1)] = 0.01

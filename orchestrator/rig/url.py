@@ -27,13 +27,18 @@ class RigUrl:
     path: str
     settings: RigSettings
 
+    @property
+    def we_listen(self) -> bool:
+        """Whether the URL names our end of the link, and not the rig's."""
+        return self.scheme == "udp" or self.settings.listen
+
     def resolve(self) -> tuple[socket.AddressFamily, str]:
         """The host's address; IPv4 if it has one, since most rigs know no other."""
         return min(self._addresses(self.host))
 
     def rig_address(self) -> tuple[str, int | None] | None:
         """`rig.address`, in the form that a datagram's sender has."""
-        if (address := self.settings.address) is None:
+        if (address := self.settings.address) is None or not self.we_listen:
             return None
         try:
             bare_ipv6 = address.count(":") > 1 and "[" not in address
@@ -79,6 +84,4 @@ def parse_url(url: str, settings: RigSettings) -> RigUrl:
         raise InputError("\n".join(lines)) from None
     if parts.scheme != "rio" and settings.format is None:
         raise InputError(f"{label}: add ?format= with one of {', '.join(get_args(FormatName))}")
-    if parts.scheme != "udp" and (settings.address or settings.command_port):
-        settings = settings.model_copy(update={"address": None, "command_port": None})
     return RigUrl(label, parts.scheme, host, port, path, settings)

@@ -10,12 +10,13 @@ from collections.abc import Sequence
 
 from orchestrator.rig.formats import Format, MalformedError, Messages
 from orchestrator.rig.url import RigUrl
-from plant_models.errors import InputError, RunError
+from plant_models.errors import InputError
 
 MAX_DATAGRAM_BYTES = 65_507
 _MAX_UNSENT_BYTES = 2**24
 _MAX_READS = 256  # in one step, so that a flood cannot stop the clock
 _PARTING_S = 5.0
+_RETRY_S = 0.1
 
 
 class Port(ABC):
@@ -25,8 +26,8 @@ class Port(ABC):
         self.unsent_frames = 0
 
     @abstractmethod
-    def start(self, frame: bytes) -> None:
-        """Wait for the other side, and send it the first frame."""
+    def start(self, frame: bytes) -> bool:
+        """Wait for the other side, send it the first frame, and say whether it came in time."""
 
     @abstractmethod
     def send(self, frames: Sequence[bytes]) -> None:
@@ -43,31 +44,28 @@ class Port(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
-    def _nobody(self, did: str) -> RunError:
-        return RunError(
-            f"{self._url.label}: nobody {did} within {self._url.settings.connect_timeout_s:g} s "
-            "(rig.connect_timeout_s); start `mmc-hil run` with this URL as its --plant"
-        )
+
+def _destination(url: RigUrl) -> tuple[socket.AddressFamily, str]:
+    """A run that listens on every address is reached on loopback."""
+    family, host = url.resolve()
+    return family, {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
 
 
 class UdpPort(Port):
     def __init__(self, url: RigUrl, commands: Format) -> None:
         super().__init__(url, commands)
-        family, host = url.resolve()
-        address = ipaddress.ip_address(host)
-        if address.is_unspecified:
-            address = ipaddress.ip_address("127.0.0.1" if address.version == 4 else "::1")
-        self._local = address.is_loopback
+        family, address = _destination(url)
+        self._local = ipaddress.ip_address(address).is_loopback
         self._socket = self._inbox = socket.socket(family, socket.SOCK_DGRAM)
         own_host, own_port = url.rig_address() or (None, None)
         try:
             if own_host is not None:
                 self._socket.bind((own_host, own_port or 0))
-            self._socket.connect((str(address), url.port))
+            self._socket.connect((address, url.port))
             if url.settings.command_port not in (None, own_port):
                 self._inbox = socket.socket(family, socket.SOCK_DGRAM)
                 self._inbox.bind((self._socket.getsockname()[0], url.settings.command_port))
-                self._inbox.connect((str(address), url.port))  # so that others are not heard
+                self._inbox.connect((address, url.port))  # so that others are not heard
         except OSError as error:
             self.close()
             raise InputError(
@@ -77,7 +75,7 @@ class UdpPort(Port):
         self._socket.setblocking(False)
         self._inbox.setblocking(False)
 
-    def start(self, frame: bytes) -> None:
+    def start(self, frame: bytes) -> bool:
         if len(frame) > MAX_DATAGRAM_BYTES:
             raise InputError(
                 f"{self._url.label}: a frame of {len(frame)} bytes is past a datagram's limit of "
@@ -92,13 +90,14 @@ class UdpPort(Port):
                 if select.select([self._socket], [], [], answer_s)[0]:
                     self._socket.recv(65_536, socket.MSG_PEEK)
             except BlockingIOError:
-                return
+                return True
             except OSError:
                 if time.monotonic() > deadline_s:
-                    raise self._nobody("listened there") from None
+                    self.unsent_frames += 1
+                    return False
                 time.sleep(retry_s)
             else:
-                return
+                return True
 
     def send(self, frames: Sequence[bytes]) -> None:
         for frame in frames:
@@ -127,27 +126,33 @@ class UdpPort(Port):
 
 
 class TcpPort(Port):
-    """Serves one client at a time. The clock goes on between them."""
+    """Has one connection at a time, and the clock goes on between them."""
 
     def __init__(self, url: RigUrl, commands: Format) -> None:
         super().__init__(url, commands)
-        family, host = url.resolve()
-        try:
-            self._server = socket.create_server((host, url.port), family=family)
-        except OSError as error:
-            raise InputError(f"{url.label}: cannot listen there: {error.strerror}") from error
-        self._server.setblocking(False)
+        self._server: socket.socket | None = None
+        self._run = (_destination(url)[1], url.port)
+        self._own = (own[0], own[1] or 0) if (own := url.rig_address()) else None
+        self._retry_at_s = 0.0
+        if not url.we_listen:
+            family, host = url.resolve()
+            try:
+                self._server = socket.create_server((host, url.port), family=family)
+            except OSError as error:
+                raise InputError(f"{url.label}: cannot listen there: {error.strerror}") from error
+            self._server.setblocking(False)
         self._client: socket.socket | None = None
         self._unsent, self._unread = bytearray(), b""
 
-    def start(self, frame: bytes) -> None:
-        select.select([self._server], [], [], self._url.settings.connect_timeout_s)
-        if self._accepted() is None:
-            raise self._nobody("connected")
+    def start(self, frame: bytes) -> bool:
+        deadline_s = time.monotonic() + self._url.settings.connect_timeout_s
+        while self._connection() is None and time.monotonic() < deadline_s:
+            time.sleep(0.005)
         self.send([frame])
+        return self._client is not None
 
     def send(self, frames: Sequence[bytes]) -> None:
-        client = self._accepted()
+        client = self._connection()
         if client is None or len(self._unsent) > _MAX_UNSENT_BYTES:
             self.unsent_frames += len(frames)
         else:
@@ -191,12 +196,17 @@ class TcpPort(Port):
 
     def close(self) -> None:
         self._hang_up()
-        self._server.close()
+        if self._server is not None:
+            self._server.close()
 
-    def _accepted(self) -> socket.socket | None:
-        if self._client is None:
+    def _connection(self) -> socket.socket | None:
+        if self._client is None and time.monotonic() >= self._retry_at_s:
             with contextlib.suppress(OSError):
-                self._client = self._server.accept()[0]
+                if self._server is None:
+                    self._retry_at_s = time.monotonic() + _RETRY_S
+                    self._client = socket.create_connection(self._run, _RETRY_S / 2, self._own)
+                else:
+                    self._client = self._server.accept()[0]
                 self._client.setblocking(False)
                 self._client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return self._client

@@ -15,7 +15,6 @@ from orchestrator.rig.command_frame import CommandFrame
 from orchestrator.rig.emulator.actuator import Actuator
 from orchestrator.rig.emulator.front_end import Adc, FrameWriter
 from orchestrator.rig.emulator.ports import Port, TcpPort, UdpPort
-from orchestrator.rig.formats import formats_for
 from orchestrator.rig.layout import FrameLayout
 from orchestrator.rig.settings import EmulatorSettings
 from orchestrator.rig.url import RigUrl, parse_url
@@ -39,7 +38,7 @@ class Emulator:
         self.label, self._settings, self._limit = url.label, settings, scenario.samples
         layout = FrameLayout(scenario, url.settings, url.label)
         commands = CommandFrame(scenario, url.settings, layout.map.arms)
-        self._format = formats_for(url.settings, layout.width)[0]
+        self._format = layout.formats()[0]
         self._writer = FrameWriter(scenario, layout, layout.counter_bits(self._format.types))
         self._adc = Adc(scenario, settings, settings.adc_bits) if settings.adc_bits else None
         kind = UdpPort if url.scheme == "udp" else TcpPort
@@ -71,10 +70,11 @@ class Emulator:
         )
         return dict(counters)
 
-    def start(self) -> None:
-        """Wait for the other side. The clock starts with the first frame."""
-        self._port.start(self._frames(self._per_frame)[0])
+    def start(self) -> bool:
+        """Wait for the other side, and say whether it came. The clock starts either way."""
+        met = self._port.start(self._frames(self._per_frame)[0])
         self._start_s = time.monotonic() - self._simulation.done / self._hz
+        return met
 
     def run(self) -> None:
         simulation, step = self._simulation, self._step

@@ -3,6 +3,7 @@ import re
 import socket
 import struct
 import time
+import tomllib
 
 import numpy as np
 import pytest
@@ -10,7 +11,8 @@ import pytest
 from orchestrator.plants.simulation import open_simulation, simulate
 from orchestrator.rig.opening import open_rig
 from orchestrator.signals import SIGNALS, join_blocks, lost_rows
-from plant_models.errors import InputError, RunError
+from plant_models.errors import InputError
+from tests.needs import ROOT
 from tests.orchestrator.rig.rigs import (
     HZ,
     command,
@@ -65,9 +67,14 @@ def test_its_frames_are_the_published_format_with_the_default_frame(query, layou
     np.testing.assert_array_equal([frame[-21:] for frame in frames], expected)
 
 
-@pytest.mark.parametrize("scheme", ["udp", "tcp"])
-async def test_it_waits_for_a_run_that_starts_later(scheme):
-    scenario, url = scenario_of(103, "three-phase"), free_url(scheme, "format=opal-asyncip")
+each_link = pytest.mark.parametrize(
+    ("scheme", "role"), [("udp", ""), ("tcp", ""), ("tcp", "listen=true")]
+)
+
+
+@each_link
+async def test_it_waits_for_a_run_that_starts_later(scheme, role):
+    scenario, url = scenario_of(103, "three-phase"), free_url(scheme, f"format=opal-asyncip&{role}")
     with emulator_thread(scenario, url, samples_per_frame=4):
         await asyncio.sleep(0.1)
         async with open_rig(url, scenario, allow_commands=False) as plant:
@@ -76,11 +83,13 @@ async def test_it_waits_for_a_run_that_starts_later(scheme):
     assert plant.report().counters["duplicate_samples"] == 0
 
 
-@pytest.mark.parametrize("scheme", ["udp", "tcp"])
-def test_it_does_not_wait_for_ever(scheme):
-    url = free_url(scheme, "format=raw&connect_timeout_s=0.05")
-    with open_emulator(scenario_of(10), url) as emulator, pytest.raises(RunError, match="nobody"):
-        emulator.start()
+@each_link
+def test_it_starts_alone_if_no_run_comes(scheme, role):
+    url = free_url(scheme, f"format=raw&connect_timeout_s=0.05&{role}")
+    with open_emulator(scenario_of(10), url) as emulator:
+        assert not emulator.start()
+        emulator.run()
+    assert (emulator.counters["samples"], emulator.counters["unsent_frames"] > 0) == (10, True)
 
 
 def test_it_refuses_what_it_cannot_be():
@@ -186,3 +195,22 @@ def test_the_command_names_a_bad_flag():
     with command("emulate", "realistic", free_url("udp", "format=raw"), "--loss-share", 5) as bad:
         assert "--loss-share: should be less than or equal to 1" in bad.communicate()[1]
     assert bad.returncode == 2
+
+
+DOCUMENTED = [
+    pytest.param(table, id=f"{page.stem}-{number}")
+    for page in sorted((ROOT / "docs" / "rigs").glob("*.md"))
+    for number, table in enumerate(re.findall(r"```toml\n(.*?)```", page.read_text("utf-8"), re.S))
+]
+
+
+@pytest.mark.parametrize("table", DOCUMENTED)
+async def test_each_rig_in_the_docs_works_against_the_emulator(table):
+    keys = tomllib.loads(table)
+    rig = {"format": "labview"} | keys.pop("rig", {})
+    for elsewhere in ("address", "command_port"):
+        rig.pop(elsewhere, None)
+    scenario = scenario_of(50, rig=rig, **keys)
+    block, _, _ = await through_the_link(scenario, free_url("udp", ""))
+    found = default_frames(block)
+    np.testing.assert_allclose(found, default_frames(simulate(scenario))[:, : found.shape[1]], 1e-6)

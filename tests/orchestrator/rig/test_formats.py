@@ -13,13 +13,21 @@ seeded = settings(derandomize=True, database=None, deadline=None, max_examples=6
 
 # The values 1 and −2, as message 2 where messages are numbered.
 LITERAL = {
-    "packed": ({"format": "opal-asyncip"}, 0, "0100 02000000 1000 000000000000f03f 00000000000000c0"),
+    "packed": (
+        {"format": "opal-asyncip"},
+        0,
+        "0100 02000000 1000 000000000000f03f 00000000000000c0",
+    ),
     "padded": (
         {"format": "opal-asyncip", "header": "padded"},
         0,
         "0100 0000 02000000 1000 000000000000 000000000000f03f 00000000000000c0",
     ),
-    "villas": ({"format": "villas-binary"}, 0, "20 00 0002 00000002 00000005 1dcd6500 3f800000 c0000000"),
+    "villas": (
+        {"format": "villas-binary"},
+        0,
+        "20 00 0002 00000002 00000005 1dcd6500 3f800000 c0000000",
+    ),
     "villas.web": (
         {"format": "villas-binary", "byte_order": "little", "device_id": 3},
         0,
@@ -31,7 +39,7 @@ LITERAL = {
     "raw mixed": ({"format": "raw", "types": "uint32-be, float32"}, 0, "00000001 000000c0"),
     "labview": ({"format": "labview"}, 0, "00000002 3ff0000000000000 c000000000000000"),
     "labview 2D": ({"format": "labview"}, 1, "00000001 00000002 3ff0000000000000 c000000000000000"),
-}  # fmt: skip
+}
 each_format = pytest.mark.parametrize("name", LITERAL)
 
 

@@ -93,6 +93,30 @@ async def test_tcp_waits_for_the_rig_and_reconnects_after_half_a_message():
         assert (counters["malformed_frames"], counters["reconnections"] > 0) == (1, True)
 
 
+async def test_a_rig_that_is_a_tcp_client_is_the_only_one_heard():
+    url = free_url("tcp", "format=raw&listen=true&address=127.0.0.1")
+    ours = ("127.0.0.1", port_of(url))
+    async with listening(url, scenario_of(20)) as plant:
+        for numbers in (range(10), range(10, 20)):
+            with socket.create_connection(ours, 30) as rig:
+                rig.sendall(b"".join(rigs.raw(k, sample(k)) for k in numbers))
+                rig.shutdown(socket.SHUT_WR)
+                assert rig.recv(1) == b""
+        assert_samples(await read_all(plant), range(20))
+    url = free_url("tcp", "format=raw&listen=true&address=127.0.0.2&connect_timeout_s=0.2")
+    async with listening(url, scenario_of(20)) as plant:
+        with socket.create_connection(("127.0.0.1", port_of(url)), 30) as stranger:
+            assert stranger.recv(1) == b""
+        with pytest.raises(RunError, match="1 connections were refused"):
+            await plant.read(1)
+
+
+async def test_a_word_of_gates_must_fit_its_type():
+    channels = {"gate_upper": {"source": 4, "first_bit": 20}}
+    with pytest.raises(InputError, match="float32 cannot hold the 28 bits of gate_upper"):
+        await received(scenario_of(20, channels=channels), "format=villas-binary", [])
+
+
 async def test_a_stream_of_another_format_is_named():
     with socket.create_server(("127.0.0.1", 0)) as server:
         url = f"tcp://127.0.0.1:{server.getsockname()[1]}?format=villas-binary"
