@@ -36,9 +36,14 @@ def cache_folder() -> Path:
     return Path(os.environ.get("MMC_HIL_CACHE") or platformdirs.user_cache_dir("mmc-hil"))
 
 
-def compiled(sources: Mapping[str, bytes], main: str, target: Platform) -> bytes:
-    """The library built from `main` for `target`, from the cache if it is there."""
-    commands = _compilers(target)
+def compiled(
+    sources: Mapping[str, bytes], main: str, target: Platform, *, portable: bool = False
+) -> bytes:
+    """The library built from `main` for `target`, from the cache if it is there.
+
+    A `portable` one does not depend on the version of this machine's C library.
+    """
+    commands = _compilers(target, portable)
     key = hashlib.sha256(repr((sorted(sources.items()), main, commands, _FLAGS)).encode())
     path = cache_folder() / f"{target.name}-{key.hexdigest()[:32]}.bin"
     with contextlib.suppress(OSError):
@@ -51,10 +56,10 @@ def compiled(sources: Mapping[str, bytes], main: str, target: Platform) -> bytes
     return library
 
 
-def _compilers(target: Platform) -> list[list[str]]:
+def _compilers(target: Platform, portable: bool) -> list[list[str]]:
     """The commands to try in turn: a `cc` may lack headers, or be macOS's placeholder."""
     zig = [sys.executable, "-m", "ziglang", "cc", "-target", target.zig_target]
-    if target != host_platform() or sys.platform == "win32":
+    if portable or target != host_platform() or sys.platform == "win32":
         return [zig]
     own = shlex.split(os.environ.get("CC") or "cc")
     return [own, zig] if shutil.which(own[0]) else [zig]

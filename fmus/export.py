@@ -29,15 +29,16 @@ def build_fmu(
             raise InputError(f"{each.name} must be from {limits}, not {each.start:g}")
     host = host_platform()
     names = (each for name in platforms for each in (PLATFORMS if name == "all" else [name]))
-    targets = dict.fromkeys([host, *map(find_platform, names)])
+    portable = [find_platform(name) for name in names]
     sources, guid = c_sources(circuit, fmi)
     description = model_description(scalars, guid, fmi, 1 / circuit.sample_hz, stop_s)
     members = {"modelDescription.xml": description}
     members |= {f"sources/{name}": text for name, text in sources.items()}
     if fmi == 3:
         members["sources/buildDescription.xml"] = build_description()
-    for target in targets:
-        library, name = compiled(sources, f"fmi{fmi}.c", target), MODEL_IDENTIFIER + target.suffix
+    for target in dict.fromkeys([host, *portable]):
+        library = compiled(sources, f"fmi{fmi}.c", target, portable=target in portable)
+        name = MODEL_IDENTIFIER + target.suffix
         members[f"binaries/{target.folder(fmi)}/{name}"] = library
         if fmi == 2 and target == host:
             members[f"binaries/{host.fmi2_folder}/{name}"] = library

@@ -20,7 +20,7 @@ def export_fmu(
 ) -> Path:
     """Write a co-simulation FMU that starts with the scenario's values, and return its path.
 
-    It has a binary for this machine and for each of `platforms`: `"x86_64-windows"`, say, or `"all"`.
+    It has binaries for this machine and for `platforms`, such as `"x86_64-windows"` or `"all"`.
     The scenario's events are not part of it: the tool that imports it drives its inputs.
     """
     loaded, target = load_scenario(scenario), Path(path)
