@@ -45,7 +45,7 @@ def test_energy_balances_to_a_small_share_of_the_losses(preset):
     residual_j, lost_j = energy_residual(
         *run(preset, QUIET | {"duration_s": 0.04, "sample_hz": 1e6})
     )
-    assert abs(residual_j) < 0.005 * lost_j
+    assert abs(residual_j) < 0.001 * lost_j
 
 
 def test_a_clamp_rings_as_equation_6_until_its_diode_blocks():
