@@ -100,8 +100,10 @@ class CoSimulation:
 
     async def run(self) -> Run:
         """Go on to the end, and close the run."""
-        await self._advance(float("inf"), keep=False)
-        await self.__aexit__(None, None, None)
+        self._ready_to_step()
+        async with contextlib.AsyncExitStack() as closing:
+            closing.push_async_exit(self)
+            await self._advance(float("inf"), keep=False)
         assert self.result is not None
         return self.result
 
@@ -110,10 +112,13 @@ class CoSimulation:
             raise RunError("the run is not going: use it inside `async with`, before `run` ends it")
         return self._parts
 
-    async def _advance(self, until: float, *, keep: bool) -> list[Block]:
-        _, loop, _ = self._started()
+    def _ready_to_step(self) -> RunLoop:
         if self._busy:
             raise RunError("another task is already stepping this run")
+        return self._started()[1]
+
+    async def _advance(self, until: float, *, keep: bool) -> list[Block]:
+        loop = self._ready_to_step()
         self._busy = True
         try:
             return await loop.advance(until, keep=keep)

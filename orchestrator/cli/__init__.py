@@ -7,8 +7,10 @@ from typing import Annotated, NoReturn
 
 import typer
 
+from orchestrator.cli.check import check_command
 from orchestrator.cli.emulate import emulate_command
 from orchestrator.cli.export import export_command
+from orchestrator.cli.fmu import fmu_command
 from orchestrator.cli.report import report_command, watch_command
 from orchestrator.cli.run import run_command
 from orchestrator.cli.serving import broker_command, node_command
@@ -28,6 +30,8 @@ for _command in (
     broker_command,
     export_command,
     emulate_command,
+    fmu_command,
+    check_command,
     report_command,
     watch_command,
     sweep_command,

@@ -1,0 +1,43 @@
+"""The system's Chromium, headless, with a record of all that a page does wrong."""
+
+import contextlib
+
+from playwright.async_api import async_playwright
+
+from tests.needs import need_program
+
+
+@contextlib.asynccontextmanager
+async def opened(url, height=900):
+    """On leaving, asserts that the page logged no error and asked nothing of anyone else."""
+    program = need_program("chromium", "chromium-browser", "google-chrome")
+    own = ("data:", "blob:", url)
+    problems = []
+
+    async def guard(route):
+        if route.request.url.startswith(own):
+            await route.continue_()
+        else:
+            problems.append(f"a request for {route.request.url}")
+            await route.abort()
+
+    async with async_playwright() as playwright:
+        no_names = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        browser = await playwright.chromium.launch(executable_path=program, args=[no_names])
+        page = await browser.new_page(viewport={"width": 1200, "height": height})
+        page.set_default_timeout(120_000)
+        page.on("console", lambda said: said.type == "error" and problems.append(said.text))
+        page.on("pageerror", lambda error: problems.append(str(error)))
+        page.on("dialog", lambda dialog: problems.append(f"a dialog: {dialog.message}"))
+        await page.route("**/*", guard)
+        await page.goto(url)
+        yield page
+        await browser.close()
+    assert problems == []
+
+
+@contextlib.asynccontextmanager
+async def opened_report(path, height=900):
+    async with opened(path.resolve().as_uri(), height) as page:
+        await page.wait_for_selector("body[data-drawn]")
+        yield page

@@ -1,0 +1,42 @@
+import os
+
+import hypothesis
+import pytest
+
+from tests.processes import started
+
+hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Keep out of the user's cache, and away from the user's credentials."""
+    for name in ("MMC_HIL_USERNAME", "MMC_HIL_PASSWORD", "MMC_HIL_PASSWORD_FILE"):
+        os.environ.pop(name, None)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if hasattr(config, "cache"):
+        os.environ["MMC_HIL_CACHE"] = str(config.cache.mkdir("fmus"))
+
+
+@pytest.fixture(scope="session")
+def lab():
+    """A running `mmc-hil broker` and `mmc-hil node`, for tests that harm neither."""
+    with started("broker", "--port", 0) as broker:
+        url = broker.stdout.readline().split()[-1]
+        offered = ("Blind", "Failing", "Misshapen", "Forgetful")
+        named = [f"--estimator=tests.own_estimators:{name}" for name in offered]
+        with started("node", "--broker", url, "--name", "lab", *named, stderr=None) as node:
+            assert "ready" in node.stdout.readline()
+            yield {"broker": url, "node": "lab"}
+
+
+@pytest.fixture
+def in_process(tmp_path_factory):
+    """Runs a preset with overrides, and no broker."""
+    from orchestrator import load_scenario, run
+
+    def run_preset(preset="realistic", overrides=None, **options):
+        options = {"out": tmp_path_factory.mktemp("run"), "report": False} | options
+        return run(load_scenario(preset, overrides), in_process=True, **options)
+
+    return run_preset
