@@ -60,6 +60,9 @@ def build_description() -> bytes:
     configuration = SubElement(root, "BuildConfiguration", modelIdentifier=MODEL_IDENTIFIER)
     files = SubElement(configuration, "SourceFileSet", language="C99")
     SubElement(files, "SourceFile", name="fmi3.c")
+    # FMPy builds a shared library from these definitions alone, and then looks for plain names.
+    plain_names = {"name": "FMI3_OVERRIDE_FUNCTION_PREFIX", "value": "1", "optional": "true"}
+    SubElement(files, "PreprocessorDefinition", plain_names, description="For a shared library")
     return _text(root)
 
 

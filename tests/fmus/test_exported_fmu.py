@@ -4,6 +4,7 @@ import contextlib
 import subprocess
 import sys
 from importlib.util import find_spec
+from pathlib import Path
 
 import fmpy
 import numpy as np
@@ -11,9 +12,11 @@ import pytest
 from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
 
+from fmus.compiler import fmi_headers
 from orchestrator.fmu_export import export_fmu
 from orchestrator.plants.simulation import simulate
 from orchestrator.scenario.loading import load_scenario
+from tests.needs import need_program
 
 SCENARIO = load_scenario("realistic", {"duration_s": 0.03})
 
@@ -75,6 +78,18 @@ def instantiate(path):
 def test_it_passes_validation_and_describes_every_variable(path):
     assert validate_fmu(str(path)) == []
     assert all(v.unit and v.description for v in fmpy.read_model_description(path).modelVariables)
+
+
+def test_its_sources_build_alone_as_it_describes(path, tmp_path):
+    folder = Path(fmpy.extract(path, tmp_path))
+    (files,) = fmpy.read_model_description(folder).buildConfigurations[0].sourceFileSets
+    (library,) = folder.glob("binaries/*/*.*")
+    library.unlink()
+    flags = [f"-D{each.name}={each.value}" for each in files.preprocessorDefinitions]
+    flags += [f"-I{fmi_headers()}", "-shared", "-fPIC", *files.sourceFiles, "-lm", "-o", library]
+    subprocess.run([need_program("cc"), *flags], cwd=folder / "sources", check=True)
+    rebuilt_v = fmpy.simulate_fmu(str(folder))["v_cap_lower_3"][-1]
+    assert rebuilt_v == pytest.approx(simulate(SCENARIO).v_cap[-1, 1, 2], rel=1e-9)
 
 
 def test_fmpy_simulates_it_to_the_same_samples(path):
