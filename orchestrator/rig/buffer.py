@@ -12,10 +12,11 @@ class SampleBuffer:
     """Holds at most `capacity` samples. Past that the oldest go, and read as lost."""
 
     def __init__(self, width: int, capacity: int, reorder_s: float, limit: int | None) -> None:
-        self._width, self._capacity, self._reorder_s = width, capacity, reorder_s
+        self._width, self._capacity, self._reorder_s = width, max(capacity, 1), reorder_s
         self._limit = limit
         self._runs: deque[tuple[int, Table, float]] = deque()
         self._held = 0
+        self._ended = False
         self.done = 0
         """The samples read so far."""
         self.counters: Counter[str] = Counter()
@@ -25,9 +26,9 @@ class SampleBuffer:
             self.counters["late_samples"] += late
             first, table = first + late, table[late:]
         if self._limit is not None and first + len(table) > self._limit:
-            if first >= self._limit and self.done < self._limit:
-                self._runs.append((self._limit, table[:0], at_s))  # it ends a gap at the end
-                self._drop_spare_end()
+            if self.done < self._limit <= first and not self._ended:
+                self._runs.append((self._limit, table[:0], at_s))  # it closes a gap at the end
+                self._ended = True
             table = table[: max(self._limit - first, 0)]
         if not len(table):
             return
@@ -36,8 +37,10 @@ class SampleBuffer:
         else:
             self._runs.append((first, table, at_s))
         self._held += len(table)
-        while self._held > self._capacity and len(self._runs) > 1:
-            dropped = len(self._runs.popleft()[1])
+        while (excess := self._held - self._capacity) > 0:
+            first, table, at_s = self._runs.popleft()
+            if (dropped := min(excess, len(table))) < len(table):
+                self._runs.appendleft((first + dropped, table[dropped:], at_s))
             self._held -= dropped
             self.counters["overflow_samples"] += dropped
 
@@ -51,9 +54,6 @@ class SampleBuffer:
         if end >= wanted or (self._runs and now_s - self._runs[0][2] >= patience_s):
             return min(end, wanted) - self.done
         return 0
-
-    def is_empty(self) -> bool:
-        return not self._runs
 
     def take(self, samples: int, now_s: float) -> tuple[Table, Table]:
         """The next samples, with NaN for the lost ones, and when each arrived or was missed."""
@@ -74,7 +74,3 @@ class SampleBuffer:
         self.counters["received_samples"] += found
         self.counters["lost_samples"] += samples - found
         return table, at_s
-
-    def _drop_spare_end(self) -> None:
-        if len(self._runs) > 1 and self._runs[-2][0] == self._limit:
-            self._runs.pop()

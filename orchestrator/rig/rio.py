@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -32,7 +33,6 @@ _POLL_S = 0.002
 _HOST_BUFFER_S = 5.0
 _MAX_DEPTH = 2**23
 _MOST_ELEMENTS = 2**17  # in one read
-_RUNS_WHEN_LOADED = b"<autorunwhendownloaded>true<"
 
 
 class RioLink(Link):
@@ -226,12 +226,12 @@ def _read_bitfile(url: RigUrl) -> Any:  # noqa: ANN401
         if path.stat().st_size > MAX_BITFILE_BYTES:
             raise InputError(f"{path}: it is past the limit of {MAX_BITFILE_BYTES >> 20} MiB")
         bitfile = nifpga.Bitfile(str(path))
-        runs_when_loaded = _RUNS_WHEN_LOADED in path.read_bytes().lower()
+        runs_when_loaded = ElementTree.parse(path).findtext(".//AutoRunWhenDownloaded", "")
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
     except (SyntaxError, AttributeError, AssertionError, TypeError, LookupError) as error:
         raise InputError(f"{path}: it is not a LabVIEW FPGA bitfile: {error}") from error
-    if runs_when_loaded and not url.settings.start_fpga:
+    if runs_when_loaded.strip().lower() == "true" and not url.settings.start_fpga:
         raise InputError(
             f"{path}: it was built with 'Run when loaded to FPGA', so opening it could start the "
             "FPGA; build it without, or set rig.start_fpga = true"

@@ -132,30 +132,28 @@ class Sequencer:
         return [arrival.rows(slice(*edges[k : k + 2])) for k in range(len(edges) - 1)]
 
     def _place(self, run: Arrival, *, trusted: bool = False) -> Placed:
+        placed: Placed = []
+        while self.newest is not None and (step := self._step(self.newest, run)) <= 0:
+            # It lies in the past. Split it where a hole begins or ends.
+            first = self.head - 1 + step
+            inside, edge = self._hole_at(first, run.at_s)
+            part, run = run.rows(slice(edge - first)), run.rows(slice(edge - first, None))
+            if inside and not self._may_have_restarted():
+                self._fill(first, first + len(part.table))
+                self.counters["reordered_samples"] += len(part.table)
+                placed.append((first, part))
+            else:
+                placed += self._stray(part)
+            if not len(run.table):
+                return placed
         if self.newest is None:
             return [self._accept(run, 1)]
-        step = self._step(self.newest, run)
-        believable = (run.at_s - self.newest.at_s) * self._hz + self._reach()
-        if step > 0 and self._finished():
-            return []
-        if step > 0 and (trusted or step <= believable):
-            self._drop_strays()
-            return [self._accept(run, step)]
-        first, length = self.head - 1 + step, len(run.table)
-        if step > 0:
-            return self._stray(run)
-        # Split it where a hole, or the known past, begins or ends.
-        inside, edge = self._hole_at(first, run.at_s)
-        part = run.rows(slice(edge - first))
-        if inside and not self._may_have_restarted():
-            self._fill(first, first + len(part.table))
-            self.counters["reordered_samples"] += len(part.table)
-            placed = [(first, part)]
-        else:
-            placed = self._stray(part)
-        if edge - first < length:
-            placed += self._place(run.rows(slice(edge - first, None)), trusted=trusted)
-        return placed
+        if self._finished():
+            return placed
+        if not trusted and step > (run.at_s - self.newest.at_s) * self._hz + self._reach():
+            return placed + self._stray(run)
+        self._drop_strays()
+        return [*placed, self._accept(run, step)]
 
     def _accept(self, run: Arrival, step: int) -> tuple[int, Arrival]:
         first = self.head - 1 + step

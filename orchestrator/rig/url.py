@@ -12,7 +12,7 @@ from orchestrator.scenario.complaints import complaints
 from orchestrator.scenario.loading import parse_value
 from plant_models.errors import InputError
 
-SCHEMES = ("udp", "tcp", "rio")
+_SCHEMES = ("udp", "tcp", "rio")
 _FORMS = "udp://ADDRESS:PORT?format=..., tcp://HOST:PORT?format=... or rio://HOST/RIO0?bitfile=..."
 _TEXT_KEYS = ("address", "bitfile", "fifo", "overflow_register")
 
@@ -70,7 +70,7 @@ def parse_url(url: str, settings: RigSettings) -> RigUrl:
         raise InputError(f"{label}: {error}; expected {_FORMS}") from error
     path = unquote(parts.path).strip("/")
     complete = bool(path) if parts.scheme == "rio" else bool(host and port and not path)
-    if parts.scheme not in SCHEMES or not complete:
+    if parts.scheme not in _SCHEMES or not complete:
         raise InputError(f"{label}: expected {_FORMS}")
     table: dict[str, Any] = settings.model_dump(exclude_none=True)
     # Not parse_qsl, which would turn a plus sign in a file's name into a space.

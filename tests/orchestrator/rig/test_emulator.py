@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 from orchestrator.plants.simulation import open_simulation, simulate
+from orchestrator.rig.emulator.running import open_emulator
 from orchestrator.rig.opening import open_rig
+from orchestrator.rig.settings import EmulatorSettings
 from orchestrator.signals import SIGNALS, join_blocks, lost_rows
 from plant_models.errors import InputError
 from tests.needs import ROOT
@@ -19,7 +21,6 @@ from tests.orchestrator.rig.rigs import (
     emulator_thread,
     free_url,
     labview,
-    open_emulator,
     port_of,
     read_all,
     scenario_of,
@@ -141,9 +142,12 @@ async def test_the_link_counts_what_the_emulator_spoils():
 
 def test_a_slow_clock_is_never_ahead():
     url = free_url("udp", "format=raw")
-    with listener(url), emulator_thread(scenario_of(2001), url, drift_ppm=-1e5):
+    slow = EmulatorSettings(drift_ppm=-1e5)
+    with listener(url), open_emulator(scenario_of(2001), url, slow) as emulator:
         start_s = time.monotonic()
-    assert time.monotonic() - start_s > 0.21
+        emulator.start()
+        emulator.run()
+        assert time.monotonic() - start_s > 0.2 / 0.9
 
 
 def test_its_watchdog_undoes_a_command():

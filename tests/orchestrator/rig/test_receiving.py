@@ -207,11 +207,11 @@ async def test_a_full_buffer_is_a_counted_gap():
             for k in range(0, 200, 10):
                 rig.send(b"".join(rigs.raw(0, sample(k + j)) for j in range(10)))
                 await asyncio.sleep(0.005)
-        while not (dropped := plant.report().counters["overflow_samples"]):
+        while plant.report().counters["overflow_samples"] < 150:
             await asyncio.sleep(0.01)
         block = await read_all(plant)
-        dropped = int(plant.report().counters["overflow_samples"])
-    assert_samples(block, [*[NAN] * dropped, *range(dropped, 200)])
+    assert_samples(block, [*[NAN] * 150, *range(150, 200)])
+    assert "150 samples were dropped unread" in plant.report().warnings[0]
 
 
 async def test_a_cancelled_read_loses_nothing_and_a_short_block_comes_in_time():
