@@ -40,7 +40,7 @@ def sibling(path: Path, suffix: str) -> Path | None:
 
 
 class ComtradeSource(Source):
-    """Its columns are the analog channels, the status channels and, lacking one rate, the time."""
+    """Its columns are the analog channels, the status channels and the time."""
 
     format = "COMTRADE"
 
@@ -61,22 +61,19 @@ class ComtradeSource(Source):
             raise self.error(f"its data type is {cfg.ft!r}, not one of {', '.join(_MISSING)}")
         self.columns = [Column.titled(each.name, each.uu) for each in cfg.analog_channels]
         self.columns += [Column.titled(each.name) for each in cfg.status_channels]
-        rates = {rate for rate, _ in cfg.sample_rates}
-        if len(rates) == 1 and min(rates) > 0:
-            self.step_s = 1 / min(rates)
-        else:
-            self.columns.append(Column.titled("time", "s"))
-        if cfg.rec_dev_id == OUR_DEVICE:  # our exports put the trigger at time 0
+        self.columns.append(Column.titled("time", "s"))
+        if cfg.rec_dev_id == OUR_DEVICE and cfg.sample_rates and cfg.sample_rates[0][0] > 0:
+            # Our exports put the trigger at time 0, and the format rounds to a microsecond.
             self.start_s = (cfg.start_timestamp - cfg.trigger_timestamp).total_seconds()
-            if self.step_s and abs(off_s := math.remainder(self.start_s, self.step_s)) <= 5e-7:
-                self.start_s -= off_s  # the format rounded it to a microsecond
+            if abs(off_s := math.remainder(self.start_s, 1 / cfg.sample_rates[0][0])) <= 5e-7:
+                self.start_s -= off_s
         for each in cfg.analog_channels:
             if each.pors.upper() == "S" and each.primary != each.secondary:
                 ratio = f"{each.primary:g}:{each.secondary:g}"
                 self.warn(f"it has secondary values at {ratio}; give a scale in [channels]")
 
     def tables(self, positions: Sequence[int]) -> Tables:
-        cfg, rows, last_number = self._cfg, 0, None
+        cfg, rows, last_index = self._cfg, 0, -1
         analog = slice(2, 2 + cfg.analog_count)
         scale = np.array([each.a for each in cfg.analog_channels])
         offset = np.array([each.b for each in cfg.analog_channels])
@@ -88,16 +85,17 @@ class ComtradeSource(Source):
                     np.where(raw == _MISSING[self._type], np.nan, raw) * scale + offset
                 )
                 numbers = table[:, 0]
-                before = numbers[0] - 1 if last_number is None else last_number
-                if self.step_s is not None and (np.diff(numbers, prepend=before) != 1).any():
+                if not rows:
+                    first_number, numbered = numbers[0], numbers.any()  # some recorders write 0
+                index = numbers - first_number if numbered else rows + np.arange(len(table))
+                if not (np.diff(index, prepend=last_index) > 0).all():
                     raise self.error(
-                        f"the records after number {before:.0f} do not count up by 1: some are "
-                        "missing, or the channel counts do not fit the data"
+                        "its records' numbers do not count up: it is damaged, or its channel "
+                        "counts and data type do not fit its samples"
                     )
-                if self.step_s is None:
-                    table = np.column_stack([table, self._times(rows, table[:, 1])])
-                rows, last_number = rows + len(table), numbers[-1]
-                yield table[:, 2:][:, positions]
+                rows, last_index = rows + len(table), index[-1]
+                times = self._times(index, table[:, 1])
+                yield np.column_stack([table[:, 2:], times])[:, positions]
         if cfg.sample_rates and rows != cfg.sample_rates[-1][1]:
             self.warn(f"it declares {cfg.sample_rates[-1][1]} samples, but has {rows}")
 
@@ -123,15 +121,16 @@ class ComtradeSource(Source):
             self._data = found
         return decode(self.path, raw, encoding).strip()
 
-    def _times(self, first: int, stamps: Table) -> Table:
+    def _times(self, index: Table, stamps: Table) -> Table:
         cfg = self._cfg
         if not cfg.sample_rates or min(rate for rate, _ in cfg.sample_rates) <= 0:
             stamps = np.where(stamps == _MISSING_STAMP, np.nan, stamps)
             return np.asarray(stamps * cfg.time_base * cfg.timemult)
         rates, ends = np.transpose(cfg.sample_rates)
+        ends[-1] = max(ends[-1], index[-1] + 1)
         rows = np.concatenate([[0], ends - 1])
         times = np.concatenate([[0], np.cumsum(np.diff(rows) / rates)])
-        return np.asarray(np.interp(first + np.arange(len(stamps)), rows, times, right=np.nan))
+        return np.asarray(self.start_s + np.interp(index, rows, times))
 
     def _binary_records(self) -> Tables:
         cfg = self._cfg

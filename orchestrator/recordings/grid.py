@@ -87,7 +87,7 @@ class Grid:
             raise source.error(f"{rates}; {_remedy(ratio, axis)}")
         if ratio > 1:
             source.warn(f"{rates}, so it is decimated by {ratio:.6g}")
-        if axis.blur_s > 0.6 * axis.step_s:
+        if axis.kind == "even" and axis.blur_s > 0.6 * axis.step_s:
             source.warn("its times are too coarse to show a missing row")
         if axis.missing_rows:
             source.warn(

@@ -1,6 +1,7 @@
 """What every reader of a file format gives: named columns of numbers, a few rows at a time."""
 
 import contextlib
+import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
@@ -26,7 +27,7 @@ class Column:
     @classmethod
     def titled(cls, title: str, unit: str = "") -> "Column":
         """From a title that may hold the unit, such as `Time (ms)`."""
-        name = " ".join(title.split())
+        name = " ".join(unicodedata.normalize("NFC", title).split())
         bare, own_unit = split_unit(name)
         unit = unit.strip().strip("[]()")
         return cls(name, own_unit if own_unit and parse_unit(unit) == ("", 1) else unit, bare)

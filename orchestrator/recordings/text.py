@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ MAX_LINE_CHARACTERS = 2**20
 MAX_GZIP_RATIO = 200
 GZIP_ALLOWANCE_BYTES = 2**24
 _CHUNK_BYTES = 2**19
+_CONTROL = re.compile(rb"[\0-\x08\x0e-\x19]")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
     codecs.BOM_UTF32_BE: "utf-32",
@@ -38,6 +40,7 @@ class Lines:
     """Whether this is the file's last line, and has no line end."""
     cut: bool = False
     """Whether the packed data broke off here."""
+    encoding: str | None = None
 
 
 def read_lines(
@@ -49,7 +52,8 @@ def read_lines(
         try:
             for chunk in chunks:
                 if decoder is None:
-                    codec = codecs.getincrementaldecoder(encoding or _encoding(path, chunk))
+                    encoding = encoding or _encoding(path, chunk)
+                    codec = codecs.getincrementaldecoder(encoding)
                     decoder = io.IncrementalNewlineDecoder(codec("replace"), translate=True)
                 lines = (rest + decoder.decode(chunk).replace("\ufeff", "")).split("\n")
                 if len(lines[0]) > MAX_LINE_CHARACTERS:  # the others are shorter than a chunk
@@ -58,7 +62,7 @@ def read_lines(
                         f"{MAX_LINE_CHARACTERS} characters"
                     )
                 rest = lines.pop()
-                yield Lines(number, lines)
+                yield Lines(number, lines, encoding=encoding)
                 number += len(lines)
         except EOFError:
             cut = True
@@ -119,10 +123,8 @@ def _encoding(path: Path, head: bytes) -> str:
     even_zeros, odd_zeros = start[::2].count(0), start[1::2].count(0)
     if max(even_zeros, odd_zeros) > len(start) / 4 + min(even_zeros, odd_zeros):
         return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
-    if 0 in start:
+    if len(_CONTROL.findall(start)) > len(start) / 20:
         raise InputError(f"{path}: it is not text, nor a TDMS, MAT, Parquet or COMTRADE file")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    stray, foreign = text.count("\ufffd"), len(text) - len(text.encode("ascii", "ignore"))
+    return "cp1252" if stray > foreign / 4 else "utf-8"

@@ -1,6 +1,8 @@
 """CSV and LVM files, with what each make of instrument says above the numbers."""
 
+import contextlib
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -33,6 +35,7 @@ class TextSource(Source):
         ]
         if self._sequence:
             self.columns[0] = replace(self.columns[0], unit="s")
+        self._check_code_page()
 
     def tables(self, positions: Sequence[int]) -> Tables:
         lines = read_lines(self.path, self._encoding)
@@ -46,11 +49,21 @@ class TextSource(Source):
     def numeric(self) -> list[int]:
         return self._layout.numeric
 
+    def _check_code_page(self) -> None:
+        """Code pages cannot be told apart, though most agree on µ and °."""
+        titles = "".join(each.name + each.unit for each in self.columns)
+        if self._encoding is None and not re.sub("[µμ°]", "", titles).isascii():
+            with contextlib.closing(read_lines(self.path)) as chunks:
+                if next(chunks).encoding == "cp1252":
+                    self.warn("it is read as cp1252; if names look wrong, set recording.encoding")
+
     def _read_clock(self, names: list[str]) -> None:
         layout = self._layout
-        if names[-2:] == ["Start", "Increment"] and (row := layout.keyed("Sequence")):  # Rigol
-            del names[-2:]
-            self._sequence = self._number(row, len(names)), self._number(row, len(names) + 1)
+        places = {name.casefold(): k for k, name in enumerate(names)}
+        if {"start", "increment"} <= places.keys() and (row := layout.keyed("Sequence")):  # Rigol
+            first, second = places["start"], places["increment"]
+            self._sequence = self._number(row, first), self._number(row, second)
+            del names[max(min(first, second), layout.numeric[-1] + 1) :]
         elif 0 not in layout.numeric:
             for step, start in (("Delta_X", "X0"), ("HResolution", "HOffset")):  # LVM, Yokogawa
                 if row := layout.keyed(step):

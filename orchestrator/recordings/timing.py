@@ -94,6 +94,7 @@ class _Times:
         return (
             self._with_gaps(median_s)
             or self._with_gaps(shortest_s)
+            or (self._with_gaps(1 / sample_hz) if sample_hz else None)
             or TimeAxis("variable", self.rows, self.start_s, self.span_s, float(median_s))
         )
 
@@ -158,5 +159,5 @@ class _Times:
             return None
         step_s = float(self.span_s / total)
         return TimeAxis(
-            "gaps", self.rows, self.start_s, self.span_s, step_s, float(blur * step_s), repeats
+            "gaps", self.rows, self.start_s, self.span_s, step_s, float(2 * blur * step_s), repeats
         )

@@ -49,7 +49,7 @@ def split_unit(title: str) -> tuple[str, str]:
         return match[1], match[2].strip()
     match = re.fullmatch(r"(.+?)(?: in |[ _/,]+)([^ _/,]+)", title)
     if match and match[2].casefold() in _UNITS:
-        return match[1], match[2]
+        return match[1], "" if match[2] in "aA" else match[2]  # A is as often a phase
     return title, ""
 
 

@@ -187,8 +187,12 @@ def test_comtrade_that_is_cut_off_or_does_not_fit(tmp_path):
         replay(path)
     saved(tmp_path, dat[:-3], "fault.dat")
     assert "declares 40 samples, but has 39" in replay(path).warnings
+    saved(tmp_path, dat[: 14 * 8] + dat[14 * 10 :], "fault.dat")
+    expected = comtrade_table()
+    expected[8:10, 1:] = np.nan
+    assert_reads_as(replay(path), expected)
     saved(tmp_path, comtrade_parts("BINARY32")[1], "fault.dat")
-    with pytest.raises(InputError, match="do not count up by 1"):
+    with pytest.raises(InputError, match="do not count up"):
         replay(path)
 
 

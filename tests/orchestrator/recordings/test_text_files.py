@@ -78,6 +78,8 @@ UNTIDY = {
     "true and false": lines(HEADER, *(r[:-1] + ("FALSE", "TRUE")[int(r[-1])] for r in ROWS)),
     "prefixes": in_units(PREFIXED),
     "prefixes in latin-1": in_units(PREFIXED).encode("latin-1"),
+    "prefixes and a stray byte": b"\xff\0 note\n"
+    + in_units(PREFIXED, "Prüfstand Süd, Größe").encode(),
     "prefixes as suffixes": in_units(["t_us", "v_arm_upper_kV", "i_arm_upper_mA", *NAMES[3:]]),
     "prefixes in a row": in_units(["[us]", "[kV]", "[mA]", "[-]", "[-]"], HEADER),
     "prefixes over a row of dashes": in_units(["-", "-", "-", "-", "-"], ",".join(PREFIXED)),
@@ -103,6 +105,7 @@ def test_an_untidy_file_reads_as_the_clean_one(tmp_path, monkeypatch, kind, chun
     [
         (CLEAN + "End of data\n", 40, "lines without numbers are skipped, first line 42"),
         (CLEAN + "Total,49180,70,16,24\n", 40, "lines from 42 on are not samples"),
+        (lines(HEADER + ",заметка", *ROWS).encode("cp1251"), 40, "set recording.encoding"),
         (CLEAN[:-7], 39, "last line, 41, is cut off"),
         (CLEAN[:-2], 39, "last line, 41, is cut off"),
         (CLEAN.replace("time", "Czas"), 40, "Czas rises, so it is taken as the time"),
@@ -193,6 +196,11 @@ def test_a_scale_replaces_the_unit_and_a_wrong_unit_is_noticed(tmp_path):
     assert "CH1" not in replayed.warnings
 
 
+def test_phase_a_is_not_amperes(tmp_path):
+    path = saved(tmp_path, CLEAN.replace("v_arm_upper", "U_A"))
+    assert replay(path, channels={"v_arm_upper": "U_A"}).warnings == ""
+
+
 def test_a_duty_in_per_cent_needs_its_unit(tmp_path):
     table = np.column_stack([clean_table(), np.full((40, 2), 25)])
     content = csv_text(table, [*NAMES, "duty_upper_1 (%)", "duty_upper_2 (%)"])
@@ -237,6 +245,11 @@ INSTRUMENTS = {
         "X,CH1,CH2,CH3,CH4,Start,Increment,",
         "Sequence,Volt,Volt,Volt,Volt,-4.0e-04,1.0e-04,",
         *(f"{k},{row}," for k, row in enumerate(VALUES, 5)),
+    ),
+    "rigol in capitals, with notes": lines(
+        "X,CH1,CH2,CH3,CH4,START,INCREMENT,NOTE",
+        "SEQUENCE,VOLT,VOLT,VOLT,VOLT,1E-4,1E-4,",
+        *(f"{k},{row},,,ok" for k, row in enumerate(VALUES)),
     ),
     "keysight": lines("x-axis,1,2,3,4", "second,Volt,Volt,Volt,Volt", *ROWS),
     "plecs": lines('"Time / s","Vm1","Am1","Gate","Gate"', *ROWS),

@@ -206,3 +206,16 @@ def test_ctrl_c_ends_the_first_pass(tmp_path, monkeypatch):
     with pytest.raises(asyncio.CancelledError):
         asyncio.run(opening())
     assert sum(map(len, chunks)) < 400
+
+
+@pytest.mark.parametrize("rows", [30, 300])
+@pytest.mark.parametrize("blur", ["rounded", "jittered"])
+def test_losses_show_through_blurred_times(replayed, rows, blur):
+    rng, table = np.random.default_rng(6), clean_table(rows, 15_360)
+    jitter = rng.uniform(-0.1, 0.1, rows) / 15_360
+    table[:, 0] = table[:, 0].round(5) if blur == "rounded" else table[:, 0] + jitter
+    absent = rng.choice(np.arange(1, rows - 1), rows // 20, replace=False)
+    result = replayed(np.delete(table, absent, axis=0), sample_hz=15_360.0)
+    table[absent, 1:] = np.nan
+    np.testing.assert_array_equal(result.table[:, 1:], table[:, 1:])
+    assert f"its times skip {rows // 20} rows" in result.warnings
