@@ -16,7 +16,6 @@ from orchestrator.scenario.model import Scenario
 from plant_models.errors import InputError
 
 _GATHER_S = 0.002
-_CLOSED_LOOP_GATHER_S = 0.0005
 
 
 @contextlib.asynccontextmanager
@@ -35,7 +34,8 @@ async def open_rig(url: str, scenario: Scenario, *, allow_commands: bool) -> Asy
 
         link = RioLink(rig, layout, frame, scenario.sample_hz)
     else:
-        link = NetworkLink(rig, layout, frame, _CLOSED_LOOP_GATHER_S if balancer else _GATHER_S)
+        gather_s = min(_GATHER_S, balancer.period_s) if balancer else _GATHER_S
+        link = NetworkLink(rig, layout, frame, gather_s)
     sender = None
     if frame is not None:
         stale_after_s = max(balancer.stale_after_s, 2 * balancer.period_s) if balancer else None

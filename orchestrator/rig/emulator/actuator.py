@@ -31,37 +31,32 @@ class Actuator:
         self.counters: Counter[str] = Counter()
 
     def step(self, received: Sequence[Messages], now_s: float) -> None:
-        frame, number, values = self._frame, self.number, self._values
+        frame, newest = self._frame, None
         for raw in (row for messages in received for row in messages.table):
             if not np.isfinite(raw).all():
                 self.counters["malformed_commands"] += 1
                 continue
             self.counters["commands_received"] += 1
-            new_number, new_values = frame.from_rig(raw)
-            if new_number and number and 0 < (number - new_number) % LAST_NUMBER < _REORDER_REACH:
-                continue
-            number, self._heard_s = new_number, now_s
+            number, values = frame.from_rig(raw)
+            behind = (self.number - number) % LAST_NUMBER
+            if not (number and self.number and 0 < behind < _REORDER_REACH):
+                self.number, self._heard_s, newest = number, now_s, values
+        if newest is not None:
             # The safe values come rounded to the format's type.
-            is_safe = np.allclose(new_values, frame.safe, rtol=1e-6, atol=0)
-            values = frame.safe if is_safe else np.clip(new_values, frame.least, frame.most)
-        if now_s - self._heard_s > self._watchdog_s and (number or values is not frame.safe):
-            self.counters["watchdog_trips"] += 1
-            number, values = 0, frame.safe
-        self.number = number
-        if values is not self._values:
-            self._apply(values)
+            safe = abs(newest - frame.safe) <= 1e-7 * abs(frame.safe)
+            self._apply(np.where(safe, frame.safe, newest.clip(frame.least, frame.most)))
+        elif -math.inf < self._heard_s < now_s - self._watchdog_s:
+            self.counters["watchdog_trips"] += bool((self._values != frame.safe).any())
+            self.number, self._heard_s = 0, -math.inf
+            self._apply(frame.safe)
 
     def _apply(self, values: Table) -> None:
-        wanted = {name: float(values[place]) for name, place in self._frame.places.items()}
         # Only what has changed, so that a repeated value does not undo one of [[events]].
-        changed = ~np.isclose(values, self._values, rtol=1e-7, atol=0)
-        self._simulation.set_inputs(
-            {name: wanted[name] for name, place in self._frame.places.items() if changed[place]}
-        )
-        self._values = (
-            values if values is self._frame.safe else np.where(changed, values, self._values)
-        )
-        self.inputs = self._as_signals(wanted)
+        new, old, self._values = values.tolist(), self._values.tolist(), values
+        places = self._frame.places.items()
+        if changed := {name: new[place] for name, place in places if new[place] != old[place]}:
+            self._simulation.set_inputs(changed)
+            self.inputs = self._as_signals({name: new[place] for name, place in places})
 
     def _as_signals(self, inputs: dict[str, float]) -> dict[str, Table]:
         return {
