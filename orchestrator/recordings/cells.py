@@ -88,6 +88,6 @@ def decimal_mark(cells: Iterable[str], separator: str) -> str | None:
                 seen.update(marks)
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
-    if "," not in seen:
-        return "," if separator == ";" and not seen else "."
-    return "," if separator == ";" and "." not in seen else None
+    # Semicolons usually go with decimal commas, and other separators with points.
+    usual = "," if separator == ";" else "."
+    return usual if seen <= {usual} else None

@@ -87,7 +87,11 @@ class ComtradeSource(Source):
                 numbers = table[:, 0]
                 if not rows:
                     first_number, numbered = numbers[0], numbers.any()  # some recorders write 0
-                index = numbers - first_number if numbered else rows + np.arange(len(table))
+                index = (
+                    numbers - first_number
+                    if numbered
+                    else rows + np.arange(len(table), dtype=float)
+                )
                 if not (np.diff(index, prepend=last_index) > 0).all():
                     raise self.error(
                         "its records' numbers do not count up: it is damaged, or its channel "

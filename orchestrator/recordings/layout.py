@@ -174,7 +174,7 @@ def _first_numbers(lines: list[int], rows: dict[int, list[str]], numeric: list[i
             start = None
         elif numbers:
             start = start or number
-            if not texts and numbers > len(numeric) / 2:
+            if not texts and numbers > len(numeric) / 2 and len(rows[number]) > numeric[-1]:
                 break
     return start
 
@@ -190,12 +190,13 @@ def _is_unit_row(row: list[str]) -> bool:
 
 
 def _header(above: dict[int, list[str]], numeric: list[int]) -> int:
-    """The last line that can name the columns, or better, one that names the time."""
+    """The last line that can name the columns, or better, one with our names or a time."""
 
-    def merit(number: int) -> tuple[bool, bool, bool, int]:
+    def merit(number: int) -> tuple[bool, bool, bool, bool, int]:
         row = above[number]
         titled = row[0] in _KEYED_HEADERS or any(map(is_time_name, row))
-        return len(row) > numeric[-1], not _is_unit_row(row), titled, number
+        ours = any(cell.casefold().startswith("v_arm_") for cell in row)
+        return len(row) > numeric[-1], not _is_unit_row(row), ours, titled, number
 
     def names_enough(row: list[str]) -> bool:
         return sum(bool(row[k]) for k in numeric if k < len(row)) > len(numeric) / 2 or (
@@ -217,9 +218,10 @@ def _units(above: dict[int, list[str]], header: int) -> list[str]:
 def _decimal(path: Path, rows: list[list[str]], separator: str) -> str:
     cells = [cell for row in rows for cell in row][:20_000]
     if (decimal := decimal_mark(cells, separator)) is None:
-        example = next(cell for cell in cells if "," in cell and kind_of(cell) == "number")
+        odd = "." if separator == ";" else ","
+        example = next(cell for cell in cells if odd in cell and kind_of(cell) == "number")
         raise InputError(
-            f"{path}: the comma in {example} may mark decimals or thousands; "
+            f"{path}: the {odd!r} in {example} may mark decimals or thousands; "
             'set recording.decimal to "," or "."'
         )
     return decimal

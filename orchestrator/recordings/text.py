@@ -14,7 +14,7 @@ from plant_models.errors import InputError
 
 MAX_LINE_CHARACTERS = 2**20
 MAX_GZIP_RATIO = 200
-GZIP_ALLOWANCE_BYTES = 2**24
+GZIP_ALLOWANCE_BYTES = 2**22
 _CHUNK_BYTES = 2**19
 _CONTROL = re.compile(rb"[\0-\x08\x0e-\x19]")
 _MARKS = {
