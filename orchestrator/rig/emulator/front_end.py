@@ -48,9 +48,9 @@ class FrameWriter:
     def __init__(self, scenario: Scenario, layout: FrameLayout, counter_bits: int) -> None:
         self._hz, self._counter_range = scenario.sample_hz, 2**counter_bits
         converter = scenario.converter
-        # The frame is linear in our signals: frame = signals @ weights + constants.
+        # Each value is a constant plus weighted signals: one, or all the gates of a word.
         self._constants = np.zeros(layout.width)
-        self._terms: dict[str, tuple[list[int], list[int], list[float]]] = {}
+        terms: dict[str, list[tuple[int, int, float]]] = {}
         families = {name: s.columns(converter, converter.arms) for name, s in SIGNALS.items()}
         families |= {name: [name] for name in ("time", "counter", "command")}
         for family, names in families.items():
@@ -67,10 +67,11 @@ class FrameWriter:
                 if key == name or place % converter.modules == 0:
                     self._constants[position] -= channel.offset / channel.scale
                 self._constants[position] += low / channel.scale
-                places, positions, weights = self._terms.setdefault(family, ([], [], []))
-                places.append(place)
-                positions.append(position)
-                weights.append((high - low) / channel.scale)
+                terms.setdefault(family, []).append((place, position, (high - low) / channel.scale))
+        self._terms = {
+            family: [np.array(column) for column in zip(*rows, strict=True)]
+            for family, rows in terms.items()
+        }
 
     def table(self, block: Block, command: int, inputs: dict[str, Table]) -> Table:
         """`inputs` are families that the block may lack, and that hold for all its samples."""
@@ -83,9 +84,9 @@ class FrameWriter:
             "counter": index % self._counter_range,
             "command": np.full(len(block), command),
         }  # fmt: skip
-        table = np.tile(self._constants, (len(block), 1))
+        table = self._constants[None].repeat(len(block), axis=0)
         for family, (places, positions, weights) in self._terms.items():
-            values = signals[family].reshape(len(block), -1)[:, places] * weights
+            values = signals[family].reshape(len(block), -1).take(places, axis=1) * weights
             np.add.at(table.T, positions, values.T)
         return table
 

@@ -77,8 +77,9 @@ def udp_rig(url):
     return rig
 
 
-async def read_all(plant, most=100):
-    blocks = []
+async def read_all(plant, most=100, blocks=()):
+    """`blocks` are those read before."""
+    blocks = list(blocks)
     while (block := await plant.read(most)) is not None:
         assert block.first == sum(map(len, blocks))
         blocks.append(block)

@@ -99,8 +99,7 @@ async def test_fixed_point_frames_are_read_and_the_fpga_is_left_alone(driver):
         driver.write(data[:100])
         first = await plant.read(3)
         driver.write(data[100:])
-        assert_samples(first, range(3))
-        assert_samples(await plant.read(27), range(3, 30))
+        assert_samples(await read_all(plant, blocks=[first]), range(30))
     assert driver.names() == ["Open", "ConfigureFifo2", "StartFifo", "Close"]
     assert driver.calls[0][2:4] == (b"rio://sbrio/RIO0", nifpga.OPEN_ATTRIBUTE_NO_RUN)
     assert driver.calls[-1][1] == nifpga.CLOSE_ATTRIBUTE_NO_RESET_IF_LAST_SESSION
