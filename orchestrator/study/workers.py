@@ -91,7 +91,7 @@ def run_on_cluster(tasks: Iterable[Task], scheduler: str, timeout_s: float) -> G
     import distributed
 
     try:
-        client = distributed.Client(scheduler, timeout=_SCHEDULER_TIMEOUT_S, set_as_default=False)
+        client = distributed.Client(scheduler, timeout=_SCHEDULER_TIMEOUT_S)
     except ValueError as error:
         raise InputError(f"--scheduler {scheduler}: {error}") from error
     except OSError as error:

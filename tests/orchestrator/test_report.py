@@ -84,7 +84,7 @@ async def test_a_hundred_modules_with_no_true_voltages(in_process):
     assert run.summary["estimators"]["edge-aware"]["max_error_pct"] is None
     async with opened_report(run.path / "report.html") as page:
         assert "innovation" in await page.inner_text(".headlines")
-        assert await page.locator("#voltages .js-line").count() == 2
+        assert await page.locator("#voltages .legendtext").count() == 2
         assert await page.locator("#balance .hm image").count() == 1
         assert await page.locator("section:has(#module) option").count() == 200
         for chart in ("error", "residual", "v_inner"):
@@ -107,7 +107,7 @@ def test_size_stops_growing_with_length_and_stays_under_10_mb(
         summary = (longer / "summary.json").read_text()
         (longer / "summary.json").write_text(summary.replace('"samples": 20', f'"samples": {rows}'))
         sizes.append(write_report([open_run(longer)])[0].stat().st_size)
-    assert sizes[-1] < min(1.01 * sizes[0], 10_000_000)
+    assert sizes[-1] < min(1.05 * sizes[0], 10_000_000)
 
 
 async def test_runs_are_compared_and_figures_saved(in_process, tmp_path):

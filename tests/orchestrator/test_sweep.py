@@ -143,7 +143,7 @@ def test_names_stay_text_in_the_table(tmp_path):
 
 
 def drawn(draws, repeats=400, seed=0, grids=()):
-    plan = make_plan(load_scenario("balanced"), grids, draws, repeats, seed)
+    plan = make_plan(load_scenario("balanced", {"truth": None}), grids, draws, repeats, seed)
     return [case.values for case in plan.cases()]
 
 

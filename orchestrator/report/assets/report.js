@@ -51,7 +51,7 @@ function rangeOfLines(view) {
 
 function draw(chart, [name, view]) {
   const layout = plotLayout(chart.xLabel, chart.yLabel || name), lines = Array.isArray(view);
-  if (chart.logY) Object.assign(layout.yaxis, { type: "log", dtick: "D2" });
+  if (chart.logY) Object.assign(layout.yaxis, { type: "log", minorloglabels: "complete" });
   if (lines && view.some((series) => series[3] !== null)) layout.yaxis.range = rangeOfLines(view);
   if (chart.xLabel === TIME_AXIS && timeRange) layout.xaxis.range = [...timeRange];
   layout.legend = { tracegroupgap: 0 };

@@ -1,0 +1,33 @@
+"""Measure us and each peer on the same work: `python -m benchmarks [NAME]...`."""
+
+import argparse
+import os
+import platform
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from benchmarks import commands, exchanges, kernels, scaling
+from benchmarks.measuring import HEADING
+
+GROUPS = (
+    *(kernels.plant, kernels.stepping, kernels.conventional, kernels.edge_aware),
+    *(commands.default_run, exchanges.exchanges, exchanges.closed_loop, commands.studies),
+    *(commands.duration, scaling.modules),
+)
+
+
+def main() -> None:
+    groups = {group.__name__.replace("_", "-"): group for group in GROUPS}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(groups))
+    names = parser.parse_args().names or list(groups)
+    if unknown := set(names) - groups.keys():
+        parser.error(f"unknown: {', '.join(unknown)}; choose from {', '.join(groups)}")
+    print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores\n")
+    print(HEADING)
+    for name in names:
+        for result in groups[name]():
+            print(result.row(), flush=True)
+
+
+main()
