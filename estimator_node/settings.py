@@ -31,7 +31,7 @@ class BalancerSettings(Section):
     max_offset: Annotated[float, Field(gt=0, le=0.5)] = 0.1
     max_std_pct: Positive = 2.0
     """Past this deviation of any module, the estimates are too uncertain to act on."""
-    stale_after_s: NonNegative = 0.02
+    stale_after_s: NonNegative = 0.01
     """Past this age of the last command, the plant returns to level adjustment."""
 
     def period_samples(self, sample_hz: float) -> int:

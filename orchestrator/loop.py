@@ -1,6 +1,7 @@
 """The run loop: blocks from the plant to the node, and estimates to the recorder."""
 
 import asyncio
+import contextlib
 import math
 import time
 from collections import deque
@@ -25,6 +26,7 @@ from plant_models.errors import RunError
 _REAL_TIME_BLOCK_S = 0.005
 _FAST_BLOCK_VALUES = 16_000  # samples × modules: large enough to hide an exchange's fixed cost
 _YIELD_PERIOD_S = 0.02
+_GATHER_S = 0.02
 
 
 @dataclass(slots=True)
@@ -49,7 +51,9 @@ class RunLoop:
         if scenario.balancer and plant.takes_inputs:
             self.closed_loop = ClosedLoop(scenario, plant, self._impairment)
         self.pacer = Pacer(scenario.sample_hz) if realtime and not plant.live else None
-        self._block_samples = min(self._wanted_block_samples(), job.max_block_samples)
+        fast_samples = max(_FAST_BLOCK_VALUES // (len(job.arms) * job.converter.modules), 50)
+        self._block_samples = min(self._set_block_samples() or fast_samples, job.max_block_samples)
+        self._longest_block = min(job.max_block_samples, max(self._block_samples, fast_samples))
         self._in_flight: deque[_InFlight] = deque()
         self._returned: list[Block] = []
         self.recorder: Recorder | None = None
@@ -67,10 +71,10 @@ class RunLoop:
         plant, link, yielded_s = self._plant, self._link, time.monotonic()
         link.patient = plant.live
         while self.taken < until and not self.ended:
-            most = await self._room(until)
+            room = await (self._live_room() if plant.live else self._simulated_room())
             if self.pacer:
                 self.pacer.taken_at_s(0)
-            block = await plant.read(most)
+            block = await plant.read(int(min(room, until - self.taken)))
             if block is None:
                 self.ended = True
                 break
@@ -96,7 +100,8 @@ class RunLoop:
         self._link.submit(Kind.REPORT, {})
         await self.drain()
 
-    def _wanted_block_samples(self) -> int:
+    def _set_block_samples(self) -> int | None:
+        """The size that the scenario or the clock asks for, if either does."""
         scenario = self._scenario
         if scenario.link.block_samples:
             return scenario.link.block_samples
@@ -104,25 +109,33 @@ class RunLoop:
             return self.closed_loop.period
         if self.pacer or self._plant.live:
             return max(round(_REAL_TIME_BLOCK_S * scenario.sample_hz), 1)
-        return max(_FAST_BLOCK_VALUES // (len(self._plant.arms) * scenario.converter.modules), 50)
+        return None
 
-    async def _room(self, until: float) -> int:
+    async def _simulated_room(self) -> float:
         """Wait until the plant may go on, and return by how many samples."""
         link, loop = self._link, self.closed_loop
-        stop = min(until, self.taken + self._block_samples)
-        if self._plant.live:
-            if loop:
-                loop.apply(self.taken)
-            # Larger blocks cost less, and so help a node that is behind to catch up.
-            behind = link.owed > 2 * self._scenario.link.blocks_in_flight
-            return int(min(until - self.taken, self._block_samples * (4 if behind else 1)))
         while link.owed >= self._scenario.link.blocks_in_flight or (
             loop and self.taken >= loop.horizon(self.answered)
         ):
             await link.wait()
-        if loop:
-            stop = min(stop, loop.horizon(self.answered), loop.apply(self.taken))
-        return int(stop - self.taken)
+        if loop is None:
+            return self._block_samples
+        stop = min(loop.horizon(self.answered), loop.apply(self.taken))
+        return min(stop - self.taken, self._block_samples)
+
+    async def _live_room(self) -> float:
+        """While the node is busy, samples gather into a larger block, which costs it less.
+
+        Queued one by one, they would leave it ever further behind. The wait is short, since the
+        rig must be recorded even if the node is gone.
+        """
+        if self._link.owed:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_GATHER_S):
+                    await self._link.wait()
+        if self.closed_loop:
+            self.closed_loop.apply(self.taken)
+        return min(max(self._plant.unread, self._block_samples), self._longest_block)
 
     def _send(self, block: Block, keep: bool) -> None:
         assert self.recorder is not None

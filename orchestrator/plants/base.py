@@ -34,6 +34,11 @@ class Plant(ABC):
     async def read(self, most: int) -> Block | None:
         """The next `most` samples, or fewer if no more are at hand; `None` at the end."""
 
+    @property
+    def unread(self) -> int:
+        """How many samples a live plant has ready."""
+        return 0
+
     def taken_at_s(self, sample: int) -> float | None:
         """When a live plant took a sample of the last block, by `time.monotonic`."""
         return None

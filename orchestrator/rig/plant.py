@@ -100,6 +100,10 @@ class RigPlant(Plant):
         self._arrivals_s = (first, at_s)
         return self._with_commands(self._map.block(first, table), table, at_s)
 
+    @property
+    def unread(self) -> int:
+        return max(self._sequencer.head - self._buffer.done, 0)
+
     def taken_at_s(self, sample: int) -> float | None:
         first, at_s = self._arrivals_s
         return float(at_s[sample - first]) if 0 <= sample - first < len(at_s) else None
@@ -108,7 +112,7 @@ class RigPlant(Plant):
         if self._sender is None:
             raise InputError(f"{self.label}: nothing is sent to a rig without --allow-commands")
         # Estimates are at least as old as the samples that nobody has read yet.
-        self._sender.request(values, max(self._sequencer.head - self._buffer.done, 0) / self._hz)
+        self._sender.request(values, self.unread / self._hz)
 
     def report(self) -> PlantReport:
         with self._lock:
