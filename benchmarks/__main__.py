@@ -6,12 +6,12 @@ import platform
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import commands, exchanges, kernels, scaling
+from benchmarks import commands, exchanges, kernels, rig, scaling
 from benchmarks.measuring import HEADING
 
 GROUPS = (
     *(kernels.plant, kernels.stepping, kernels.conventional, kernels.edge_aware),
-    *(commands.default_run, exchanges.exchanges, exchanges.closed_loop, commands.studies),
+    *(commands.default_run, exchanges.exchanges, exchanges.closed_loop, commands.studies, rig.rig),
     *(commands.duration, scaling.modules),
 )
 

@@ -38,7 +38,7 @@ def _tcp_echo(port: int, request_bytes: int, reply_bytes: int) -> None:
 
 
 def _federate(name: str, other: str, port: int, exchanges: int, size: int) -> float:
-    """The node's step waits for the plant's value of the same time, and the plant's for the last."""
+    """The node waits for the plant's value of the same step, and the plant for the last."""
     import helics
 
     info = helics.helicsCreateFederateInfo()
@@ -46,7 +46,7 @@ def _federate(name: str, other: str, port: int, exchanges: int, size: int) -> fl
     address = (
         f"--broker_address=tcp://{LOOPBACK} --brokerport={port} --local_interface=tcp://{LOOPBACK}"
     )
-    helics.helicsFederateInfoSetCoreInitString(info, f"--federates=1 {address}")
+    helics.helicsFederateInfoSetCoreInitString(info, f"--federates=1 --loglevel=error {address}")
     helics.helicsFederateInfoSetTimeProperty(info, helics.HELICS_PROPERTY_TIME_PERIOD, 1)
     waits = helics.HELICS_FLAG_WAIT_FOR_CURRENT_TIME_UPDATE
     helics.helicsFederateInfoSetFlagOption(info, waits, name == "node")
@@ -71,7 +71,7 @@ def helics_seconds(exchanges: int, request_bytes: int, reply_bytes: int) -> floa
     import helics
 
     port = free_port()
-    options = f"--federates=2 --port={port} --local_interface=tcp://{LOOPBACK}"
+    options = f"--federates=2 --loglevel=error --port={port} --local_interface=tcp://{LOOPBACK}"
     broker = helics.helicsCreateBroker("zmq", "", options)
     with _far_end("helics", port, exchanges, reply_bytes):
         seconds = _federate("plant", "node", port, exchanges, request_bytes)

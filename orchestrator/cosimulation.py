@@ -67,6 +67,8 @@ class CoSimulation:
         self._parts: tuple[Plant, RunLoop, Bookkeeper] | None = None
         self.result: Run | None = None
         """The recorded run, once it has ended in any way."""
+        self.broker: str | None = None
+        """The broker's URL, once the run has started."""
         self._busy = False
 
     async def __aenter__(self) -> Self:
@@ -156,7 +158,7 @@ class CoSimulation:
             folder = layout.make_folder(out, scenario.name)
             books = Bookkeeper(folder, scenario, plant, link, loop, facts, warnings)
             loop.recorder, loop.on_block = books.recorder, self._on_block
-            self._parts = plant, loop, books
+            self._parts, self.broker = (plant, loop, books), opener.broker
             flusher = asyncio.create_task(self._keep_books_while_waiting(books))
             status: Status = "complete"
             cause = None

@@ -31,7 +31,7 @@ def export_fmu(
     platforms = [platforms] if isinstance(platforms, str) else platforms
     try:
         if target.exists() and not overwrite:
-            raise InputError(f"{target}: it exists; choose another name, or use --overwrite")
+            raise InputError(f"{target}: it exists; choose another name, or use --force")
         target.parent.mkdir(parents=True, exist_ok=True)
         # Beside the target, so that a failed build leaves an earlier file whole.
         with tempfile.TemporaryDirectory(prefix=".mmc-hil-", dir=target.parent) as folder:

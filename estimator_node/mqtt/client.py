@@ -39,7 +39,8 @@ class DirectClient(aiomqtt.Client):
     """Hands each message to a callback, and writes without waiting for the loop's next turn.
 
     aiomqtt's own queue and `publish` spend several tasks and system calls on a message, which
-    would take most of a 1 ms control period. The hooks used here are those of aiomqtt 2.
+    would take most of a 1 ms control period. Use `send` in their place. The hooks used here are
+    those of aiomqtt 2.
     """
 
     def __init__(self, address: BrokerAddress, on_message: OnMessage, timeout_s: float) -> None:
@@ -58,7 +59,12 @@ class DirectClient(aiomqtt.Client):
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
         self._client.connect_timeout = timeout_s
+        self._client.on_publish = None  # only `publish` needs it, and it is slow to call
+        self._read_packet = self._client.loop_read
+        self._client.loop_read = self._read_and_deliver  # type: ignore[method-assign]
         self._deliver = on_message
+        self._arrived: list[Any] = []
+        self._owes_ack = False
         self._writing = False
         self._unsent = 0
 
@@ -69,7 +75,7 @@ class DirectClient(aiomqtt.Client):
         self._unsent = self._unsent + 1 if behind else 0
         if self._unsent > _MAX_UNSENT:
             return False
-        self._writing = not behind
+        self._writing, self._owes_ack = not behind, False
         try:
             if paho.publish(topic, payload, qos).rc or (self._writing and paho.loop_write()):
                 return False
@@ -101,12 +107,30 @@ class DirectClient(aiomqtt.Client):
         if not self._writing:
             super()._on_socket_register_write(client, userdata, sock)
 
+    def _on_socket_unregister_write(self, client: Any, userdata: Any, sock: Any) -> None:  # noqa: ANN401
+        if not self._writing:
+            super()._on_socket_unregister_write(client, userdata, sock)
+
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:  # noqa: ANN401
-        if message.retain:  # we retain nothing, so it is a leftover
-            return
-        if _QUICK_ACK:
-            # A broker with Nagle's algorithm on holds its next message for our delayed ACK.
+        if not message.retain:  # we retain nothing, so that would be a leftover
+            self._arrived.append(message)
+
+    def _read_and_deliver(self, max_packets: int = 1) -> Any:  # noqa: ANN401
+        """Messages are handed on after paho's callback, which holds a lock that sending needs."""
+        status = self._read_packet(max_packets)
+        while self._arrived:
+            message, self._owes_ack = self._arrived.pop(0), True
+            try:
+                self._deliver(message.topic, message.payload)
+            except Exception as error:  # aiomqtt would take it for a broken connection
+                self._loop.call_exception_handler({"message": "on a message", "exception": error})
+        if self._owes_ack and _QUICK_ACK:
+            self._loop.call_soon(self._acknowledge, _QUICK_ACK)
+        return status
+
+    def _acknowledge(self, option: int) -> None:
+        """A broker with Nagle's algorithm on holds its next message for our delayed ACK."""
+        if self._owes_ack and isinstance(sock := self._client.socket(), socket.socket):
+            self._owes_ack = False
             with contextlib.suppress(OSError):
-                client.socket().setsockopt(socket.IPPROTO_TCP, _QUICK_ACK, 1)
-        with contextlib.suppress(UnicodeDecodeError):
-            self._loop.call_soon(self._deliver, message.topic, message.payload)
+                sock.setsockopt(socket.IPPROTO_TCP, option, 1)

@@ -22,7 +22,7 @@ def fmu_command(
         ),
     ] = None,
     assignments: SetOption = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file.")] = False,
+    overwrite: Annotated[bool, typer.Option("--force", help="Replace the file.")] = False,
 ) -> None:
     """Export the plant as a co-simulation FMU.
 

@@ -54,6 +54,8 @@ def run_command(
 
     async def whole() -> None:
         async with simulation:
+            if broker is None and (realtime or "://" in (plant or "")):
+                print(f"to see it live: mmc-hil watch --broker {simulation.broker}", flush=True)
             await simulation.run()
 
     resolved = scenario_from(scenario, assignments)

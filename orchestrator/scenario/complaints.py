@@ -47,7 +47,7 @@ def _nearest(model: type[BaseModel], path: Sequence[str | int]) -> str | None:
     table = model
     for part in path[:-1]:
         if part in table.model_fields:
-            table = next(_tables(table.model_fields[str(part)].annotation), table)
+            table = next(tables_in(table.model_fields[str(part)].annotation), table)
     key = str(path[-1]).lower()
     keys = list(table.model_fields)
     similar = difflib.get_close_matches(key, keys, n=1, cutoff=0.8)
@@ -55,14 +55,14 @@ def _nearest(model: type[BaseModel], path: Sequence[str | int]) -> str | None:
         if key in model.model_fields:
             return key
         for name, field in model.model_fields.items():
-            if any(key in other.model_fields for other in _tables(field.annotation)):
+            if any(key in other.model_fields for other in tables_in(field.annotation)):
                 return f"{name}.{key}"
     similar = similar or difflib.get_close_matches(key, keys, n=1, cutoff=0.5)
     return _dotted([*path[:-1], similar[0]]) if similar else None
 
 
-def _tables(annotation: Any) -> Iterator[type[BaseModel]]:  # noqa: ANN401
+def tables_in(annotation: Any) -> Iterator[type[BaseModel]]:  # noqa: ANN401
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
     for inner in get_args(annotation):
-        yield from _tables(inner)
+        yield from tables_in(inner)
