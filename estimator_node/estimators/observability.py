@@ -1,5 +1,6 @@
 """Whether the sampled gate patterns can tell an arm's modules apart. It needs no compiler."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -11,10 +12,11 @@ from plant_models.parameters import Converter, Modulation
 
 HIDDEN_BELOW = 0.05
 """The visibility under which sampling hides the modules."""
-_GOOD_FROM = 0.4
+_GOOD_FROM = 0.3
 _OUTPUT_CYCLES = 10
-_MOST_SAMPLES = 4000
-_RATES_TRIED = 12
+_MOST_SAMPLES = 8000
+_STEPS_UP = (1, 2, 3, 1.3, 2.7, 1.37, 2.71)
+"""Roundest first. The more modules, the more of the carrier's phases the samples must meet."""
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,8 @@ def judge_sampling(converter: Converter, modulation: Modulation, sample_hz: floa
     seen = _planned_visibility(converter.modules, modulation, sample_hz)
     if seen >= HIDDEN_BELOW:
         return Sampling(seen, None, None)
-    suggested_hz = suggest_rate(converter.modules, modulation, sample_hz)
-    return Sampling(seen, suggested_hz, hidden_warning(modulation, sample_hz, suggested_hz))
+    case = (converter.modules, modulation, sample_hz)
+    return Sampling(seen, suggest_rate(*case), hidden_warning(*case))
 
 
 def visibility(coincidence: Floats) -> float:
@@ -47,18 +49,19 @@ def visibility(coincidence: Floats) -> float:
     return max(0.0, 2 * len(coincidence) * float(np.linalg.eigvalsh(coincidence)[0]))
 
 
+@functools.lru_cache
 def suggest_rate(modules: int, modulation: Modulation, sample_hz: float) -> float | None:
     """A round rate, a little above both this one and twice the carrier's, that shows them all."""
     least_hz = max(sample_hz, 2 * modulation.carrier_hz)
     step_hz = 10.0 ** math.floor(math.log10(least_hz / 20))
-    first = math.floor(least_hz / step_hz) + 1
-    rates = (step_hz * steps for steps in range(first, first + _RATES_TRIED))
+    rates = (round(step_hz * (least_hz // step_hz + steps), 6) for steps in _STEPS_UP)
     good = (hz for hz in rates if _planned_visibility(modules, modulation, hz) >= _GOOD_FROM)
     return next(good, None)
 
 
-def hidden_warning(modulation: Modulation, sample_hz: float, suggested_hz: float | None) -> str:
+def hidden_warning(modules: int, modulation: Modulation, sample_hz: float) -> str:
     """The one wording, before a run and after it."""
+    suggested_hz = suggest_rate(modules, modulation, sample_hz)
     advice = (
         f"sample_hz = {suggested_hz:.10g} would show them"
         if suggested_hz
@@ -72,7 +75,7 @@ def hidden_warning(modulation: Modulation, sample_hz: float, suggested_hz: float
 
 def _planned_visibility(modules: int, modulation: Modulation, sample_hz: float) -> float:
     """With a sample on a carrier's corner, where modules switch in pairs: the worst alignment."""
-    count = max(_OUTPUT_CYCLES * sample_hz / modulation.output_hz, 4 * modules)
+    count = max(_OUTPUT_CYCLES * sample_hz / modulation.output_hz, 20 * modules)
     numbers = np.arange(math.ceil(min(count, _MOST_SAMPLES)))
     if count > _MOST_SAMPLES:  # a golden-ratio stride cannot fall in step with the carrier
         numbers = np.floor(numbers * (math.sqrt(5) - 1) / 2 % 1 * count)

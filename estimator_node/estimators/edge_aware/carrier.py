@@ -155,6 +155,6 @@ def observe(
     # Gates of another kind of modulator must not drag the rates away without bound.
     y[RATE] = min(max(y[RATE], 0.9 * tuning.turns_per_sample), 1.1 * tuning.turns_per_sample)
     y[SPIN] = min(max(y[SPIN], -0.25 * tuning.step_rad), 0.25 * tuning.step_rad)
-    arm.misfit += tuning.misfit_rate * (wrong / len(modules) - arm.misfit)
+    arm.misfit += tuning.cycles_per_sample * (wrong / len(modules) - arm.misfit)
     arm.gates_seen += len(modules)
     arm.wrong_gates += wrong

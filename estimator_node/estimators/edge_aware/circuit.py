@@ -1,6 +1,6 @@
 """The arm's circuit through one interval, from toggle to toggle.
 
-    c_j = S_j·i + b_j − (1 − S_j)·b_{j−1}         C_j·dV_j/dt = c_j − leakage_j
+    c_j = S_j·i + b_j − (1 − S_j)·b_{j−1}         C_j·dV_j/dt = c_j − g_j·V_j/V_rated
     L·db_j/dt = (1 − S_{j+1})·W_{j+1} − W_j − V_clamp − R·b_j − d_{j+1},   b_j ≥ 0
 
 W is a capacitor's terminal voltage, and d the drop across a module's conducting switch.
@@ -54,17 +54,21 @@ def _step(
             end_a -= min(max(arm_a + end_a, -friction_a), friction_a)
             if end_a > 0:
                 given_a, top.clamp_a = (start_a + end_a) / 2, end_a
+            elif start_a > 0:
+                given_a, top.clamp_a = start_a / 2 * start_a / (start_a - end_a), 0.0
+            if not bottom.inserted:  # what `soften_clamps` needs: ∂b/∂u as if it conducted
+                forward_v = drive_v - (junction_v if arm_a > 0 else -junction_v)
+                if start_a > 0:
+                    forward_v = max(forward_v, start_a * tuning.clamp_surge_ohm)
+                top.forward_v = max(top.forward_v, forward_v)
                 per_v = keep * top.clamp_a_per_v + a_per_v
                 top.clamp_coulomb_per_v += span_s * (top.clamp_a_per_v + per_v) / 2
                 top.clamp_a_per_v = per_v
-            elif start_a > 0:
-                given_a = start_a / 2 * start_a / (start_a - end_a)
-                top.clamp_a, top.clamp_a_per_v = 0.0, 0.0
         coulomb = span_s * (given_a + (arm_a if top.inserted else -taken_a))
         x[j] += coulomb * top.per_farad
         top.coulomb += coulomb
         top.clamp_coulomb += span_s * given_a
-        top.share += top.inserted * span_s
+        top.inserted_s += top.inserted * span_s
         top.ripple_coulomb += top.inserted * span_s * ripple_a
         taken_a = given_a
 
@@ -74,23 +78,23 @@ def integrate(
     tuning: Record, arm: Record, modules: Records, x: Floats, toggles: Records, total: int
 ) -> None:
     """Move the voltages in `x` to the interval's end, and note what they depend on."""
-    count, inserted, mean_v = len(modules), 0.0, 0.0
+    count, mean_v = len(modules), 0.0
     for j in range(count):
         module = modules[j]
         module.per_farad = x[ELASTANCE * count + j] * tuning.per_farad
-        module.coulomb = -x[LEAKAGE * count + j] * tuning.period_s
+        module.leaking_s = tuning.period_s * x[j] / tuning.rated_v
+        module.coulomb = -x[LEAKAGE * count + j] * module.leaking_s
         x[j] += module.coulomb * module.per_farad
-        module.share = module.ripple_coulomb = 0.0
+        module.inserted_s = module.ripple_coulomb = 0.0
         module.clamp_coulomb = module.clamp_coulomb_per_v = 0.0
-        module.terminal_v = module.inserted
-        inserted += module.inserted
+        module.will_be_inserted, module.forward_v = module.inserted, -math.inf
         mean_v += x[j] / count
     # Between samples the current bends with the arm's own voltage: L·di/dt = −κ·(v − mean v).
-    excess = 0.0
+    excess = 0.0  # how many modules are inserted, less the mean over the interval
     for each in range(total):
         module = modules[int(toggles[each].module)]
-        excess -= (1 - 2 * module.terminal_v) * (1 - toggles[each].at)
-        module.terminal_v = 1 - module.terminal_v
+        excess -= (1 - 2 * module.will_be_inserted) * (1 - toggles[each].at)
+        module.will_be_inserted = 1 - module.will_be_inserted
     start_a, rise_a = arm.start_a - x[3 * count + CURRENT_OFFSET], arm.end_a - arm.start_a
     at, ripple_a = 0.0, 0.0
     for each in range(total + 1):
@@ -103,30 +107,26 @@ def integrate(
             _step(tuning, modules, x, (end - at) * tuning.period_s, arm_a, middle_a)
             at, ripple_a = end, ripple_a + change_a
         if each < total:
-            module = modules[int(toggles[each].module)]
-            module.inserted = 1 - module.inserted
-            excess += 2 * module.inserted - 1
+            j = int(toggles[each].module)
+            modules[j].inserted = 1 - modules[j].inserted
+            excess += 2 * modules[j].inserted - 1
+            if j > 0:
+                modules[j - 1].clamp_a_per_v = 0.0
 
 
 @subkernel
-def expected_voltage(
-    tuning: Record, arm: Record, modules: Records, x: Floats, slopes: Floats
-) -> float:
-    """v_arm = Σ (S_j·W_j + d_j). `slopes` takes its derivatives by the first three arm states."""
+def expected_voltage(tuning: Record, arm: Record, modules: Records, x: Floats) -> float:
+    """v_arm = Σ (S_j·W_j + d_j). It leaves the junction drop's multiplier in `arm`."""
     first = 3 * len(modules)
-    arm_a = arm.end_a - x[first + CURRENT_OFFSET]
+    arm_a = through_a = arm.end_a - x[first + CURRENT_OFFSET]
     # Within its noise of zero, the current could have either sign.
-    per_ampere = 1 / (2 * math.sqrt(arm.current_variance))
-    total_v, signs, through_a = (
-        x[first + VOLTAGE_OFFSET] + x[first + RESISTANCE] * arm_a,
-        0.0,
-        arm_a,
-    )
+    per_ampere, signs = 1 / (2 * math.sqrt(arm.current_variance)), 0.0
+    total_v = x[first + VOLTAGE_OFFSET] + x[first + RESISTANCE] * arm.end_a
     for j in range(len(modules)):
         module = modules[j]
         total_v += module.inserted * (x[j] + tuning.esr_ohm * (arm_a + module.clamp_a))
         total_v += tuning.switch_ohm * through_a
         signs += min(max(through_a * per_ampere, -1.0), 1.0)
         through_a = arm_a + module.clamp_a
-    slopes[JUNCTION], slopes[RESISTANCE], slopes[VOLTAGE_OFFSET] = signs, arm_a, 1.0
+    arm.junction_signs = signs
     return float(total_v + signs * x[first + JUNCTION])

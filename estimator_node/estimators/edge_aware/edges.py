@@ -21,11 +21,30 @@ from estimator_node.estimators.records import Record, Records, record_type
 TOGGLE = record_type("at", "module")
 _TOUCHING = 1e-9
 _DUTY_ROUNDING = 1e-4
+_UNFIT_MISFIT = 0.015
 
 
 def most_edges(turns_per_sample: float) -> int:
     """Of one module in one interval, with room for the tracked rate to be off."""
     return math.ceil(2.2 * turns_per_sample) + 4
+
+
+@subkernel
+def hold_shifts(
+    tuning: Record, arm: Record, modules: Records, signed_offset: Floats, level_adjustment: float
+) -> None:
+    """What the modulator adds to each reference. A lost command is taken to be unchanged."""
+    direction = -1.0 if arm.measured_a < 0 else 1.0
+    arm.level_sign = direction if tuning.level_follows_current else 1.0
+    if abs(level_adjustment) <= 1:
+        arm.level_adjustment = level_adjustment
+    for j in range(len(modules)):
+        module = modules[j]
+        if len(signed_offset) and abs(signed_offset[j]) <= 1:
+            module.signed_offset = signed_offset[j]
+        level = arm.level_sign * arm.level_adjustment * module.level_share
+        shift = direction * module.signed_offset - level
+        module.margin, module.shift = module.margin + (shift - module.shift), shift
 
 
 @subkernel
@@ -36,7 +55,7 @@ def _modulated(
     shift = module.shift - module.level_share * arm.level_sign * y[LEVEL]
     start, rise = arm.start_reference + shift, 0.5 + y[SWING] - arm.start_reference
     turns = y[PHASE] - y[RATE] + module.carrier_shift
-    before, end = module.start_margin, start + rise - carrier_at(turns + y[RATE])
+    before, end = module.margin, start + rise - carrier_at(turns + y[RATE])
     if gate >= 0 and (end > 0) != gate:
         end = _TOUCHING if gate else -_TOUCHING
     module.margin = end
@@ -115,22 +134,22 @@ def find_toggles(
     margin_variance = arm.margin_variance + arm.misfit**2
     blur = math.sqrt(margin_variance + JITTER**2) / (2 * tuning.turns_per_sample)
     # An error in the reference lasts, so it adds up as a white error many times its size would.
-    lasting_error = min(margin_variance, UNLOCKED_MISFIT**2) * tuning.error_memory
+    lasting_error = min(margin_variance, UNLOCKED_MISFIT**2) * tuning.quarter_cycle
     total, guessed = 0, False
     for j in range(len(modules)):
         module, gate = modules[j], gates[j]
         count = _modulated(tuning, arm, module, y, gate, edges)
-        module.duty_error, module.doubt, own_blur = lasting_error, 0.0, blur
+        module.duty_variance, module.doubt, own_blur = lasting_error, 0.0, blur
         if len(duty) and gate >= 0 and 0 <= duty[j] <= 1:
             count = _from_duty(module, gate, duty[j], edges, count)
-            module.duty_error, own_blur = 0.0, JITTER / (2 * tuning.turns_per_sample)
+            module.duty_variance, own_blur = 0.0, JITTER / (2 * tuning.turns_per_sample)
         elif not locked:
             count = 1 if gate >= 0 and gate != module.gate else 0
             edges[0] = 0.5
-            module.duty_error += tuning.blind_duty_error + count / 12
+            module.duty_variance += min(tuning.turns_per_sample, 1.0) ** 2 / 4 + count / 12
             module.doubt = count * tuning.dead_share
             module.margin = _TOUCHING if module.gate != count else -_TOUCHING
-        guessed |= module.duty_error > 0
+        guessed |= module.duty_variance > 0
         for edge in range(count):
             at = edges[edge]
             module.gate = 1 - module.gate
@@ -150,5 +169,5 @@ def find_toggles(
         if module.due <= 1:
             total, module.due = _file(toggles, total, module.due, j), math.inf
         module.due -= 1
-    arm.unfit_samples += guessed and arm.misfit > tuning.unfit_misfit
+    arm.unfit_samples += guessed and arm.misfit > _UNFIT_MISFIT
     return total

@@ -3,10 +3,10 @@
 from estimator_node.estimators.records import record_type
 
 VOLTAGE, ELASTANCE, LEAKAGE = range(3)
-"""Module j's state is x[RUN·N + j]. Elastance is the nameplate's capacitance over the true one."""
+"""Module j's state is x[RUN·N + j]. Elastance is the nameplate's capacitance over the true one,
+and leakage is the current at rated voltage."""
 JUNCTION, RESISTANCE, VOLTAGE_OFFSET, CURRENT_OFFSET, RIPPLE, CLAMP_DROP = range(6)
 """The arm's states are at x[3·N + PLACE]."""
-ARM_STATES = 6
 
 MODULE = record_type(
     # The modulator
@@ -14,30 +14,28 @@ MODULE = record_type(
     "level_share",  # δ_j / Δ
     "shift",  # the known part of what is added to the reference in this interval
     "margin",  # the reference less the carrier, at the latest sample
-    "start_margin",  # and at the start of the interval
     "signed_offset",
     # The switches
     "gate",
     "inserted",
     "due",  # when dead time ends, as a share of the interval, or inf
     "doubt",  # the chance that `inserted` is wrong at the sample
-    "duty_error",  # the variance of the inserted share
+    "duty_variance",  # of the inserted share
     # The circuit through one interval
     "per_farad",
     "terminal_v",
-    "share",
+    "will_be_inserted",
+    "inserted_s",
+    "leaking_s",
     "coulomb",
     "ripple_coulomb",
     "clamp_a",
+    "forward_v",
+    "clamp_variance",
     "clamp_coulomb",
     "clamp_a_per_v",
     "clamp_coulomb_per_v",
-    # Evidence that the module has changed
-    "rejections",
-    "fast_score",
-    "fast_weight",
-    "slow_score",
-    "slow_weight",
+    "rejections",  # of the samples that held this module, how many in a row
 )
 
 ARM = record_type(
@@ -56,6 +54,8 @@ ARM = record_type(
     "rise_a",
     "current_variance",
     "current_squares",
+    "aperiodic_a",  # what the harmonics leave unexplained
+    "aperiodic_squares",
     "current_count",
     "current_missing",
     "current_repeats",
@@ -63,6 +63,11 @@ ARM = record_type(
     "last_inserted",
     "frozen",
     "voltage_variance",
+    "junction_signs",
+    # Changes
+    "level_v",  # the modules' mean voltage, less its ripple
+    "next_closing",  # counted in accepted samples
+    "next_reopening",
     # Totals, for the health figures
     "samples",
     "gates_seen",
@@ -72,5 +77,7 @@ ARM = record_type(
     "accepted",
     "innovation_squares",
     "normalised_squares",
+    "voltage_steps",
     "reopenings",
+    "restarts",
 )

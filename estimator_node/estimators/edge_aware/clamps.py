@@ -1,0 +1,42 @@
+"""Linearise the clamps over the filter's uncertainty, not at its estimate.
+
+A clamp moves a charge of about a·max(0, u), where u is its forward voltage. The filter knows u
+only as a Gaussian, often wider than its distance from zero. A plain Jacobian would then be sure
+that the diode conducts, or sure that it does not. The moments of max(0, u) say what is known.
+"""
+
+import math
+
+from estimator_node.estimators.base import Floats
+from estimator_node.estimators.compiling import subkernel
+from estimator_node.estimators.records import Records
+
+# Neither u's Gaussian shape nor the white noise below is exact. These four allow for it; the
+# errors on random converters change little when any of them is a fifth off.
+_SPREAD_SHARE = 0.85
+_SLOPE_SHARE = 0.75
+_LASTING = 2.0
+_CHARGE_ERROR = 0.7
+_SURE = 4.0
+
+
+@subkernel
+def soften_clamps(modules: Records, x: Floats, P: Floats) -> None:
+    """Shift the voltages by the mean, and leave each clamp's slope and variance for `propagate`."""
+    for j in range(len(modules) - 1):
+        top, bottom = modules[j], modules[j + 1]
+        top.clamp_variance = (_CHARGE_ERROR * top.clamp_coulomb) ** 2
+        if top.clamp_coulomb_per_v > 0:
+            pair_f = 1 / (top.per_farad + bottom.per_farad)
+            a = top.clamp_coulomb_per_v * pair_f / (pair_f + top.clamp_coulomb_per_v)
+            spread_v = _SPREAD_SHARE * math.sqrt(P[j, j] + P[j + 1, j + 1] - 2 * P[j, j + 1])
+            z, tail = abs(top.forward_v) / spread_v, 0.0
+            if z < _SURE:
+                tail = math.erfc(z / math.sqrt(2)) / 2
+                # Over σ and σ²: E[max(0, u)] − max(0, E[u]), and the variance beyond the slope.
+                extra = math.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * tail
+                left = tail - z * extra - extra**2 - tail**2
+                x[j] += a * spread_v * extra * top.per_farad
+                x[j + 1] -= a * spread_v * extra * bottom.per_farad
+                top.clamp_variance += a * (a + _LASTING * pair_f) * spread_v**2 * left
+            top.clamp_coulomb_per_v = _SLOPE_SHARE * a * (1 - tail if top.forward_v > 0 else tail)
