@@ -24,6 +24,7 @@ JITTER = 5e-4
 UNLOCKED_MISFIT = 0.04
 """Past this share of wrong gates, the middle of an interval is the better guess for an edge."""
 _CERTAIN = 3.0
+_NOVELTY = 0.3
 _MOST_WIDENING = 4.0
 
 
@@ -141,10 +142,14 @@ def observe(
             if z > -_CERTAIN or attempt:
                 break
             # By steps, so that one corrupt gate does little harm and a real change soon gets in.
+            arm.surprised = 1
             _widen(tuning, Y, min(-margin, _MOST_WIDENING * spread) ** 2 / 2)
         if abs(z) < _CERTAIN:
             pull = math.sqrt(2 / math.pi) * math.exp(-z * z / 2) / math.erfc(-z / math.sqrt(2))
             shrink = pull * (pull + z) / spread**2
+            # Until the reference has moved by its own uncertainty, gates only repeat themselves.
+            novelty = min(1.0, _NOVELTY * tuning.step_rad / spread) if z > 0 else 1.0
+            pull, shrink = novelty * pull, novelty * shrink
             for r in range(STATES):
                 y[r] += sign * pull / spread * gain[r]
                 for c in range(STATES):

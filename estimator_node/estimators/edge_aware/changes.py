@@ -64,15 +64,18 @@ def innovations_lean(
     current = arm.end_a / math.sqrt(arm.current_squares + arm.current_variance)
     shapes = (1.0, ripple_v / (_USUAL_RIPPLE * tuning.rated_v), current)
     weight, least_v = 1 / variance, _LEAST_LEAN * tuning.rated_v
-    for shape in range(SHAPES):
-        for j in range(count):
-            part = (modules[j].inserted - _SHARED_PART * share) * shapes[shape]
-            score = leans[shape, j, 0] = keep * leans[shape, j, 0] + part * weight * innovation_v
-            spread = leans[shape, j, 1] = keep**2 * leans[shape, j, 1] + part**2 * weight
+    for place in range(2 * count):
+        j = place // 2
+        # A module against the whole arm, or against its neighbours, whose gates are nearly its own.
+        others = (modules[j - 1].inserted + modules[j + 1 - count].inserted) / 2
+        apart = modules[j].inserted - (others if place % 2 else _SHARED_PART * share)
+        for shape in range(SHAPES):
+            part, lean = apart * shapes[shape], leans[place, shape]
+            score = lean[0] = keep * lean[0] + part * weight * innovation_v
+            spread = lean[1] = keep**2 * lean[1] + part**2 * weight
             # The lean itself is about score / (2·spread).
-            leaning |= (score**2 > _LEAN_DEVIATIONS**2 * spread) & (
-                abs(score) > 2 * spread * least_v
-            )
+            if score**2 > _LEAN_DEVIATIONS**2 * spread and abs(score) > 2 * spread * least_v:
+                leaning = True
     return leaning and arm.accepted > arm.next_reopening
 
 

@@ -14,8 +14,10 @@ from estimator_node.estimators.edge_aware.layout import (
     CLAMP_DROP,
     CURRENT_OFFSET,
     ELASTANCE,
+    INDEX_ERROR,
     JUNCTION,
     LEAKAGE,
+    LEVEL_ERROR,
     RESISTANCE,
     RIPPLE,
     VOLTAGE_OFFSET,
@@ -84,6 +86,14 @@ def integrate(
         module.per_farad = x[ELASTANCE * count + j] * tuning.per_farad
         module.leaking_s = tuning.period_s * x[j] / tuning.rated_v
         module.coulomb = -x[LEAKAGE * count + j] * module.leaking_s
+        module.coulomb += (
+            arm.end_a
+            * tuning.period_s
+            * (
+                module.duty_per_index * x[3 * count + INDEX_ERROR]
+                + module.duty_per_level * x[3 * count + LEVEL_ERROR]
+            )
+        )
         x[j] += module.coulomb * module.per_farad
         module.inserted_s = module.ripple_coulomb = 0.0
         module.clamp_coulomb = module.clamp_coulomb_per_v = 0.0

@@ -8,8 +8,10 @@ from estimator_node.estimators.edge_aware.layout import (
     CLAMP_DROP,
     CURRENT_OFFSET,
     ELASTANCE,
+    INDEX_ERROR,
     JUNCTION,
     LEAKAGE,
+    LEVEL_ERROR,
     RESISTANCE,
     RIPPLE,
     VOLTAGE_OFFSET,
@@ -18,7 +20,7 @@ from estimator_node.estimators.records import Record, Records
 
 _SHARED_SPREAD = 0.12
 """The first deviation that all modules share: of ripple in voltage, and of a batch in elastance."""
-_CURRENT_WEIGHT = 0.3
+_CURRENT_WEIGHT = 0.15
 """Of the current's second differences, which hold ripple that the model already explains."""
 _LOAD_CHANGE = 0.1
 _UNSHARED_CURRENT_ERROR = 0.005
@@ -36,10 +38,11 @@ def restart(tuning: Record, count: int, states: int, prior_variance: Floats, P: 
 
 
 @subkernel
-def _transition(tuning: Record, modules: Records, P: Floats, columns: int) -> None:
+def _transition(tuning: Record, arm: Record, modules: Records, P: Floats, columns: int) -> None:
     """P ← F·P in the first `columns`. Only the voltages' rows change."""
     count = len(modules)
     offset, ripple = P[3 * count + CURRENT_OFFSET], P[3 * count + RIPPLE]
+    index, level = P[3 * count + INDEX_ERROR], P[3 * count + LEVEL_ERROR]
     for j in range(count):
         module = modules[j]
         row, elastance, leakage = P[j], P[ELASTANCE * count + j], P[LEAKAGE * count + j]
@@ -47,9 +50,12 @@ def _transition(tuning: Record, modules: Records, P: Floats, columns: int) -> No
         per_leakage = module.leaking_s * module.per_farad
         per_offset = module.inserted_s * module.per_farad
         per_ripple = module.ripple_coulomb * module.per_farad
+        per_duty = arm.end_a * tuning.period_s * module.per_farad
+        per_index, per_level = per_duty * module.duty_per_index, per_duty * module.duty_per_level
         for c in range(columns):
             own = per_elastance * elastance[c] - per_leakage * leakage[c]
-            row[c] += own + (per_ripple * ripple[c] - per_offset * offset[c])
+            current = per_ripple * ripple[c] - per_offset * offset[c]
+            row[c] += own + current + (per_index * index[c] + per_level * level[c])
     # A conducting clamp evens out its two modules, and so their errors.
     drop = P[3 * count + CLAMP_DROP]
     for j in range(count - 1):
@@ -67,20 +73,22 @@ def _transition(tuning: Record, modules: Records, P: Floats, columns: int) -> No
 def propagate(tuning: Record, arm: Record, modules: Records, P: Floats, wander: Floats) -> None:
     """P ← F·P·Fᵀ + Q, as F·(F·P)ᵀ + Q."""
     count, size = len(modules), len(P)
-    _transition(tuning, modules, P, size)
+    _transition(tuning, arm, modules, P, size)
     for j in range(count):
         for r in range(j):
             P[r, j], P[j, r] = P[j, r], P[r, j]
         for r in range(count, size):
             P[r, j] = P[j, r]
-    _transition(tuning, modules, P, count)
+    _transition(tuning, arm, modules, P, count)
 
     # An error in the current moves all inserted modules together. While the current is missing
     # the error lasts, and the variance of its integral grows with the square of time.
     lasting = min(arm.current_missing, tuning.quarter_cycle)
     unknown = min((3 * lasting * tuning.step_rad) ** 2, 1.0)
     unknown *= arm.aperiodic_squares + _LOAD_CHANGE**2 * arm.current_squares
-    current_variance = (_CURRENT_WEIGHT * arm.current_variance + unknown) * (1 + 2 * lasting)
+    noise = max(_CURRENT_WEIGHT * arm.current_variance, tuning.least_current_variance)
+    current_variance = (noise + unknown) * (1 + 2 * lasting)
+    current_variance += 4 * arm.shared_duty_variance * arm.end_a**2  # a module is in half the time
     for j in range(count):
         module = modules[j]
         per_ampere = module.inserted_s * module.per_farad

@@ -22,6 +22,7 @@ TOGGLE = record_type("at", "module")
 _TOUCHING = 1e-9
 _DUTY_ROUNDING = 1e-4
 _UNFIT_MISFIT = 0.015
+_SETTLED_MARGIN = 0.006
 
 
 def most_edges(turns_per_sample: float) -> int:
@@ -134,12 +135,15 @@ def find_toggles(
     margin_variance = arm.margin_variance + arm.misfit**2
     blur = math.sqrt(margin_variance + JITTER**2) / (2 * tuning.turns_per_sample)
     # An error in the reference lasts, so it adds up as a white error many times its size would.
-    lasting_error = min(margin_variance, UNLOCKED_MISFIT**2) * tuning.quarter_cycle
-    total, guessed = 0, False
+    lasting_error = min(margin_variance, UNLOCKED_MISFIT**2) * tuning.quarter_cycle / 4
+    # What `INDEX_ERROR` is too small for, while the tracker is still searching.
+    searching = max(margin_variance - _SETTLED_MARGIN**2, 0.0) * tuning.quarter_cycle
+    total, guessed, arm.shared_duty_variance = 0, False, 0.0
     for j in range(len(modules)):
         module, gate = modules[j], gates[j]
         count = _modulated(tuning, arm, module, y, gate, edges)
         module.duty_variance, module.doubt, own_blur = lasting_error, 0.0, blur
+        modelled = False
         if len(duty) and gate >= 0 and 0 <= duty[j] <= 1:
             count = _from_duty(module, gate, duty[j], edges, count)
             module.duty_variance, own_blur = 0.0, JITTER / (2 * tuning.turns_per_sample)
@@ -149,6 +153,11 @@ def find_toggles(
             module.duty_variance += min(tuning.turns_per_sample, 1.0) ** 2 / 4 + count / 12
             module.doubt = count * tuning.dead_share
             module.margin = _TOUCHING if module.gate != count else -_TOUCHING
+        else:
+            arm.shared_duty_variance = searching
+            modelled = 0 < arm.start_reference < 1
+        module.duty_per_index = modelled * (arm.start_reference - 0.5)
+        module.duty_per_level = modelled * -module.level_share * arm.level_sign
         guessed |= module.duty_variance > 0
         for edge in range(count):
             at = edges[edge]

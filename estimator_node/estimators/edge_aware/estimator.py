@@ -48,7 +48,7 @@ class EdgeAware(Estimator):
             "modules": modules.view(np.float64),
             "x": x,
             "covariance": P,
-            "leans": (leans := np.zeros((changes.SHAPES, count, 2))),
+            "leans": (leans := np.zeros((2 * count, changes.SHAPES, 2))),
             "former": (former := np.zeros((2, 3 * count))),
             "modulator": y,
             "modulator_covariance": Y,
@@ -76,8 +76,11 @@ class EdgeAware(Estimator):
 
     def update(self, samples: ArmSamples) -> ArmEstimates:
         rows, count = len(samples.v_arm), len(self._modules)
-        if samples.gates.shape != (rows, count) or len(samples.i_arm) != rows:
-            raise ValueError(f"{rows} voltages need as many currents and rows of {count} gates")
+        for name in ("i_arm", "level_adjustment", "gates", "duty", "signed_offset"):
+            shape = (rows,) if name in ("i_arm", "level_adjustment") else (rows, count)
+            values = getattr(samples, name)
+            if values is not None and values.shape != shape:  # the kernel checks no bounds
+                raise ValueError(f"{name} has shape {values.shape}, not {shape}")
         out, absent = np.empty((len(OUTPUTS), rows, count)), np.empty((rows, 0))
         run_filter(
             *self._memory,

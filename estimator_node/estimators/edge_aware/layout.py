@@ -6,7 +6,9 @@ VOLTAGE, ELASTANCE, LEAKAGE = range(3)
 """Module j's state is x[RUN·N + j]. Elastance is the nameplate's capacitance over the true one,
 and leakage is the current at rated voltage."""
 JUNCTION, RESISTANCE, VOLTAGE_OFFSET, CURRENT_OFFSET, RIPPLE, CLAMP_DROP = range(6)
-"""The arm's states are at x[3·N + PLACE]."""
+INDEX_ERROR, LEVEL_ERROR = range(6, 8)
+"""The arm's states are at x[3·N + PLACE]. The last two are what the gates leave open of the
+modulator's settings: samples in step with the carrier fit a whole range of them."""
 
 MODULE = record_type(
     # The modulator
@@ -19,6 +21,8 @@ MODULE = record_type(
     "gate",
     "inserted",
     "due",  # when dead time ends, as a share of the interval, or inf
+    "duty_per_index",  # zero where the duty is known
+    "duty_per_level",
     "doubt",  # the chance that `inserted` is wrong at the sample
     "duty_variance",  # of the inserted share
     # The circuit through one interval
@@ -47,6 +51,8 @@ ARM = record_type(
     "margin_variance",
     "misfit",  # the recent share of gates that the modulator got wrong
     "unlocked_for",
+    "surprised",
+    "shared_duty_variance",
     # The sensors
     "measured_a",  # the latest finite reading, which the modulator takes its sign from
     "start_a",

@@ -13,7 +13,12 @@ from estimator_node.estimators.edge_aware.clamps import soften_clamps
 from estimator_node.estimators.edge_aware.covariance import correct, project, propagate, restart
 from estimator_node.estimators.edge_aware.current import take_current
 from estimator_node.estimators.edge_aware.edges import find_toggles, hold_shifts
-from estimator_node.estimators.edge_aware.layout import CURRENT_OFFSET, ELASTANCE, LEAKAGE
+from estimator_node.estimators.edge_aware.layout import (
+    CURRENT_OFFSET,
+    ELASTANCE,
+    INDEX_ERROR,
+    LEAKAGE,
+)
 from estimator_node.estimators.edge_aware.screening import GATE
 from estimator_node.estimators.records import Record, Records
 
@@ -68,6 +73,10 @@ def run_filter(
         carrier.advance(tuning, arm, y, Y)
         if known:
             carrier.observe(tuning, arm, modules, y, Y, scratch, row)
+        if arm.surprised:
+            arm.surprised = 0
+            for r in range(3 * count + INDEX_ERROR, len(x)):
+                P[r, r] = max(P[r, r], prior[1, r])
         offset_a = x[3 * count + CURRENT_OFFSET]
         total = find_toggles(tuning, arm, modules, y, row, duty[k], offset_a, scratch, toggles)
         live = known and screening.voltage_is_live(tuning, arm, modules, v_arm[k])
@@ -108,7 +117,7 @@ def run_filter(
         if forgotten:
             restart(tuning, count, forgotten, prior[1], P)
         arm.samples += 1
-        _report(tuning, x, P, out, k)
+        _report(tuning, arm, x, P, out, k)
 
 
 @subkernel
@@ -129,13 +138,15 @@ def _is_sound(tuning: Record, modules: Records, x: Floats, P: Floats, first: Flo
 
 
 @subkernel
-def _report(tuning: Record, x: Floats, P: Floats, out: Floats, k: int) -> None:
+def _report(tuning: Record, arm: Record, x: Floats, P: Floats, out: Floats, k: int) -> None:
     count = out.shape[2]
     for j in range(count):
         elastance, leakage = ELASTANCE * count + j, LEAKAGE * count + j
         inverse, per_unit = 1 / x[elastance], abs(x[j]) / tuning.rated_v
         out[0, k, j] = x[j]
-        out[1, k, j] = math.sqrt(P[j, j])
+        # No state holds a module's own ESR, which is taken to stray as far as its capacitance.
+        esr_variance = (tuning.esr_ohm * (x[elastance] - 1)) ** 2 * arm.current_squares
+        out[1, k, j] = math.sqrt(P[j, j] + esr_variance)
         out[2, k, j] = tuning.capacitance_f * inverse
         out[3, k, j] = tuning.capacitance_f * inverse**2 * math.sqrt(P[elastance, elastance])
         out[4, k, j] = per_unit * x[leakage]

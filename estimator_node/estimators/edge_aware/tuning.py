@@ -43,6 +43,8 @@ def prior(setup: ArmSetup) -> Floats:
         layout.CURRENT_OFFSET: (0, 0.1 * drain_a, 0.002 * drain_a),
         layout.RIPPLE: (0.7, 0.4, 0.01),
         layout.CLAMP_DROP: (converter.clamp_drop_v, clamp_v, 0.01 * clamp_v),
+        layout.INDEX_ERROR: (0, 0.005, 2e-4),
+        layout.LEVEL_ERROR: (0, 0.002, 1e-4),
     }
     rows = [per_module[run] for run in sorted(per_module) for _ in range(count)]
     rows += [per_arm[place] for place in sorted(per_arm)]
