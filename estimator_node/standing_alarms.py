@@ -29,6 +29,7 @@ class StandingAlarms:
         return not np.isnan(self._since_s[0]).all()
 
     def listed(self) -> list[dict[str, object]]:
+        places = np.argwhere(np.isfinite(self._since_s)).tolist()
         return [
             {
                 "kind": _KINDS[kind],
@@ -36,7 +37,7 @@ class StandingAlarms:
                 "module": module or None,
                 "time_s": float(self._since_s[module, arm, kind]),
             }
-            for module, arm, kind in np.argwhere(np.isfinite(self._since_s)).tolist()
+            for module, arm, kind in sorted(places, key=lambda p: self._since_s[*p])
         ]
 
     def state(self) -> dict[str, NDArray[Any]]:

@@ -63,8 +63,8 @@ class Bookkeeper:
     def stop_clock(self) -> None:
         self._ended_s = self._ended_s or time.monotonic()
 
-    def close(self, status: Status, error: str | None) -> Run:
-        """Score the run and write its summary. Raises if the disk did not take all of it."""
+    def close(self, status: Status, error: str | None) -> tuple[Run, RunError | None]:
+        """Score the run and write its summary. The error is that of a disk that took too little."""
         self.stop_clock()
         failure = None
         try:
@@ -78,9 +78,7 @@ class Bookkeeper:
             self.recorder.write_summary(self._summary(status, error))
         summary = open_run(self.recorder.folder).summary
         self.recorder.write_summary(summary | {"closed": True})
-        if failure:
-            raise failure
-        return open_run(self.recorder.folder)
+        return open_run(self.recorder.folder), failure
 
     def _announce(self, status: str) -> None:
         self._link.announce(

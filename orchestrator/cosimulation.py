@@ -159,31 +159,41 @@ class CoSimulation:
             books = Bookkeeper(folder, scenario, plant, link, loop, facts, warnings)
             loop.recorder, loop.on_block = books.recorder, self._on_block
             self._parts, self.broker = (plant, loop, books), opener.broker
-            flusher = asyncio.create_task(self._keep_books_while_waiting(books))
-            status: Status = "complete"
-            cause = None
-            try:
+            async with self._closed_however_it_ends(plant_stack):
                 yield
+
+    @contextlib.asynccontextmanager
+    async def _closed_however_it_ends(
+        self, plant_stack: contextlib.AsyncExitStack
+    ) -> AsyncIterator[None]:
+        plant, loop, books = self._started()
+        flusher = asyncio.create_task(self._keep_books_while_waiting(books))
+        status: Status = "complete"
+        cause = None
+        try:
+            yield
+            books.stop_clock()
+            await plant_stack.aclose()
+            await loop.ask_health()
+        except Exception as error:
+            status, cause = "failed", str(error) or repr(error)
+            raise
+        except BaseException:
+            # A run with no end was asked to go until stopped.
+            endless = self.scenario.samples is None and (plant.live or plant.takes_inputs)
+            status = "complete" if endless else "interrupted"
+            raise
+        finally:
+            flusher.cancel()
+            self._parts = None
+            try:
                 books.stop_clock()
-                await plant_stack.aclose()
-                await loop.ask_health()
-            except Exception as error:
-                status, cause = "failed", str(error) or repr(error)
-                raise
-            except BaseException:
-                # A run with no end was asked to go until stopped.
-                endless = scenario.samples is None and (plant.live or plant.takes_inputs)
-                status = "complete" if endless else "interrupted"
-                raise
+                await plant_stack.aclose()  # a rig gets its safe values before all else
+                await self._collect_what_is_owed(loop)
             finally:
-                flusher.cancel()
-                self._parts = None
-                try:
-                    books.stop_clock()
-                    await plant_stack.aclose()  # a rig gets its safe values before all else
-                    await self._collect_what_is_owed(loop)
-                finally:
-                    self.result = books.close(status, cause)
+                self.result, unwritten = books.close(status, cause)
+            if unwritten and status != "failed":
+                raise unwritten
 
     def _on_block(self) -> None:
         plant, loop, books = self._started()

@@ -82,7 +82,7 @@ class DirectClient(aiomqtt.Client):
         finally:
             self._writing = False
         if not behind and paho.want_write() and (sock := paho.socket()):
-            super()._on_socket_register_write(paho, None, sock)  # the rest goes when there is room
+            self._write_when_possible(sock)
         return True
 
     async def lost(self) -> None:
@@ -105,7 +105,12 @@ class DirectClient(aiomqtt.Client):
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:  # noqa: ANN401
         if not self._writing:
-            super()._on_socket_register_write(client, userdata, sock)
+            self._loop.call_soon_threadsafe(self._write_when_possible, sock)
+
+    def _write_when_possible(self, sock: Any) -> None:  # noqa: ANN401
+        # aiomqtt's own version fails if the socket has closed since it was scheduled.
+        if self._client.socket() is sock and self._client.want_write():
+            self._loop.add_writer(sock.fileno(), self._client.loop_write)
 
     def _on_socket_unregister_write(self, client: Any, userdata: Any, sock: Any) -> None:  # noqa: ANN401
         if not self._writing:

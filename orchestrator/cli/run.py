@@ -54,7 +54,9 @@ def run_command(
 
     async def whole() -> None:
         async with simulation:
-            if broker is None and (realtime or "://" in (plant or "")):
+            if rig := "://" in (plant or ""):
+                print(f"ready for the rig at {plant}", flush=True)
+            if broker is None and (realtime or rig):
                 print(f"to see it live: mmc-hil watch --broker {simulation.broker}", flush=True)
             await simulation.run()
 

@@ -53,6 +53,7 @@ def test_a_disk_that_takes_no_more_leaves_a_folder_that_opens(lab, tmp_path, in_
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit_bytes, limit_bytes)),
     )
     assert_refused(done, 1, f"cannot write to {tmp_path / 'run'}: File too large")
+    assert "run folder:" in done.stdout
     run = open_run(tmp_path / "run")
     assert run.summary["status"] == "failed"
     assert run.samples > limit_bytes // 128 - 10_000
