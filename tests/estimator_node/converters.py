@@ -8,7 +8,7 @@ SEEDS = range(30)
 
 
 def random_limit_pct(modules):
-    """The voltage error that `edge-aware` must stay within on a random converter."""
+    """The voltage error that `edge-aware` aims to stay within on a random converter."""
     return 0.4 + 0.04 * max(modules - 10, 0)
 
 

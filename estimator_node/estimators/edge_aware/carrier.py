@@ -30,7 +30,7 @@ _MOST_WIDENING = 4.0
 
 @subkernel
 def carrier_at(turns: float) -> float:
-    return 1 - abs(2 * (turns - np.floor(turns)) - 1)
+    return float(1 - abs(2 * (turns - np.floor(turns)) - 1))
 
 
 @subkernel

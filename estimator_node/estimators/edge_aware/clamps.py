@@ -11,8 +11,8 @@ from estimator_node.estimators.base import Floats
 from estimator_node.estimators.compiling import subkernel
 from estimator_node.estimators.records import Records
 
-# Neither u's Gaussian shape nor the white noise below is exact. These four allow for it; the
-# errors on random converters change little when any of them is a fifth off.
+# Neither u's Gaussian shape nor the white noise below is exact. These four allow for it. They
+# sit in a broad optimum on random converters.
 _SPREAD_SHARE = 0.85
 _SLOPE_SHARE = 0.75
 _LASTING = 2.0

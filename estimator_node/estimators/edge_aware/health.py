@@ -12,6 +12,8 @@ _CYCLES_BEFORE_WARNINGS = 3
 _UNFIT_SHARE = 0.2
 _UNFIT_S = 1.0
 _REJECTED_SHARE = 0.15
+_SCATTER_SHARE = 0.015
+"""Of the DC link."""
 _PLAUSIBLE_FACTOR = 2.0
 """How far from the nameplate an arm's median capacitance can be."""
 
@@ -49,10 +51,15 @@ def _warnings(setup: ArmSetup, facts: Mapping[str, float], elastance: Floats) ->
             "modulator, so the estimates are coarser; check modulation.carrier_hz and the order "
             "of the gates, or supply duty channels"
         )
-    if facts["rejected_share"] > _REJECTED_SHARE:
+    scatter_v = facts["voltage_noise_v"]
+    if (
+        facts["rejected_share"] > _REJECTED_SHARE
+        or scatter_v > _SCATTER_SHARE * setup.converter.dc_link_v
+    ):
         yield (
-            f"{facts['rejected_share']:.0%} of the arm voltages were rejected as outliers; check "
-            "that they are sampled at the same instants as the gates"
+            f"the arm voltage scatters by {scatter_v:.3g} V around the model, and "
+            f"{facts['rejected_share']:.0%} of its samples were rejected; check that it is sampled "
+            "at the same instants as the gates"
         )
     if facts["restarts"] or not 1 / _PLAUSIBLE_FACTOR < np.median(elastance) < _PLAUSIBLE_FACTOR:
         yield (

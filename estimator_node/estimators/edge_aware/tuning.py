@@ -33,7 +33,7 @@ def prior(setup: ArmSetup) -> Floats:
     # The first value, its deviation, and how far it wanders in one second.
     per_module = {
         layout.VOLTAGE: (rated_v, 0.02 * rated_v, 5e-5 * rated_v),
-        layout.ELASTANCE: (1, 0.09, 0.001),
+        layout.ELASTANCE: (1, 0.1, 0.001),
         layout.LEAKAGE: (0.03 * drain_a, 0.1 * drain_a, 0.005 * drain_a),
     }
     per_arm = {

@@ -1,0 +1,116 @@
+"""The edge-aware estimator against ngspice and the switched plant, with no duty channels."""
+
+import numpy as np
+import pytest
+
+from orchestrator.plants.simulation import simulate
+from orchestrator.scenario.loading import load_scenario
+from tests.estimator_node.converters import SEEDS, random_converter, random_limit_pct, resized
+from tests.estimator_node.scoring import score
+from tests.traces import IDEAL_TRACES, TRACES, load_trace
+
+LIMITS_PCT = dict.fromkeys(IDEAL_TRACES, (0.1, 1)) | {
+    "real-imbalanced": (0.2, 2),
+    "real-prototype": (0.2, 3),
+}
+
+
+def assert_honest(outcome):
+    assert outcome.covered_share >= 0.95
+    assert outcome.std_over_rms <= 3
+
+
+@pytest.mark.parametrize("name", TRACES)
+def test_circuit_traces(name):
+    outcome = score(*load_trace(name))
+    voltage_pct, capacitance_pct = LIMITS_PCT[name]
+    assert outcome.max_pct <= voltage_pct
+    assert outcome.capacitance_error_pct.max() <= capacitance_pct
+    assert_honest(outcome)
+    assert outcome.warnings == []
+
+
+@pytest.mark.parametrize("name", TRACES)
+def test_a_recording_may_start_at_any_row(name):
+    scenario, block = load_trace(name)
+    for row in np.random.default_rng(0).integers(1, len(block) // 2, 24):
+        outcome = score(scenario, block.rows(int(row)))
+        # A late start leaves less time to learn the capacitances before the scored half begins.
+        factor = 2 if name == "real-imbalanced" and row > len(block) // 10 else 1.5
+        assert outcome.max_pct <= factor * LIMITS_PCT[name][0], row
+        assert np.abs(outcome.error_pct[600:]).max() < 1, row
+        assert outcome.covered_share >= 0.95, row
+
+
+def test_it_is_ten_times_as_accurate_as_the_papers_filter():
+    trace = load_trace("real-imbalanced")
+    assert 10 * score(*trace).max_pct < score(*trace, "compensated").max_pct
+
+
+@pytest.mark.parametrize("name", ["real-imbalanced", "real-prototype"])
+def test_without_stated_noise_it_finds_the_noise(name):
+    scenario, block = load_trace(name)
+    outcome = score(scenario.model_copy(update={"sensors": None}), block)
+    assert outcome.max_pct <= 0.2
+    assert_honest(outcome)
+    for health in outcome.healths:
+        found_v = health.figures["voltage_noise_v"]
+        assert found_v == pytest.approx(scenario.sensors.voltage_noise_v, rel=0.15)
+        assert health.figures["innovation_ratio"] == pytest.approx(1, abs=0.1)
+
+
+def test_random_converters():
+    """Five long arms miss the aim, by up to a sixth: docs/estimators.md says why."""
+    misses, capacitance_errors = 0, []
+    for seed in SEEDS:
+        scenario = random_converter(seed)
+        outcome, modules = score(scenario, simulate(scenario)), scenario.converter.modules
+        assert_honest(outcome)
+        assert outcome.warnings == [], seed
+        assert outcome.max_pct <= (1 if modules <= 12 else 1.2) * random_limit_pct(modules), seed
+        misses += outcome.max_pct > random_limit_pct(modules)
+        capacitance_errors.append(np.median(outcome.capacitance_error_pct))
+    assert misses <= 5
+    assert np.median(capacitance_errors) <= 3
+
+
+def test_three_phases_are_as_accurate_as_one():
+    """The largest error depends on the noise drawn, so the root mean square is compared."""
+    three = score(scenario := load_scenario("three-phase"), simulate(scenario))
+    one = score(scenario := load_scenario("realistic"), simulate(scenario))
+    assert three.rms_pct <= 1.1 * one.rms_pct
+    assert three.max_pct <= random_limit_pct(8)
+    assert_honest(three)
+
+
+@pytest.mark.parametrize("modules", [2, 3, 50])
+def test_short_and_long_arms(modules):
+    scenario = resized(modules, overrides={"modulation.carrier_hz": 1130.0})
+    outcome = score(scenario, simulate(scenario))
+    assert outcome.max_pct <= random_limit_pct(modules)
+    assert_honest(outcome)
+
+
+def test_the_longest_arm_starts_up():
+    scenario = resized(400, overrides={"duration_s": 0.02, "modulation.carrier_hz": 1137.0})
+    outcome = score(scenario, simulate(scenario))
+    assert outcome.rms_pct < 2
+    assert outcome.covered_share >= 0.95
+
+
+@pytest.mark.parametrize("duty", [False, True])
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        {"modulation.level_follows_current": True},
+        {"modulation.phase_deg": 77.0},
+        {"sample_hz": 2130.0},
+        {"modulation.index": 1.1},
+    ],
+    ids=str,
+)
+def test_other_modulations_of_an_exact_converter(overrides, duty):
+    scenario = load_scenario("level-adjusted", overrides | {"duration_s": 0.6})
+    outcome = score(scenario, simulate(scenario), duty=duty)
+    assert outcome.max_pct <= 0.1
+    assert outcome.warnings == []
