@@ -25,6 +25,7 @@ UNLOCKED_MISFIT = 0.04
 """Past this share of wrong gates, the middle of an interval is the better guess for an edge."""
 _CERTAIN = 3.0
 _NOVELTY = 0.3
+"""How far the reference typically moves, per radian of the output."""
 _MOST_WIDENING = 4.0
 
 

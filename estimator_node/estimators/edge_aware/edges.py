@@ -141,6 +141,8 @@ def find_toggles(
     total, guessed, arm.shared_duty_variance = 0, False, 0.0
     for j in range(len(modules)):
         module, gate = modules[j], gates[j]
+        if not module.due < math.inf:  # out of dead time, so that no slip outlasts a sample
+            module.inserted, module.due = module.gate, math.inf
         count = _modulated(tuning, arm, module, y, gate, edges)
         module.duty_variance, module.doubt, own_blur = lasting_error, 0.0, blur
         modelled = False
