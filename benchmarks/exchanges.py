@@ -1,14 +1,17 @@
 """Lock-step over Mosquitto: bare exchanges against the peers, and the closed loop."""
 
 import asyncio
+import contextlib
 import statistics
+import subprocess
+import sys
 import tempfile
 import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import peers
+from benchmarks import echo_node, peers
 from benchmarks.measuring import Result, interleaved, microseconds, ratios
 from estimator_node.mqtt.address import parse_broker
 from estimator_node.mqtt.client import run_on_selector_loop
@@ -42,14 +45,14 @@ class _Lab:
 
 
 def exchanges() -> Iterator[Result]:
-    """Ours is the real protocol with a real filter behind it; the peers only echo."""
+    """Every far end only echoes. A last row puts the real node, with a filter, in its place."""
     lean = {"estimator.names": ["conventional"], "protection.enabled": False}
     scenario = load_scenario("realistic", lean | {"duration_s": 0.0002})
     arrays, run_id, replies = measured_arrays(simulate(scenario)), uuid.uuid4().hex, []
 
-    async def ours_seconds(lab: _Lab) -> float:
+    async def ours_seconds(lab: _Lab, node: str) -> float:
         broker, job = parse_broker(lab.broker.url), scenario.job_settings()
-        link = RemoteLink(broker, lab.node.name, uuid.uuid4().hex, job, scenario.link)
+        link = RemoteLink(broker, node, uuid.uuid4().hex, job, scenario.link)
         link.on_reply = replies.append
         async with link.connected():
             for exchange in range(1 + _EXCHANGES):
@@ -60,22 +63,32 @@ def exchanges() -> Iterator[Result]:
             del replies[1:]
             return time.perf_counter() - start_s
 
-    with _Lab() as lab:
-        run_on_selector_loop(ours_seconds(lab))
+    with _Lab() as lab, contextlib.ExitStack() as stack:
+        program = [sys.executable, "-m", "benchmarks.echo_node", lab.broker.url]
+        echo = stack.enter_context(subprocess.Popen(program, stdout=subprocess.PIPE))
+        stack.callback(echo.kill)
+        assert echo.stdout.readline()
+        run_on_selector_loop(ours_seconds(lab, lab.node.name))
         sizes = len(encode(Message(Kind.SAMPLES, run_id, arrays=arrays))), len(encode(replies[0]))
-        ours, helics, mosaik, tcp = interleaved(
+        ours, helics, mosaik, tcp, filtering = interleaved(
             7,
-            lambda: run_on_selector_loop(ours_seconds(lab)),
+            lambda: run_on_selector_loop(ours_seconds(lab, echo_node.NAME)),
             lambda: peers.helics_seconds(_EXCHANGES, *sizes),
             lambda: peers.mosaik_seconds(_EXCHANGES, *sizes),
             lambda: peers.tcp_seconds(_EXCHANGES, *sizes),
+            lambda: run_on_selector_loop(ours_seconds(lab, lab.node.name)),
         )
-    work = f"Lock-step exchanges of {sizes[0]} and {sizes[1]} bytes"
+    work = f"Lock-step exchanges of {sizes[0]} bytes"
     faster = min(helics, mosaik, key=statistics.median)
-    for name, theirs in (("HELICS", helics), ("mosaik", mosaik), ("bare TCP, the floor", tcp)):
-        detail = f"{microseconds(ours, _EXCHANGES)} against {microseconds(theirs, _EXCHANGES)}"
-        reach = 1.25 if theirs is faster else None
-        yield Result(work, name, ratios(theirs, ours), reach=reach, detail=detail)
+    for what, own, name, theirs in (
+        (work, ours, "HELICS", helics),
+        (work, ours, "mosaik, both remote", mosaik),
+        (work, ours, "bare TCP, the floor", tcp),
+        ("The same with the real node and `conventional`", filtering, "HELICS, echoing", helics),
+    ):
+        detail = f"{microseconds(own, _EXCHANGES)} against {microseconds(theirs, _EXCHANGES)}"
+        reach = 1.25 if own is ours and theirs is faster else None
+        yield Result(what, name, ratios(theirs, own), reach=reach, detail=detail)
 
 
 def closed_loop() -> Iterator[Result]:

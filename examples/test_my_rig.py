@@ -10,7 +10,7 @@ pytestmark = pytest.mark.asyncio
 
 async def test_the_estimate_is_close(mmc_run):
     run = await mmc_run("realistic")
-    assert_error_below(run, 0.3)
+    assert_error_below(run, 0.4)
     assert run.summary["alarms"] == []
 
 

@@ -105,7 +105,8 @@ class Bookkeeper:
             }
             for text in dict.fromkeys(text for each in arms.values() for text in each["warnings"]):
                 where = ", ".join(arm for arm, each in arms.items() if text in each["warnings"])
-                warnings.append(f"{name} ({where}): {text}")
+                if text not in self._warnings:  # the design check may have foreseen it
+                    warnings.append(f"{name} ({where}): {text}")
         if loop.pacer and loop.pacer.overruns:
             warnings.append(f"{loop.pacer.overruns} blocks fell behind the wall clock")
         return {

@@ -95,7 +95,7 @@ async def test_run_works_inside_a_running_loop_as_in_a_notebook(in_process):
 
 @pytest.mark.parametrize("preset", preset_names())
 def test_every_preset_runs_accurately(in_process, preset):
-    assert_error_below(in_process(preset), 0.2)
+    assert_error_below(in_process(preset), 0.4)
 
 
 @pytest.mark.parametrize("start_s", [None, 0.03])

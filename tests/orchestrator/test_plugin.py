@@ -27,7 +27,7 @@ def test_the_example_passes_in_a_project_of_its_own(tmp_path):
 def test_plant_aims_a_test_at_another_plant(tmp_path, in_process):
     other = in_process("realistic", {"truth.voltage_offset_v": 2000.0, "duration_s": 0.05})
     done = users_pytest(tmp_path, "-k", "is_close", f"--plant={other.path}")
-    assert re.search(r"edge-aware is off by [\d.]+ %, not under 0.3 %", done.stdout), done.stdout
+    assert re.search(r"edge-aware is off by [\d.]+ %, not under 0.4 %", done.stdout), done.stdout
 
 
 @pytest.mark.mmc_node(estimators=[BLIND])

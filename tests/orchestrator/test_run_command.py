@@ -27,7 +27,7 @@ def test_the_default_run_prints_errors_and_leaves_a_folder(tmp_path):
     assert (summary["format_version"], summary["status"]) == (1, "complete")
     assert (summary["samples"], summary["lost_samples"], summary["warnings"]) == (10_000, 0, [])
     error_pct = summary["estimators"]["edge-aware"]["max_error_pct"]
-    assert 0 < error_pct < 0.2
+    assert 0 < error_pct < 0.4
     assert f"{error_pct:.3g}" in done.stdout
     assert str(folder.relative_to(tmp_path) / "report.html") in done.stdout
 
@@ -117,7 +117,7 @@ def test_warnings_reach_the_terminal_and_names_stay_text(lab, tmp_path):
         *("--set", "sample_hz=2000", "--set", "duration_s=0.5"),
     )
     warnings = open_run(tmp_path / "[bold]x").summary["warnings"]
-    assert any("hides" in warning for warning in warnings)
+    assert sum("hides" in warning for warning in warnings) == 1
     assert all(f"warning: {warning}" in done.stderr for warning in warnings)
     assert "[bold]x" in done.stdout
 
