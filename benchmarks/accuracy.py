@@ -79,7 +79,7 @@ def trace_rows() -> Iterable[list[object]]:
 
 def family_rows() -> Iterable[list[object]]:
     for label, make in (("random", random_converter), ("varied", varied_converter)):
-        for duration_s in (1.0, 2.0):
+        for duration_s in (1.0, 3.0):
             shares, capacitances, covered, warned = [], [], [], 0
             for scenario, block in simulated(make, duration_s):
                 outcome = score(scenario, block)

@@ -37,9 +37,11 @@ def command(*arguments: object, watch_memory: bool = False) -> Outcome:
         ) as process:
             while watch_memory and process.poll() is None:
                 with contextlib.suppress(psutil.Error):
-                    for each in (process, *process.children()):
+                    # A child that has not yet started its own program still counts ours.
+                    children = [c for c in process.children() if c.cmdline() != process.cmdline()]
+                    for each in (process, *children):
                         peaks[each.pid] = max(peaks.get(each.pid, 0), each.memory_info().rss)
-                time.sleep(0.02)
+                time.sleep(0.05)
             errors = process.communicate()[1]
         seconds = time.perf_counter() - start_s
         assert process.returncode == 0, errors

@@ -109,7 +109,8 @@ class DirectClient(aiomqtt.Client):
 
     def _write_when_possible(self, sock: Any) -> None:  # noqa: ANN401
         # aiomqtt's own version fails if the socket has closed since it was scheduled.
-        if self._client.want_write() and sock and self._client.socket() is sock:
+        still_open = self._client.socket() is sock
+        if still_open and self._client.want_write():
             self._loop.add_writer(sock.fileno(), self._client.loop_write)
 
     def _on_socket_unregister_write(self, client: Any, userdata: Any, sock: Any) -> None:  # noqa: ANN401

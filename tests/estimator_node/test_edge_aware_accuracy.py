@@ -59,7 +59,14 @@ def test_without_stated_noise_it_finds_the_noise(name):
         assert health.figures["innovation_ratio"] == pytest.approx(1, abs=0.1)
 
 
-def test_random_converters():
+def test_random_converters_meet_the_aim_in_a_run_of_three_seconds():
+    for seed in SEEDS:
+        scenario = load_scenario(random_converter(seed), {"duration_s": 3})
+        outcome = score(scenario, simulate(scenario))
+        assert outcome.max_pct <= random_limit_pct(scenario.converter.modules), seed
+
+
+def test_random_converters_in_a_run_of_one_second():
     """Five long arms miss the aim, by up to a sixth: docs/estimators.md says why."""
     misses, capacitance_errors = 0, []
     for seed in SEEDS:

@@ -148,6 +148,20 @@ def test_a_voltage_alarms_delay_counts_from_the_true_crossing(in_process):
     assert 0 <= fault["detection_delay_s"] <= 0.01
 
 
+def test_deep_steps_raise_only_alarms_that_the_true_voltages_bear_out(in_process):
+    steps = [(1, 0.5, 25.0), (6, 0.95, 6.0), (8, 0.6, 16.0), (10, 0.9, 8.2)]
+    events = [{"time_s": t, "index": m, "load_resistance_ohm": ohm} for t, m, ohm in steps]
+    result = in_process("realistic", {"duration_s": 11, "events": events})
+    raised = [alarm for alarm in result.alarms() if alarm["active"]]
+    assert raised
+    for alarm in raised:
+        assert alarm["kind"] in ("imbalance", "under-voltage", "over-voltage")
+        sample = round(alarm["time_s"] * 10_000) - 1
+        true_v = result.read(sample, sample + 1).v_cap[0, result.arms.index(alarm["arm"])]
+        true_v -= true_v.mean() * (alarm["kind"] == "imbalance")
+        assert alarm["value"] == pytest.approx(true_v[alarm["module"] - 1], abs=6)
+
+
 async def test_a_paced_run_reports_latency_and_is_never_early(simulation):
     async with simulation({"duration_s": 0.3}, realtime=True) as running:
         summary = (await running.run()).summary
