@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from estimator_node.estimators.registry import DEFAULT_ESTIMATOR, ENTRY_POINT_GROUP, Registry
+from estimator_node.estimators.registry import DEFAULT_ESTIMATOR, Registry
 from orchestrator.plants.simulation import simulate
 from orchestrator.scenario.loading import load_scenario
 from plant_models.errors import InputError
@@ -37,7 +37,7 @@ def test_an_entry_point_adds_a_name_but_replaces_none_of_ours(tmp_path, monkeypa
     folder = tmp_path / "mine-1.0.dist-info"
     folder.mkdir()
     (folder / "METADATA").write_text("Name: mine\nVersion: 1.0\n")
-    entries = f"[{ENTRY_POINT_GROUP}]\nmine = {EXAMPLE}\nedge-aware = {EXAMPLE}\n"
+    entries = f"[mmc_hil.estimators]\nmine = {EXAMPLE}\nedge-aware = {EXAMPLE}\n"
     (folder / "entry_points.txt").write_text(entries)
     monkeypatch.syspath_prepend(tmp_path)
     assert Registry().load("mine").__name__ == "SharedError"

@@ -142,7 +142,7 @@ def test_names_stay_text_in_the_table(tmp_path):
     ]
 
 
-def drawn(draws, repeats=400, seed=0, grids=()):
+def drawn(draws, repeats=2000, seed=0, grids=()):
     plan = make_plan(load_scenario("balanced", {"truth": None}), grids, draws, repeats, seed)
     return [case.values for case in plan.cases()]
 
@@ -157,7 +157,7 @@ def test_draws_follow_their_distributions_and_their_seed():
     cases = drawn(draws)
     index = [case["modulation.index"] for case in cases]
     assert (np.mean(index), np.std(index)) == pytest.approx((0.7, 0.05), abs=0.01)
-    assert np.median([case["load.resistance_ohm"] for case in cases]) == pytest.approx(10, rel=0.3)
+    assert np.median([case["load.resistance_ohm"] for case in cases]) == pytest.approx(10, rel=0.2)
     assert {case["converter.modules"] for case in cases} == {2, 3, 4}
     assert all(len(set(case["truth.esr_ohm"])) == case["converter.modules"] for case in cases)
     assert drawn(draws, 10) == cases[:10] != drawn(draws, 10, seed=1)
