@@ -5,8 +5,6 @@ from typing import Literal
 
 from plant_models.errors import InputError
 
-DEFAULT_NODE = "default"
-
 Channel = Literal["requests", "replies", "alarms", "summary", "status"]
 
 

@@ -24,6 +24,7 @@ def node_command(
     ] = None,
 ) -> None:
     """Serve estimates from this host, for run after run."""
+    import asyncio
     import logging
 
     from estimator_node.estimators.registry import DEFAULT_ESTIMATOR
@@ -38,8 +39,6 @@ def node_command(
     log.setLevel(logging.INFO)
 
     async def serve() -> None:
-        import asyncio
-
         # It connects first, so that a run can tell a node that is compiling from none at all.
         connected = asyncio.Event()
         serving = asyncio.create_task(node.serve(connected.set))

@@ -9,7 +9,7 @@ import sys
 import threading
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from plant_models.errors import InputError, RunError
 
@@ -37,10 +37,6 @@ class Helper:
         self._answers: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
         threading.Thread(target=self._read, daemon=True).start()
         self.tell(json.dumps(orders | {"path": list(map(str, sys.path))}))
-
-    @property
-    def pid(self) -> int:
-        return self._process.pid
 
     def tell(self, line: str) -> None:
         assert self._process.stdin is not None
@@ -89,12 +85,6 @@ class Helper:
         assert self._process.stdin is not None
         with contextlib.suppress(OSError):
             self._process.stdin.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.stop()
 
     def _read(self) -> None:
         assert self._process.stdout is not None

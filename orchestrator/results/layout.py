@@ -12,7 +12,6 @@ SUMMARY = "summary.json"
 SCENARIO = "scenario.toml"
 ALARMS = "alarms.jsonl"
 TIMING = "timing"
-TIMING_COLUMNS = ("first", "samples", "latency_s", "compute_s")
 REPORT = "report.html"
 
 

@@ -1,16 +1,18 @@
 """A broker and a node as real processes, which a test can kill and start again."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Self
 
 from orchestrator.link.helpers import Helper, start_broker, start_node
 
 
-class _Service:
+class _Service(ABC):
     _helper: Helper | None = None
 
+    @abstractmethod
     async def start(self) -> None:
-        raise NotImplementedError
+        """Start its process, and wait until it is ready."""
 
     def kill(self) -> None:
         """End its process with no warning."""

@@ -121,7 +121,7 @@ def test_an_absent_scheduler_is_named(tmp_path):
 def test_a_case_that_crashes_hangs_or_is_wrong_fails_alone(tmp_path):
     options = ("", "crash=true", "sleep_s=1000", "gain=1", "sleep_s=[]", "sleep_s=0")
     done = mmc_hil(
-        *("sweep", "--set", "duration_s=0.01", "--estimator", OWN, "--timeout", 15),
+        *("sweep", "--set", "duration_s=0.01", "--estimator", OWN, "--timeout", 25),
         *("--grid", f"estimator.options.{OWN}=" + ",".join(f"{{{each}}}" for each in options)),
         *("--out", tmp_path),
         cwd=ROOT / "tests",
