@@ -7,10 +7,14 @@ from playwright.async_api import async_playwright
 from tests.needs import need_program
 
 
+def need_chromium():
+    return need_program("chromium", "chromium-browser", "google-chrome")
+
+
 @contextlib.asynccontextmanager
 async def opened(url, height=900):
     """On leaving, asserts that the page logged no error and asked nothing of anyone else."""
-    program = need_program("chromium", "chromium-browser", "google-chrome")
+    program = need_chromium()
     own = ("data:", "blob:", url)
     problems = []
 

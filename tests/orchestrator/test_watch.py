@@ -9,13 +9,14 @@ import pytest
 
 from orchestrator import load_scenario
 from orchestrator.watch.board import MAX_RUNS, Board
-from tests.browser import opened
+from tests.browser import need_chromium, opened
 from tests.processes import started
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 
 
 async def test_the_page_joins_in_mid_run_and_follows_it(mmc_simulation, mmc_broker):
+    need_chromium()  # before there is a task that a skip would strand
     overrides = {"name": HOSTILE, "duration_s": 1000, "network.loss_share": 0.01}
     async with mmc_simulation(load_scenario("realistic", overrides), realtime=True) as simulation:
         await simulation.step(5000)
