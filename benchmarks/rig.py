@@ -1,6 +1,5 @@
 """Hold 10 kHz from the emulator, one sample a datagram, through the broker to the node."""
 
-import socket
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,19 +8,14 @@ from typing import Any
 from benchmarks.measuring import Result
 from estimator_node.mqtt.client import run_on_selector_loop
 from orchestrator import CoSimulation, load_scenario
-from tests.processes import started
+from tests.processes import free_port, started
 
 _DURATION_S = 60
 
 
-def _free_url() -> str:
-    with socket.socket(type=socket.SOCK_DGRAM) as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"udp://127.0.0.1:{probe.getsockname()[1]}?format=opal-asyncip"
-
-
 async def _measure(out: Path) -> dict[str, Any]:
-    url, scenario = _free_url(), load_scenario("realistic", {"duration_s": _DURATION_S})
+    url = f"udp://127.0.0.1:{free_port('udp')}?format=opal-asyncip"
+    scenario = load_scenario("realistic", {"duration_s": _DURATION_S})
     async with CoSimulation(scenario, plant=url, out=out, report=False) as simulation:
         # The emulator starts once the node is ready, so that every sample's latency counts.
         with started("emulate", "realistic", url, "--set", f"duration_s={_DURATION_S}"):

@@ -52,8 +52,7 @@ class Job:
             name: [catalogue.estimators.create(name, setup, options) for setup in setups]
             for name, options in settings.estimators.items()
         }
-        protected = setups if settings.protection.enabled else []
-        self._protections = [ArmProtection(setup, settings.protection) for setup in protected]
+        self._protections = [ArmProtection(setup, settings.protection) for setup in setups]
         self._balancer = Balancer(settings, catalogue.controllers) if settings.balancer else None
         self.alarms = StandingAlarms(settings)
         self._done = np.zeros(1, np.int64)
@@ -188,7 +187,5 @@ def warmed_job(settings: JobSettings, catalogue: Catalogue) -> Job:
         shape = (2, len(settings.arms), settings.converter.modules)
         signals = {"v_arm": np.zeros(shape[:2]), "i_arm": np.zeros(shape[:2])}
         signals["gates"] = np.zeros(shape, np.int8)
-        spare = Job(settings, catalogue)
-        for extra in ({}, {"duty": np.zeros(shape)}):
-            spare.answer(Message(Kind.SAMPLES, "", arrays=signals | extra))
+        Job(settings, catalogue).answer(Message(Kind.SAMPLES, "", arrays=signals))
     return job

@@ -15,7 +15,7 @@ from estimator_node.protocol.inbox import MAX_WINDOW, Inbox
 from estimator_node.protocol.payloads import SamplesCheck
 from estimator_node.protocol.topics import Channel
 from estimator_node.settings import JobSettings
-from plant_models.errors import InputError, RunError
+from plant_models.errors import InputError, error_text
 
 Publish = Callable[[Channel, bytes], None]
 
@@ -25,8 +25,7 @@ _SMALL_WORK = 20_000
 
 
 def refusal(run: str, error: BaseException) -> bytes:
-    ours = isinstance(error, InputError | RunError)
-    fields = {"reason": str(error) if ours else repr(error), "input": isinstance(error, InputError)}
+    fields = {"reason": error_text(error), "input": isinstance(error, InputError)}
     return encode(Message(Kind.REFUSAL, run, fields=fields))
 
 

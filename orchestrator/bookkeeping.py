@@ -48,8 +48,7 @@ class Bookkeeper:
         self._warnings = warnings
         self._started_s = self._flushed_s = time.monotonic()
         self._ended_s: float | None = None
-        self._lost_samples = 0
-        self.recorder = Recorder(folder, scenario, self._summary("interrupted", _CUT_OFF))
+        self.recorder = Recorder(folder, scenario, self._summary("interrupted", _CUT_OFF, 0))
 
     def keep_up(self) -> None:
         """Call it often; it acts a few times a second."""
@@ -57,7 +56,6 @@ class Bookkeeper:
             return
         self._flushed_s = now_s
         self.recorder.flush()
-        self._lost_samples = self.recorder.lost_samples
         self._announce("running")
 
     def stop_clock(self) -> None:
@@ -71,11 +69,10 @@ class Bookkeeper:
             self.recorder.close()
         except RunError as refused:
             failure, status, error = refused, "failed", error or str(refused)
-        self._lost_samples = self.recorder.lost_samples
         self._announce(status)
         # Scoring a long run takes a while, so first store what only this process knows.
         with contextlib.suppress(RunError):
-            self.recorder.write_summary(self._summary(status, error))
+            self.recorder.write_summary(self._summary(status, error, self.recorder.lost_samples))
         summary = open_run(self.recorder.folder).summary
         self.recorder.write_summary(summary | {"closed": True})
         return open_run(self.recorder.folder), failure
@@ -87,12 +84,12 @@ class Bookkeeper:
                 "status": status,
                 "time_s": (self._plant.origin + self._loop.taken - 1) / self._scenario.sample_hz,
                 "samples": self._loop.taken,
-                "lost_samples": self._lost_samples,
+                "lost_samples": self.recorder.lost_samples,
                 "latency_s": self._loop.latency.figures(),
             }
         )
 
-    def _summary(self, status: Status, error: str | None) -> dict[str, Any]:
+    def _summary(self, status: Status, error: str | None, lost_samples: int) -> dict[str, Any]:
         loop, report = self._loop, self._plant.report()
         warnings = [*self._warnings, *report.warnings, nagle_warning(loop.transit)]
         estimators = {}
@@ -116,7 +113,7 @@ class Bookkeeper:
             "closed": False,
             **self._facts,
             "samples": loop.taken,
-            "lost_samples": self._lost_samples,
+            "lost_samples": lost_samples,
             "wall_s": (self._ended_s or time.monotonic()) - self._started_s,
             "warnings": list(filter(None, warnings)),
             "estimators": estimators,

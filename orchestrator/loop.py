@@ -157,10 +157,9 @@ class RunLoop:
             self._ready_s = self._ready_s or now_s
             return
         assert self.recorder is not None
-        sent, estimates = self._in_flight.popleft(), dict(reply.arrays)
-        commands = estimates.pop(COMMANDS, None)
+        sent, commands = self._in_flight.popleft(), reply.arrays.get(COMMANDS)
         shape = (sent.samples, len(self._plant.arms), self._scenario.converter.modules)
-        arrays: Arrays = {k: v for k, v in estimates.items() if k.startswith("estimates/")}
+        arrays: Arrays = {k: v for k, v in reply.arrays.items() if k.startswith("estimates/")}
         if not arrays or any(array.shape != shape for array in arrays.values()):
             raise RunError(f"the node's estimates from sample {sent.first} have the wrong shape")
         self.answered += sent.samples

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import UNKNOWN_GATE, ArmSamples
+from estimator_node.protocol.payloads import REQUIRED_SIGNALS
 from plant_models.parameters import Converter
 
 Array = NDArray[Any]
@@ -121,6 +122,15 @@ class Block:
     def arm_samples(self, arm: int) -> ArmSamples:
         """What an estimator of the arm at this place would be given."""
         return ArmSamples.of_arm(measured_arrays(self), arm)
+
+
+def default_frame(converter: Converter) -> list[str]:
+    """The columns of a rig's sample, and of a file that names none."""
+    names = ["time"]
+    for arm in converter.arms:
+        for family in REQUIRED_SIGNALS:
+            names += SIGNALS[family].columns(converter, [arm])
+    return names
 
 
 def measured_arrays(block: Block) -> dict[str, Array]:

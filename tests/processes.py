@@ -80,8 +80,8 @@ def is_gone(process):
         return True
 
 
-def free_port():
-    with socket.socket() as probe:
+def free_port(scheme="tcp"):
+    with socket.socket(type=socket.SOCK_DGRAM if scheme == "udp" else socket.SOCK_STREAM) as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
 

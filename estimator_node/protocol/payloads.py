@@ -5,7 +5,7 @@ from estimator_node.settings import JobSettings
 
 ESTIMATE_DTYPES = {"voltage_v": "<f8", "std_v": "<f4", "capacitance_f": "<f4"}
 COMMANDS = "commands"
-_REQUIRED = {"v_arm", "i_arm", "gates"}
+REQUIRED_SIGNALS = ("v_arm", "i_arm", "gates")
 
 
 def estimate_key(place: int, quantity: str) -> str:
@@ -29,7 +29,7 @@ class SamplesCheck:
         }
 
     def __call__(self, arrays: Arrays) -> None:
-        if not _REQUIRED <= arrays.keys() <= self._expected.keys():
+        if not set(REQUIRED_SIGNALS) <= arrays.keys() <= self._expected.keys():
             raise MalformedError("a signal is missing or unknown")
         rows = arrays["v_arm"].shape[:1]
         if not (rows and 1 <= rows[0] <= self._most):

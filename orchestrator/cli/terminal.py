@@ -12,7 +12,7 @@ from rich.table import Table
 from orchestrator.report import document
 from orchestrator.results import layout
 from orchestrator.results.folder import Run
-from orchestrator.results.wording import alarm_text, fault_text, figure, printable
+from orchestrator.results.wording import alarm_text, error_figures, fault_text, figure, printable
 
 _REDRAW_PERIOD_S = 0.2
 _SHOWN_ALARMS = 8
@@ -81,8 +81,8 @@ def _error_table(summary: Mapping[str, Any]) -> document.Table:
     rows = []
     for name, scores in summary["estimators"].items():
         innovations_v = [arm.get("innovation_rms_v") for arm in scores["health"].values()]
-        errors = [scores[f"{kind}_error_pct"] for kind in ("max", "rms", "capacitance")]
-        rows.append([name, *map(figure, [*errors, max(filter(None, innovations_v), default=None)])])
+        worst_v = max(filter(None, innovations_v), default=None)
+        rows.append([name, *error_figures(scores), figure(worst_v)])
     headings = ["estimator", "max error %", "RMS error %", "capacitance %", "innovation V"]
     return document.Table("Errors", headings, rows)
 

@@ -12,7 +12,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from plant_models.errors import InputError, RunError
+from plant_models.errors import InputError, RunError, error_text
 
 Orders = dict[str, Any]
 NextLine = Callable[[], str]
@@ -47,8 +47,7 @@ def _worker(_: Orders, next_line: NextLine, answer: Answer) -> None:
         try:
             answer(figures=case_figures(case["scenario"], case["folder"]))
         except Exception as error:  # it fails this case alone
-            ours = isinstance(error, InputError | RunError)
-            answer(error=str(error) if ours else repr(error), input=False)
+            answer(error=error_text(error), input=False)
 
 
 def _read_until_parent_ends(lines: "queue.SimpleQueue[str]") -> None:

@@ -2,7 +2,6 @@
 
 import tempfile
 from collections.abc import Iterator, MutableMapping
-from pathlib import Path
 from typing import IO
 
 MEMORY_BYTES = 2**24
@@ -11,8 +10,8 @@ MEMORY_BYTES = 2**24
 class History(MutableMapping[int, bytes]):
     """It grows while a node is away, or if an estimator has no checkpoints."""
 
-    def __init__(self, folder: Path | None = None, memory_bytes: int = MEMORY_BYTES) -> None:
-        self._folder, self._room_bytes = folder, memory_bytes
+    def __init__(self, memory_bytes: int = MEMORY_BYTES) -> None:
+        self._room_bytes = memory_bytes
         self._frames: dict[int, bytes | range] = {}
         self._file: IO[bytes] | None = None
         self._spilled = 0
@@ -24,7 +23,7 @@ class History(MutableMapping[int, bytes]):
             return
         if self._file is None:
             # It has no name, so not even `kill -9` leaves it behind.
-            self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
+            self._file = tempfile.TemporaryFile()  # noqa: SIM115
         start = self._file.seek(0, 2)
         self._frames[sequence] = range(start, start + self._file.write(frame))
         self._spilled += 1

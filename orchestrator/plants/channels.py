@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import UNKNOWN_GATE
+from estimator_node.protocol.payloads import REQUIRED_SIGNALS
 from orchestrator.scenario.events import CONVERTER_KEYS, MODULE_KEYS
 from orchestrator.scenario.model import Scenario
-from orchestrator.scenario.sections import Channel
+from orchestrator.scenario.sections import UNMAPPED, Channel
 from orchestrator.signals import SIGNALS, Array, Block
 from plant_models.errors import InputError
 
@@ -19,7 +20,6 @@ Table = NDArray[np.float64]
 
 EXTRAS = ("time", "counter", "command")
 """Columns that place a sample: its time, a rig's sample counter, and the command in force."""
-_REQUIRED = ("v_arm", "i_arm", "gates")
 _GATE_TOLERANCE = 0.01
 _WORD_BITS = 53  # all that a float64 holds exactly
 _LISTED_NAMES = 60
@@ -67,7 +67,7 @@ class ChannelMap:
         return _Reader([name], [self.names[name]], [self._channel(name)]).read(table)[:, 0]
 
     def _channel(self, name: str) -> Channel:
-        return self._scenario.channels.get(name) or _UNMAPPED
+        return self._scenario.channels.get(name) or UNMAPPED
 
     def _has(self, name: str) -> bool:
         return name in self._scenario.channels or name in self._by_name
@@ -114,7 +114,7 @@ class ChannelMap:
                     raise InputError(
                         f"{self._label} has {beyond}, but converter.modules is {converter.modules}"
                     )
-        elif family not in _REQUIRED and (absent := [n for n in names if not self._has(n)]):
+        elif family not in REQUIRED_SIGNALS and (absent := [n for n in names if not self._has(n)]):
             if len(absent) == len(names):
                 return None
             if signal.measured:
@@ -195,9 +195,6 @@ class ChannelMap:
                 raise InputError(f"{self._label}: {name} is {level[wrong][0]:g}, not {expected}")
             gates[:, place] = np.where(known[:, place], on == (channel.sign > 0), UNKNOWN_GATE)
         return gates
-
-
-_UNMAPPED = Channel(source=1)
 
 
 class _Reader:

@@ -17,7 +17,7 @@ from fmus.slave import Slave, open_fmu
 from fmus.variables import start_values
 from orchestrator.plants.channels import ChannelMap
 from orchestrator.plants.sensor_faults import SensorFaults
-from orchestrator.scenario.events import CONVERTER_KEYS, MODULE_KEYS
+from orchestrator.scenario.events import is_input
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import SIGNALS, Block, join_blocks
 from plant_models.errors import InputError
@@ -36,7 +36,7 @@ class Simulation:
         names += [name for name, each in scalars.items() if each.causality == "local"]
         settable = ("input", "parameter")
         self._inputs = {name for name, each in scalars.items() if each.causality in settable}
-        outputs = {key: each for key, each in scenario.channels.items() if not _is_input(key)}
+        outputs = {key: each for key, each in scenario.channels.items() if not is_input(key)}
         self._map = ChannelMap(
             scenario.model_copy(update={"channels": outputs}), names, slave.label
         )
@@ -115,10 +115,6 @@ class Simulation:
     def _unknown(self, name: str) -> InputError:
         nearest = ", ".join(difflib.get_close_matches(name, self._inputs, n=5, cutoff=0)) or "none"
         return InputError(f"{self._slave.label} has no input {name!r}; the nearest: {nearest}")
-
-
-def _is_input(key: str) -> bool:
-    return key in CONVERTER_KEYS or key.startswith(MODULE_KEYS)
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ from orchestrator.recordings.source import Source
 from orchestrator.recordings.units import is_time_name, parse_unit, slug
 from orchestrator.scenario.model import Scenario
 from orchestrator.scenario.sections import Channel
-from orchestrator.signals import SIGNALS, Block
+from orchestrator.signals import SIGNALS, Block, default_frame
 from plant_models.errors import InputError
 
 _OURS = re.compile(
@@ -145,10 +145,7 @@ class MappedColumns:
         return names
 
     def _frame_names(self) -> list[str]:
-        converter, names = self._scenario.converter, ["time"]
-        for arm in converter.arms:
-            for family in ("v_arm", "i_arm", "gates"):
-                names += SIGNALS[family].columns(converter, [arm])
+        names = default_frame(self._scenario.converter)
         return names if len(names) == len(self._source.columns) else []
 
     def _factor(self, name: str, position: int) -> float:

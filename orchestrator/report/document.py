@@ -10,6 +10,8 @@ COLOURS = (
     *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555"),
     *("#882255", "#999933", "#332288", "#117733", "#8c564b"),
 )
+INK = "#222222"
+"""For true and measured values, beside the colours of estimates."""
 TIME_AXIS = "time (s)"
 
 

@@ -10,6 +10,7 @@ import jinja2
 import numpy as np
 
 from orchestrator.report.document import Chart, Document, Heatmap, Series
+from orchestrator.results.layout import replace_text
 from orchestrator.signals import Array
 from plant_models.errors import RunError
 
@@ -86,14 +87,10 @@ def page_text(document: Document) -> str:
 
 
 def write_page(document: Document, path: Path) -> None:
-    draft = path.with_name(f".{path.name}")
     try:
-        draft.write_text(page_text(document), "utf-8", errors="backslashreplace")
-        draft.replace(path)
+        replace_text(path, page_text(document))
     except OSError as error:
         raise RunError(f"cannot write {path}: {error.strerror}") from error
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _asset(name: str) -> str:

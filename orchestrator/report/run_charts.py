@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from orchestrator.report.document import COLOURS, Chart, Heatmap, Series, colour
+from orchestrator.report.document import COLOURS, INK, Chart, Heatmap, Series, colour
 from orchestrator.report.traces import Traces
 from orchestrator.results.folder import Run
 from orchestrator.results.scoring import true_capacitances_f
@@ -12,7 +12,6 @@ from orchestrator.signals import Array
 
 _MAX_MARKS = 30
 _DEVIATIONS = 3
-_INK = "#222222"
 
 
 class RunCharts:
@@ -75,7 +74,7 @@ class RunCharts:
                 )
                 if has_truth:
                     true = self._line(f"true_{suffix}", a, j)
-                    series.append(Series("true", *true, _INK, "dotted", listed=j == shown[-1]))
+                    series.append(Series("true", *true, INK, "dotted", listed=j == shown[-1]))
         note = f"Estimates of {name}" + (
             f", with bands of {_DEVIATIONS} standard deviations."
             if "std_v" in self._envelopes
@@ -92,7 +91,7 @@ class RunCharts:
         for a, j in places:
             series = [Series("estimate", *self._line("estimate_v", a, j), band=self._band(a, j))]
             if has_truth:
-                series.append(Series("true", *self._line("true_v", a, j), _INK, "dotted"))
+                series.append(Series("true", *self._line("true_v", a, j), INK, "dotted"))
             views[f"{run.arms[a]} {j + 1}"] = series
         note = "The module with the largest error comes first." if worst else ""
         yield Chart(
@@ -115,7 +114,7 @@ class RunCharts:
         if deviation := self._envelopes.get("std_pct"):
             x = self._traces.seconds(deviation.centres())
             label = f"{_DEVIATIONS} reported deviations"
-            series.append(Series(label, x, _DEVIATIONS * deviation.high, _INK, "dotted"))
+            series.append(Series(label, x, _DEVIATIONS * deviation.high, INK, "dotted"))
         if series:
             title = "Largest error of any module" if "true_v" in self._envelopes else "Uncertainty"
             y_label = "share of rated module voltage (%)"
@@ -135,7 +134,7 @@ class RunCharts:
             assert final_f is not None
             series = [Series("estimate", numbers, 1000 * final_f[0, a], style="markers")]
             if true_f is not None:
-                series.append(Series("true", numbers, 1000 * true_f[a], _INK, "rings"))
+                series.append(Series("true", numbers, 1000 * true_f[a], INK, "rings"))
             views[f"{arm} arm"] = series
         y_label = "capacitance (mF)"
         if views:

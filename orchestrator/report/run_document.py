@@ -8,7 +8,7 @@ from orchestrator.report.run_charts import RunCharts, error_series
 from orchestrator.report.traces import Traces
 from orchestrator.results.folder import Run
 from orchestrator.results.requirements import missed
-from orchestrator.results.wording import alarm_text, fault_text, figure
+from orchestrator.results.wording import alarm_text, error_figures, fault_text, figure
 from orchestrator.scenario.loading import scenario_table
 
 _MAX_ROWS = 200
@@ -53,7 +53,7 @@ def comparison_document(runs: Sequence[Run]) -> Document:
             )
         counts = [str(run.summary[key]) for key in ("status", "alarms_raised", "lost_samples")]
         for name, scores in run.summary["estimators"].items():
-            rows.append([label, name, *_errors(scores), *counts])
+            rows.append([label, name, *error_figures(scores), *counts])
     headings = ["run", "estimator", *_ERROR_HEADINGS, "status", "alarms", "lost samples"]
     sections: list[Chart | Table] = [Table("Results", headings, rows), _differences(labels, runs)]
     if errors:
@@ -99,15 +99,11 @@ def _headlines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     yield str(summary["lost_samples"]), "samples lost"
 
 
-def _errors(scores: Mapping[str, Any]) -> list[str]:
-    return [figure(scores[f"{kind}_error_pct"]) for kind in ("max", "rms", "capacitance")]
-
-
 def _estimator_table(summary: Mapping[str, Any]) -> Table:
     rows = []
     for name, scores in summary["estimators"].items():
         share = scores["within_3_std_share"]
-        rows.append([name, *_errors(scores), figure(None if share is None else 100 * share)])
+        rows.append([name, *error_figures(scores), figure(None if share is None else 100 * share)])
     note = (
         "Voltage errors are a share of the rated module voltage, over all modules, "
         f"from {summary['scored_from_s']:g} s on. They need true voltages."

@@ -40,6 +40,12 @@ def faults(run: "Run", raised: Sequence[dict[str, Any]]) -> list[dict[str, Any]]
     return sorted(found, key=lambda fault: fault["time_s"])
 
 
+def slowest_detection_s(found: Sequence[dict[str, Any]]) -> float | None:
+    """`None` if there is no fault, or if one was never detected."""
+    delays_s = [fault["detection_delay_s"] for fault in found]
+    return None if None in delays_s else max(delays_s, default=None)
+
+
 def _fault(
     kind: str, arm: str | None, module: int | None, time_s: float, delay_s: float | None
 ) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from estimator_node.protocol.payloads import estimate_key
+from estimator_node.protocol.payloads import REQUIRED_SIGNALS, estimate_key
 from orchestrator.results import layout
 from orchestrator.results.arrays import ArrayReader, open_array
 from orchestrator.results.summary import judged
@@ -19,7 +19,6 @@ from plant_models.errors import InputError
 
 _BLOCK_VALUES = 2**17  # samples × modules read at a time
 _MAX_SUMMARY_BYTES = 2**24
-_REQUIRED = ("v_arm", "i_arm", "gates")
 
 
 class Run:
@@ -38,7 +37,7 @@ class Run:
             name: self._open({quantity: estimate_key(place, quantity) for quantity in ESTIMATES})
             for place, name in enumerate(self.scenario.estimator.names)
         }
-        whole = self._signals.keys() >= set(_REQUIRED)
+        whole = self._signals.keys() >= set(REQUIRED_SIGNALS)
         self.samples = min(reader.rows for reader in self._signals.values()) if whole else 0
         if self._stored["status"] == "complete" and self._stored.get("samples") != self.samples:
             raise InputError(
@@ -64,7 +63,8 @@ class Run:
         start, stop, _ = slice(start, stop).indices(self.samples)
         stop = max(start, stop)
         signals: dict[str, Any] = {
-            name: np.empty((0, *self._shape(name)), SIGNALS[name].dtype) for name in _REQUIRED
+            name: np.empty((0, *self._shape(name)), SIGNALS[name].dtype)
+            for name in REQUIRED_SIGNALS
         }
         signals |= {name: reader.read(start, stop) for name, reader in self._signals.items()}
         estimates = {

@@ -51,3 +51,13 @@ def make_folder(wanted: Path | None, name: str) -> Path:
     except OSError as error:
         raise InputError(f"cannot make the folder {wanted or stem}: {error.strerror}") from error
     return folder
+
+
+def replace_text(path: Path, text: str) -> None:
+    """A reader finds the old file or the new one, and never a part of either."""
+    draft = path.with_name(f".{path.name}")
+    try:
+        draft.write_text(text, "utf-8", errors="backslashreplace")
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

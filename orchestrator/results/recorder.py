@@ -83,13 +83,9 @@ class Recorder:
                     file.writelines(alarms)
 
     def write_summary(self, summary: Mapping[str, Any]) -> None:
-        draft = self.folder / f".{layout.SUMMARY}"
+        text = json.dumps(summary, indent=2, allow_nan=False) + "\n"
         with self._writing():
-            try:
-                draft.write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n")
-                draft.replace(self.folder / layout.SUMMARY)
-            finally:
-                draft.unlink(missing_ok=True)
+            layout.replace_text(self.folder / layout.SUMMARY, text)
 
     def close(self) -> None:
         try:

@@ -3,19 +3,19 @@
 from collections.abc import Mapping
 from typing import Any
 
+from orchestrator.results.detection import slowest_detection_s
 from orchestrator.scenario.sections import Requirements
 
 
 def check_requirements(limits: Requirements, summary: Mapping[str, Any]) -> list[dict[str, Any]]:
     """A figure that could not be measured misses its limit."""
     link = summary.get("link", {})
-    delays_s = [fault["detection_delay_s"] for fault in summary["faults"]]
     measured = next(iter(summary["estimators"].values())) | {
         "latency_p99_s": link.get("latency_s", {}).get("p99"),
         "lost_samples": summary["lost_samples"],
         "overruns": link.get("overruns"),
         "alarms": summary["alarms_raised"],
-        "detection_delay_s": None if None in delays_s else max(delays_s, default=None),
+        "detection_delay_s": slowest_detection_s(summary["faults"]),
     }
     return [
         {

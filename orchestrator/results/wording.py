@@ -11,6 +11,11 @@ def figure(value: float | None) -> str:
     return f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
 
 
+def error_figures(scores: Mapping[str, Any]) -> list[str]:
+    """An estimator's largest, RMS and capacitance errors."""
+    return [figure(scores[f"{kind}_error_pct"]) for kind in ("max", "rms", "capacitance")]
+
+
 def printable(text: str) -> str:
     """Users' text with its control characters spelt out, so that it cannot steer a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

@@ -8,10 +8,11 @@ import numpy as np
 
 from orchestrator.plants.channels import Table
 from orchestrator.rig.formats import Format, formats_for
-from orchestrator.rig.layout import expand, is_input
+from orchestrator.rig.layout import expand
 from orchestrator.rig.settings import Limit, RigSettings
+from orchestrator.scenario.events import is_input
 from orchestrator.scenario.model import Scenario
-from orchestrator.scenario.sections import Channel
+from orchestrator.scenario.sections import UNMAPPED
 from plant_models.errors import InputError
 
 NUMBER = "command"
@@ -53,7 +54,7 @@ class CommandFrame:
         limits = [self._limit(name, safe[name]) for name in self.names]
         self.least, self.most, self.per_s = np.array([(x.min, x.max, x.per_s) for x in limits]).T
         channels = [
-            (scenario.channels.get(name) if name != NUMBER else None) or Channel(source=1)
+            (scenario.channels.get(name) if name != NUMBER else None) or UNMAPPED
             for name in self.names
         ]
         self._scale = np.array([each.sign * each.scale for each in channels])

@@ -9,19 +9,14 @@ from numpy.typing import NDArray
 from orchestrator.plants.channels import ChannelMap, Table
 from orchestrator.rig.formats import Format, formats_for
 from orchestrator.rig.settings import MAX_VALUES, RigSettings
-from orchestrator.scenario.events import CONVERTER_KEYS, MODULE_KEYS
+from orchestrator.scenario.events import is_input
 from orchestrator.scenario.model import Scenario
-from orchestrator.scenario.sections import Channel
-from orchestrator.signals import SIGNALS
+from orchestrator.scenario.sections import UNMAPPED
+from orchestrator.signals import SIGNALS, default_frame
 from plant_models.errors import InputError
 
 _DEFAULT_COUNTER_BITS = 32
 _FLOAT32_BITS = 24  # all that it counts exactly
-
-
-def is_input(key: str) -> bool:
-    """Whether a key of `[channels]` is about the command frame."""
-    return key in CONVERTER_KEYS or key.startswith(MODULE_KEYS)
 
 
 def expand(patterns: Sequence[str], known: Sequence[str], place: str) -> list[str]:
@@ -63,7 +58,7 @@ class FrameLayout:
         for word in (f"gate_{arm}" for arm in self.map.arms):
             if (position := self.position(word)) is None:
                 continue
-            kind, channel = types[position], self.channels.get(word) or Channel(source=1)
+            kind, channel = types[position], self.channels.get(word) or UNMAPPED
             bits = (channel.first_bit or 0) + max(channel.bit_step, 0) * (modules - 1) + 1
             if bits > (_FLOAT32_BITS if kind.name == "float32" else 8 * kind.itemsize):
                 raise InputError(f"{place}: {kind.name} cannot hold the {bits} bits of {word}")
@@ -109,10 +104,7 @@ class FrameLayout:
         elif any(_places_whole_arm(placed, arm) for arm in converter.arms):
             names = []  # the map describes a frame of its own, so nothing is assumed
         else:
-            names = ["time"]
-            for arm in converter.arms:
-                names += [f"v_arm_{arm}", f"i_arm_{arm}"]
-                names += SIGNALS["gates"].columns(converter, [arm])
+            names = default_frame(converter)
         if not names and settings.extra:
             names = [""] * max(placed.values())
         names += expand(settings.extra, known, "rig.extra")

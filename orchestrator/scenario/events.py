@@ -26,6 +26,11 @@ MODULE_KEYS = ("capacitance_f", "esr_ohm", "leakage_ohm", "offset", "signed_offs
 SENSOR_KEYS = ("voltage_sensor", "current_sensor")
 
 
+def is_input(key: str) -> bool:
+    """Whether a key of `[channels]` is about one of the plant's inputs, and not a signal."""
+    return key in CONVERTER_KEYS or key.startswith(MODULE_KEYS)
+
+
 class Event(Section):
     """Values that hold from `time_s` on. Without `arm` or `module`, they apply to each one."""
 

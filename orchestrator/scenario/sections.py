@@ -108,3 +108,7 @@ class Channel(Section):
         if self.scale == 0 or self.bit_step == 0:
             raise ValueError("neither scale nor bit_step can be 0")
         return self
+
+
+UNMAPPED = Channel(source=1)
+"""How a signal with no entry is read: as it is. The source means nothing."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from orchestrator.cosimulation import run
+from orchestrator.results.detection import slowest_detection_s
 from orchestrator.results.requirements import missed
 
 
@@ -14,10 +15,9 @@ def case_figures(scenario: Mapping[str, Any], folder: str) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as out:
         summary = run(scenario, in_process=True, out=out, report=False).summary
     keys = ("max_error_pct", "rms_error_pct", "capacitance_error_pct", "within_3_std_share")
-    delays_s = [fault["detection_delay_s"] for fault in summary["faults"]]
     shared = summary["balance"] | {
         "alarms": summary["alarms_raised"],
-        "detection_delay_s": None if None in delays_s else max(delays_s, default=None),
+        "detection_delay_s": slowest_detection_s(summary["faults"]),
         "lost_samples": summary["lost_samples"],
         "status": "missed" if missed(summary) else "complete",
         "message": "; ".join([*missed(summary), *summary["warnings"]]),

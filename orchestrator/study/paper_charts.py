@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from orchestrator.report.document import Chart, Heatmap, Series, colour
+from orchestrator.report.document import INK, Chart, Heatmap, Series, colour
 from orchestrator.report.envelope import Envelope
 from orchestrator.signals import Array
 from orchestrator.study.paper_cases import PaperCases, arm_voltage_error_v
@@ -14,7 +14,6 @@ from orchestrator.study.trials import ESTIMATORS, Trial
 _BINS = 1000
 _CLOSE_UP_S = 0.06
 _ERROR_AXIS = "share of rated module voltage (%)"
-_INK = "#222222"
 
 
 def paper_charts(cases: PaperCases) -> Iterator[Chart]:
@@ -63,7 +62,7 @@ def _voltages(number: str, what: str, trial: Trial) -> Iterator[Chart]:
             estimate_v = trial.estimates_v[name][:, 0, j]
             series.append(_close_up(trial, f"module {j + 1}", estimate_v, colour(j)))
         for j, true_v in enumerate(trial.true_v[:, 0].T):
-            series.append(_close_up(trial, "true", true_v, _INK, style="dotted", listed=j == 0))
+            series.append(_close_up(trial, "true", true_v, INK, style="dotted", listed=j == 0))
     title = f"Fig. {number}: upper arm's modules, {what}"
     yield Chart(f"fig{number}-voltages", title, "voltage (V)", views)
     yield _errors(number, what, trial)
@@ -83,7 +82,7 @@ def _arm_voltage(trial: Trial) -> Iterator[Chart]:
     estimate_v = (trial.block.gates * trial.estimates_v["compensated"]).sum(axis=2)
     series = [
         _close_up(trial, "compensated", estimate_v[:, 0], colour(1)),
-        _close_up(trial, "measured", trial.block.v_arm[:, 0], _INK, style="dotted"),
+        _close_up(trial, "measured", trial.block.v_arm[:, 0], INK, style="dotted"),
     ]
     yield Chart("fig12-arm", "Fig. 12: upper arm's voltage", "voltage (V)", {"": series})
     series = [

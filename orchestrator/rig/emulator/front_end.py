@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from orchestrator.plants.channels import Table
+from orchestrator.plants.channels import EXTRAS, Table
 from orchestrator.rig.layout import FrameLayout
 from orchestrator.rig.settings import EmulatorSettings
 from orchestrator.scenario.model import Scenario
-from orchestrator.scenario.sections import Channel
+from orchestrator.scenario.sections import UNMAPPED, Channel
 from orchestrator.signals import SIGNALS, Block
 
 _VOLTAGE_HEADROOM = 1.25
@@ -52,14 +52,14 @@ class FrameWriter:
         self._constants = np.zeros(layout.width)
         terms: dict[str, list[tuple[int, int, float]]] = {}
         families = {name: s.columns(converter, converter.arms) for name, s in SIGNALS.items()}
-        families |= {name: [name] for name in ("time", "counter", "command")}
+        families |= {name: [name] for name in EXTRAS}
         for family, names in families.items():
             for place, name in enumerate(names):
                 word = name.rpartition("_")[0]
                 key = word if family == "gates" and word in layout.map.names else name
                 if (position := layout.position(key)) is None:
                     continue
-                channel = layout.channels.get(key) or Channel(source=1)
+                channel = layout.channels.get(key) or UNMAPPED
                 low, high = 0.0, float(channel.sign)
                 if family == "gates":
                     bit = None if key == name else place % converter.modules

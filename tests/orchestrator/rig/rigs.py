@@ -13,6 +13,7 @@ from orchestrator.rig.emulator.running import open_emulator
 from orchestrator.rig.settings import EmulatorSettings
 from orchestrator.scenario.loading import load_scenario
 from orchestrator.signals import join_blocks
+from tests.processes import free_port
 
 HZ = 10_000
 
@@ -53,12 +54,6 @@ def raw_doubles(_number, values):
 
 def labview(_number, values):
     return struct.pack(f">i{len(values)}d", len(values), *values)
-
-
-def free_port(scheme="udp"):
-    with socket.socket(type=socket.SOCK_DGRAM if scheme == "udp" else socket.SOCK_STREAM) as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def free_url(scheme, query):
