@@ -6,11 +6,12 @@ import platform
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import commands, exchanges, kernels, rig, scaling
+from benchmarks import against_release, commands, exchanges, kernels, plant_speed, rig, scaling
 from benchmarks.measuring import HEADING
 
 GROUPS = (
-    *(kernels.plant, kernels.stepping, kernels.conventional, kernels.edge_aware),
+    *(kernels.plant, plant_speed.sorted_legs, plant_speed.presets, kernels.stepping),
+    *(kernels.conventional, kernels.edge_aware, against_release.release),
     *(commands.default_run, exchanges.exchanges, exchanges.closed_loop, commands.studies, rig.rig),
     *(commands.duration, scaling.modules),
 )

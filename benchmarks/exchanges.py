@@ -11,15 +11,13 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import echo_node, peers
+from benchmarks import echo_node, lean_job, peers
 from benchmarks.measuring import Result, interleaved, microseconds, ratios
 from estimator_node.mqtt.address import parse_broker
 from estimator_node.mqtt.client import run_on_selector_loop
 from estimator_node.protocol.frames import Kind, Message, encode
-from orchestrator import load_scenario, run
+from orchestrator import run
 from orchestrator.link.remote import RemoteLink
-from orchestrator.plants.simulation import simulate
-from orchestrator.signals import measured_arrays
 from orchestrator.testing import Node
 from tests.processes import Mosquitto
 
@@ -45,22 +43,18 @@ class _Lab:
 
 
 def exchanges() -> Iterator[Result]:
-    """Every far end only echoes. A last row puts the real node, with a filter, in its place."""
-    lean = {"estimator.names": ["conventional"], "protection.enabled": False}
-    scenario = load_scenario("realistic", lean | {"duration_s": 0.0002})
-    arrays, run_id, replies = measured_arrays(simulate(scenario)), uuid.uuid4().hex, []
+    """First every far end only echoes. Then ours is the real node, and HELICS's has its filter."""
+    scenario, arrays = lean_job.scenario(), lean_job.samples()
+    run_id, replies = uuid.uuid4().hex, []
 
     async def ours_seconds(lab: _Lab, node: str) -> float:
         broker, job = parse_broker(lab.broker.url), scenario.job_settings()
         link = RemoteLink(broker, node, uuid.uuid4().hex, job, scenario.link)
-        link.on_reply = replies.append
         async with link.connected():
             for exchange in range(1 + _EXCHANGES):
                 if exchange == 1:  # the first one opens the run
                     start_s = time.perf_counter()
-                link.submit(Kind.SAMPLES, arrays)
-                await link.wait()
-            del replies[1:]
+                replies[:] = [await link.exchange(Kind.SAMPLES, arrays)]
             return time.perf_counter() - start_s
 
     with _Lab() as lab, contextlib.ExitStack() as stack:
@@ -70,24 +64,25 @@ def exchanges() -> Iterator[Result]:
         assert echo.stdout.readline()
         run_on_selector_loop(ours_seconds(lab, lab.node.name))
         sizes = len(encode(Message(Kind.SAMPLES, run_id, arrays=arrays))), len(encode(replies[0]))
-        ours, helics, mosaik, tcp, filtering = interleaved(
+        ours, helics, mosaik, tcp, filtering, helics_filtering = interleaved(
             7,
             lambda: run_on_selector_loop(ours_seconds(lab, echo_node.NAME)),
             lambda: peers.helics_seconds(_EXCHANGES, *sizes),
             lambda: peers.mosaik_seconds(_EXCHANGES, *sizes),
             lambda: peers.tcp_seconds(_EXCHANGES, *sizes),
             lambda: run_on_selector_loop(ours_seconds(lab, lab.node.name)),
+            lambda: peers.helics_filtering_seconds(_EXCHANGES),
         )
     work = f"Lock-step exchanges of {sizes[0]} bytes"
     faster = min(helics, mosaik, key=statistics.median)
-    for what, own, name, theirs in (
-        (work, ours, "HELICS", helics),
-        (work, ours, "mosaik, both remote", mosaik),
-        (work, ours, "bare TCP, the floor", tcp),
-        ("The same with the real node and `conventional`", filtering, "HELICS, echoing", helics),
+    real = "The same with the real node and `conventional`"
+    for what, own, name, theirs, reach in (
+        (work, ours, "HELICS", helics, 1.25 if faster is helics else None),
+        (work, ours, "mosaik, both remote", mosaik, 1.25 if faster is mosaik else None),
+        (work, ours, "bare TCP, the floor", tcp, None),
+        (real, filtering, "HELICS with the same filter", helics_filtering, 1.5),
     ):
         detail = f"{microseconds(own, _EXCHANGES)} against {microseconds(theirs, _EXCHANGES)}"
-        reach = 1.25 if own is ours and theirs is faster else None
         yield Result(what, name, ratios(theirs, own), reach=reach, detail=detail)
 
 

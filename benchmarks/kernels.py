@@ -4,28 +4,23 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from benchmarks.measuring import Result, Timed, interleaved, microseconds, ratios, timed
 from estimator_node.estimators.paper import default_measurement_noise_v, default_process_noise_v
 from estimator_node.estimators.registry import Registry
+from estimator_node.job import Catalogue, Job
+from estimator_node.protocol.frames import Kind, Message
 from orchestrator import Scenario, export_fmu, load_scenario
-from orchestrator.plants.simulation import open_simulation, simulate
+from orchestrator.plants.simulated.simulation import open_simulation, simulate
+from orchestrator.signals import measured_arrays
+from tests.estimator_node.converters import resized
 
 
-def with_modules(modules: int, duration_s: float) -> Scenario:
-    """`realistic` with more of the same modules: the link, the load and the noise grow alike."""
-    base, scale = load_scenario("realistic"), modules / 8
-    overrides: dict[str, Any] = {"converter.modules": modules, "duration_s": duration_s}
-    grown = ("converter.dc_link_v", "converter.arm_inductance_h", "converter.arm_resistance_ohm")
-    for key in (*grown, "load.resistance_ohm", "load.inductance_h", "sensors.voltage_noise_v"):
-        table, name = key.split(".")
-        overrides[key] = scale * getattr(getattr(base, table), name)
-    for name in ("capacitance_f", "esr_ohm", "leakage_ohm"):
-        overrides[f"truth.{name}"] = np.resize(getattr(base.truth, name), modules).tolist()
-    return load_scenario(base, overrides)
+def long_arm(modules: int, duration_s: float, seed: int = 0) -> Scenario:
+    """`realistic` with more modules, and a carrier whose edges the samples do not keep missing."""
+    return resized(modules, seed, {"modulation.carrier_hz": 1973.0, "duration_s": duration_s})
 
 
 def stepping_time(scenario: Scenario) -> Timed:
@@ -113,9 +108,25 @@ def conventional() -> Iterator[Result]:
     yield Result(work, "FilterPy", ratios(theirs, ours), reach=50, detail=detail)
 
 
+def _node_time(scenario: Scenario) -> Timed:
+    """The node's whole job, protection included, with the arms spread over the cores."""
+    block = replace(simulate(scenario), duty=None)
+    parts = (block.rows(row, row + 500) for row in range(0, len(block), 500))
+    requests = [Message(Kind.SAMPLES, "", arrays=measured_arrays(part)) for part in parts]
+
+    def seconds() -> float:
+        job = Job(scenario.job_settings(), Catalogue())
+        return timed(lambda: [job.answer(request).kind for request in requests])()
+
+    return seconds
+
+
 def edge_aware() -> Iterator[Result]:
-    for modules, reach in ((8, 15), (50, 1)):
-        (ours,) = interleaved(7, filter_time(with_modules(modules, 1), "edge-aware"))
-        work = f"The `edge-aware` filter, {modules} modules an arm"
-        detail = f"{microseconds(ours, 10_000)} a sample, both arms on one core"
+    for modules, cores, reach in ((8, 1, None), (100, 1, 1), (200, 2, 1), (400, 2, None)):
+        scenario = long_arm(modules, 1)
+        timer = filter_time(scenario, "edge-aware") if cores == 1 else _node_time(scenario)
+        (ours,) = interleaved(3, timer)
+        work = f"`edge-aware`, two arms of {modules} modules"
+        where = "on one core" if cores == 1 else "on two cores, with protection"
+        detail = f"{microseconds(ours, 10_000)} a sample {where}"
         yield Result(work, "real time", [1 / each for each in ours], reach=reach, detail=detail)

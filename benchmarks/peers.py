@@ -1,12 +1,15 @@
-"""Lock-step exchanges through the peers. Run as a program, it is their far end, which echoes."""
+"""Lock-step exchanges through the peers. Run as a program, it is their far end."""
 
 import contextlib
+import random
 import socket
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from typing import Any
 
+from benchmarks import lean_job
 from tests.processes import free_port
 
 LOOPBACK = "127.0.0.1"
@@ -37,8 +40,13 @@ def _tcp_echo(port: int, request_bytes: int, reply_bytes: int) -> None:
             link.sendall(bytes(reply_bytes))
 
 
-def _federate(name: str, other: str, port: int, exchanges: int, size: int) -> float:
-    """The node waits for the plant's value of the same step, and the plant for the last."""
+def _federate(
+    name: str, other: str, port: int, exchanges: int, answer: Callable[[bytes], bytes]
+) -> float:
+    """The node waits for the plant's value of the same step, and the plant for the last.
+
+    Each publishes the step's number, and then its `answer` to what it heard.
+    """
     import helics
 
     info = helics.helicsCreateFederateInfo()
@@ -61,20 +69,35 @@ def _federate(name: str, other: str, port: int, exchanges: int, size: int) -> fl
         helics.helicsFederateRequestTime(federate, step)
         heard = helics.helicsInputGetBytes(into)
         assert step == 1 or int.from_bytes(heard[:4]) == step - (name == "plant")
-        helics.helicsPublicationPublishBytes(out, step.to_bytes(4).ljust(size))
+        helics.helicsPublicationPublishBytes(out, step.to_bytes(4) + answer(heard[4:]))
     seconds = time.perf_counter() - start_s
     helics.helicsFederateDisconnect(federate)
     return seconds
 
 
 def helics_seconds(exchanges: int, request_bytes: int, reply_bytes: int) -> float:
+    """With a far end that echoes."""
+    return _helics_seconds(exchanges, bytes(request_bytes - 4), "helics", reply_bytes)
+
+
+def helics_filtering_seconds(exchanges: int) -> float:
+    """With our filter at the far end, on bare arrays: no header, checksum or check."""
+    return _helics_seconds(exchanges, lean_job.packed_samples(), "helics-filtering")
+
+
+def _quiet_ports() -> int:
+    """HELICS also binds the next few ports, so they must lie below those of outgoing sockets."""
+    return random.randrange(20_000, 30_000)
+
+
+def _helics_seconds(exchanges: int, request: bytes, role: str, *further: object) -> float:
     import helics
 
-    port = free_port()
+    port = _quiet_ports()
     options = f"--federates=2 --loglevel=error --port={port} --local_interface=tcp://{LOOPBACK}"
     broker = helics.helicsCreateBroker("zmq", "", options)
-    with _far_end("helics", port, exchanges, reply_bytes):
-        seconds = _federate("plant", "node", port, exchanges, request_bytes)
+    with _far_end(role, port, exchanges, *further):
+        seconds = _federate("plant", "node", port, exchanges, lambda _: request)
     helics.helicsBrokerWaitForDisconnect(broker, 5000)
     return seconds
 
@@ -122,6 +145,9 @@ if __name__ == "__main__":
         with contextlib.suppress(ConnectionError):
             _tcp_echo(*map(int, sys.argv[1:]))
     elif role == "helics":
-        _federate("node", "plant", *map(int, sys.argv[1:]))
+        port, exchanges, reply_bytes = map(int, sys.argv[1:])
+        _federate("node", "plant", port, exchanges, lambda _: bytes(reply_bytes - 4))
+    elif role == "helics-filtering":
+        _federate("node", "plant", *map(int, sys.argv[1:]), lean_job.bare_filter())
     else:
         _mosaik_echo()

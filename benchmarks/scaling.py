@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.commands import command
-from benchmarks.kernels import filter_time, stepping_time, with_modules
+from benchmarks.kernels import filter_time, long_arm, stepping_time
 from benchmarks.measuring import Result, interleaved, microseconds
 from orchestrator.scenario.loading import scenario_text
 
@@ -17,7 +17,7 @@ _SAMPLES = 2000
 
 def modules() -> Iterator[Result]:
     """An exponent is the slope of log time against log modules, from 50 to 400."""
-    scenarios = [with_modules(count, _SAMPLES / 10_000) for count in _MODULES]
+    scenarios = [long_arm(count, _SAMPLES / 10_000) for count in _MODULES]
     sizes = ", ".join(map(str, _MODULES))
     for name, most in (
         ("plant", 1.1),

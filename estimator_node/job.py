@@ -1,9 +1,10 @@
 """One run's computation: estimators, protection and the balancer. Requests in, replies out."""
 
-import math
+import functools
+import itertools
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -11,18 +12,23 @@ from numpy.typing import NDArray
 
 from estimator_node.balancer.balancer import Balancer
 from estimator_node.balancer.controllers import Controllers
-from estimator_node.estimators.base import ArmEstimates, ArmSamples, Estimator
+from estimator_node.cores import for_each_arm
+from estimator_node.estimator_calls import health_of, is_built_in, state_of, update_arms
+from estimator_node.estimators.base import ArmEstimates, ArmSamples
 from estimator_node.estimators.registry import Registry
 from estimator_node.protection.monitor import ArmProtection
 from estimator_node.protection.settings import Alarm
 from estimator_node.protocol.frames import MAX_FRAME_BYTES, Arrays, Kind, Message, can_carry
-from estimator_node.protocol.payloads import COMMANDS, ESTIMATE_DTYPES, estimate_key
+from estimator_node.protocol.payloads import COMMANDS, ESTIMATE_DTYPES, alarm_fields, estimate_key
 from estimator_node.protocol.sender import CHECKPOINT_PREFIX
 from estimator_node.settings import JobSettings
 from estimator_node.standing_alarms import StandingAlarms
-from plant_models.errors import InputError, RunError
+from plant_models.clock import Clock
+from plant_models.errors import RunError
 
 _MAX_CHECKPOINT_BYTES = MAX_FRAME_BYTES // 2
+_JUDGED_IN_A_MS = 40_000
+"""Samples × modules, by protection."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,8 @@ class Catalogue:
 
 
 class Job:
+    """Answers one run's requests, in order. The first estimator feeds all that follows it."""
+
     def __init__(self, settings: JobSettings, catalogue: Catalogue) -> None:
         self.settings = settings
         setups = [settings.setup(arm) for arm in settings.arms]
@@ -74,8 +82,7 @@ class Job:
         started_s = time.perf_counter()
         arrays, alarms = self._process(request.arrays)
         fields: dict[str, Any] = {"compute_us": round((time.perf_counter() - started_s) * 1e6)}
-        if alarms:
-            fields["alarms"] = [alarm.model_dump() for alarm in alarms]
+        fields |= alarm_fields(alarms)
         if request.fields.get("checkpoint") and (state := self._state()) is not None:
             fields["checkpoint"] = True
             arrays |= {name: array.copy() for name, array in state.items()}
@@ -93,20 +100,20 @@ class Job:
             array[...] = checkpoint[name]
 
     def _process(self, signals: Arrays) -> tuple[dict[str, NDArray[Any]], list[Alarm]]:
-        samples = [ArmSamples.of_arm(signals, arm) for arm in range(len(self.settings.arms))]
         shape = signals["gates"].shape
+        samples = [ArmSamples.of_arm(signals, arm) for arm in range(shape[1])]
         arrays, results = {}, []
         for place, (name, estimators) in enumerate(self._estimators.items()):
-            results.append(list(map(_update, [name] * len(samples), estimators, samples)))
+            results.append(update_arms(name, estimators, samples))
             for quantity, dtype in ESTIMATE_DTYPES.items():
                 if getattr(results[-1][0], quantity) is not None:
                     array = arrays[estimate_key(place, quantity)] = np.empty(shape, dtype)
                     for arm, estimates in enumerate(results[-1]):
                         array[:, arm] = getattr(estimates, quantity)
-        origin, alarms = self.settings.origin + self.done, []
-        for arm, protection in enumerate(self._protections):
-            alarms += protection.update(samples[arm], results[0][arm], origin)
-        alarms.sort(key=lambda alarm: alarm.time_s)
+        judge = functools.partial(ArmProtection.update, origin=self.settings.origin + self.done)
+        expected_ms = samples[0].gates.size / _JUDGED_IN_A_MS
+        judged = for_each_arm(judge, expected_ms, self._protections, samples, results[0])
+        alarms = sorted(itertools.chain(*judged), key=lambda alarm: alarm.time_s)
         if self._balancer is None:
             self.alarms.take(alarms)
         else:
@@ -125,9 +132,13 @@ class Job:
         settings, rows = self.settings, balancer.rows(self.done, len(samples[0].v_arm))
         commands = np.empty((len(rows), len(samples), settings.converter.modules), np.float32)
         for place, row in enumerate(rows):
-            before_s = (settings.origin + self.done + row + 0.5) / settings.sample_hz
+            before_s = Clock(settings.sample_hz, settings.origin).time_s(self.done + row + 0.5)
             self.alarms.take(alarm for alarm in alarms if alarm.time_s < before_s)
-            command = None if self.alarms.on_a_sensor else balancer.command(row, samples, estimates)
+            command = None
+            if self.alarms.on_a_whole_arm:
+                balancer.withhold()
+            else:
+                command = balancer.command(row, samples, estimates)
             commands[place] = np.nan if command is None else command
         self.alarms.take(alarms)
         return commands
@@ -135,49 +146,31 @@ class Job:
     def _health(self) -> dict[str, dict[str, object]]:
         health: dict[str, dict[str, object]] = {}
         for name, estimators in self._estimators.items():
-            for arm, estimator in zip(self.settings.arms, estimators, strict=True):
-                report = estimator.health()
-                figures = {str(k): float(v) for k, v in report.figures.items() if math.isfinite(v)}
-                warnings = list(map(str, report.warnings))
-                health.setdefault(name, {})[arm] = {"figures": figures, "warnings": warnings}
+            for place, arm in enumerate(self.settings.arms):
+                report = health_of(name, estimators[place])
+                if self._balancer and name == next(iter(self._estimators)):
+                    report.warnings.extend(self._balancer.warnings(place))
+                health.setdefault(name, {})[arm] = asdict(report)
         return health
 
     def _parts(self) -> Iterator[Any]:
         for estimators in self._estimators.values():
             yield from estimators
         yield from self._protections
-        yield from self._balancer.controllers if self._balancer else ()
+        if self._balancer:
+            yield self._balancer
+            yield from self._balancer.controllers
         yield self.alarms
 
     def _state(self) -> dict[str, NDArray[Any]] | None:
         """Every live array, or `None` if some part has no state that a frame can carry."""
         state: dict[str, NDArray[Any]] = {f"{CHECKPOINT_PREFIX}done": self._done}
         for place, part in enumerate(self._parts()):
-            if (own := part.state()) is None:
+            if (own := state_of(part)) is None:
                 return None
             state |= {f"{CHECKPOINT_PREFIX}{place}/{name}": array for name, array in own.items()}
         fits = sum(array.nbytes for array in state.values()) <= _MAX_CHECKPOINT_BYTES
         return state if fits and all(map(can_carry, state.values())) else None
-
-
-def is_built_in(kind: type) -> bool:
-    return kind.__module__.startswith("estimator_node.")
-
-
-def _update(name: str, estimator: Estimator, samples: ArmSamples) -> ArmEstimates:
-    try:
-        estimates = estimator.update(samples)
-    except Exception as error:  # a user's estimator can raise anything
-        raise RunError(f"estimator {name!r} failed: {error!r}") from error
-    if not isinstance(estimates, ArmEstimates):
-        raise InputError(f"estimator {name!r} must return ArmEstimates")
-    for quantity, values in vars(estimates).items():
-        if values is not None and np.shape(values) != samples.gates.shape:
-            raise InputError(
-                f"estimator {name!r} gave {quantity} of shape {np.shape(values)}, "
-                f"not (samples, modules) = {samples.gates.shape}"
-            )
-    return estimates
 
 
 def warmed_job(settings: JobSettings, catalogue: Catalogue) -> Job:
@@ -187,5 +180,7 @@ def warmed_job(settings: JobSettings, catalogue: Catalogue) -> Job:
         shape = (2, len(settings.arms), settings.converter.modules)
         signals = {"v_arm": np.zeros(shape[:2]), "i_arm": np.zeros(shape[:2])}
         signals["gates"] = np.zeros(shape, np.int8)
+        if settings.voltage_groups > 1:
+            signals["v_group"] = np.zeros((*shape[:2], settings.voltage_groups))
         Job(settings, catalogue).answer(Message(Kind.SAMPLES, "", arrays=signals))
     return job

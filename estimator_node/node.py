@@ -1,17 +1,25 @@
 """The estimator node: serves any number of runs, one after another or at once."""
 
 import asyncio
+import functools
 import logging
+import os
+import re
+import socket
 import time
+import uuid
 from collections import deque
 from collections.abc import Callable, Iterable
 
-from estimator_node.job import Catalogue, is_built_in, warmed_job
+from estimator_node.estimator_calls import is_built_in
+from estimator_node.job import Catalogue, warmed_job
 from estimator_node.mqtt.address import BrokerAddress
 from estimator_node.mqtt.connection import Connection
-from estimator_node.protocol.frames import Kind, MalformedError, Message, decode, encode
+from estimator_node.protocol.frames import Kind, MalformedError, Message, OtherVersionError, decode
+from estimator_node.protocol.node_choice import INSTANCE
+from estimator_node.protocol.parts import Joiner
 from estimator_node.protocol.topics import Channel, checked_node_name, topic
-from estimator_node.served_run import ServedRun, refusal
+from estimator_node.served_run import Outlet, ServedRun
 from estimator_node.settings import JobSettings
 from plant_models.errors import InputError, RunError
 from plant_models.parameters import Converter, Modulation
@@ -21,11 +29,14 @@ ABANDONED_AFTER_S = 60.0
 """Freeing a run loses nothing: if its orchestrator returns, it resumes from a checkpoint."""
 _ACTIVE_WITHIN_S = 2.0
 _TIDY_PERIOD_S = 0.25
+_UNREADABLE_FRAMES = 5  # before a run that could not be opened is refused; chance damages fewer
 
 log = logging.getLogger("mmc-hil.node")
 
 
 class Node:
+    """Listens under its name, and hands each frame to the run that it belongs to."""
+
     def __init__(
         self,
         broker: BrokerAddress,
@@ -34,10 +45,15 @@ class Node:
         abandoned_after_s: float = ABANDONED_AFTER_S,
     ) -> None:
         self.name, self._catalogue = checked_node_name(name), catalogue
+        self.instance = f"{socket.gethostname():.32}:{os.getpid()}:{uuid.uuid4().hex[:4]}"
+        """Tells this node from others of its name, and tells a user where to find it."""
         self._abandoned_after_s = abandoned_after_s
         self.runs: dict[str, ServedRun] = {}
         self._closed: deque[str] = deque(maxlen=256)  # a late copy of OPEN must not revive them
+        self._joiner = Joiner()
         self.malformed = 0
+        self._malformed_for = ""
+        self._unreadable_runs: deque[str] = deque(maxlen=256)  # one entry for each bad frame
         self._connection = Connection(
             broker, [topic("requests", name)], self._receive, on_change=log.warning
         )
@@ -51,42 +67,43 @@ class Node:
                 await asyncio.sleep(_TIDY_PERIOD_S)
                 self._free_idle(self._abandoned_after_s)
                 if self.malformed > 2 * reported:  # ever more rarely, so a flood fills no log
-                    reported = self.malformed
-                    log.warning("dropped %d malformed messages so far", reported)
+                    reported, why = self.malformed, self._malformed_for
+                    log.warning("dropped %d malformed messages so far; the last: %s", reported, why)
             raise self._connection.failure
 
     def _receive(self, on_topic: str, payload: bytes) -> None:
+        run = on_topic.rpartition("/")[2]
         try:
             message = decode(payload)
-            if on_topic != topic("requests", self.name, message.run):
+            if message.run != run:
                 raise MalformedError("it came on another run's topic")
-            self._dispatch(message)
-        except MalformedError:
-            self.malformed += 1
+            if whole := self._joiner.take(message):
+                self._dispatch(whole)
+        except MalformedError as error:
+            self._drop(run, error)
 
     def _dispatch(self, message: Message) -> None:
-        served = self.runs.get(message.run)
-        if message.kind is Kind.CLOSE:
+        run, kind = message.run, message.kind
+        if message.fields.get(INSTANCE, self.instance) != self.instance and run in self.runs:
+            self._free(run, "is served by another node of this name")
+        served = self.runs.get(run)
+        if kind is Kind.CLOSE:
             if served:
-                self._closed.append(message.run)
-                self._free(message.run, "closed")
-        elif message.kind is Kind.OPEN and (not served or served.inbox.done < message.sequence):
-            if message.run not in self._closed:
+                self._closed.append(run)
+                self._free(run, "closed")
+        elif kind is Kind.OPEN and (not served or served.inbox.done < message.sequence):
+            ours = message.fields.get(INSTANCE, self.instance) == self.instance
+            if ours and run not in self._closed:
                 self._open(message)
         elif served:
             served.receive(message)
-        elif message.kind is Kind.PING:
-            unknown = Message(Kind.STATE, message.run, message.sequence, {"done": None})
-            self._publish(message.run, "replies", encode(unknown))
+        elif kind is Kind.PING:
+            self._publish(run, "replies", self._outlet(run).state(message, {"done": None}))
 
     def _open(self, opening: Message) -> None:
-        run = opening.run
-
-        def publish(channel: Channel, payload: bytes) -> None:
-            self._publish(run, channel, payload)
-
+        run, outlet = opening.run, self._outlet(opening.run)
         try:
-            served = ServedRun(self.name, opening, self._catalogue, publish)
+            served = ServedRun(opening, self._catalogue, outlet)
             if run in self.runs:
                 self._free(run, "overtaken by a checkpoint")
             if len(self.runs) >= MAX_RUNS:
@@ -94,11 +111,24 @@ class Node:
             if len(self.runs) >= MAX_RUNS:
                 raise RunError(f"it already serves its limit of {MAX_RUNS} runs")
         except (InputError, RunError) as error:
-            self.malformed += isinstance(error, InputError)
-            publish("replies", refusal(run, error))
+            if isinstance(error, InputError):
+                self.malformed, self._malformed_for = self.malformed + 1, str(error)
+            outlet.publish("replies", outlet.refusal(error))
             return
         self.runs[run] = served
         log.info("run %s %s", run, "resumed" if opening.sequence else "opened")
+
+    def _drop(self, run: str, error: MalformedError) -> None:
+        """Count a bad frame, and let its sender know why it gets no answer."""
+        self.malformed, self._malformed_for = self.malformed + 1, f"{error!s:.200}"
+        if served := self.runs.get(run):  # a stray frame must not end a run that is going
+            served.dropped_for = self._malformed_for
+        elif re.fullmatch("[0-9a-f]{32}", run):
+            self._unreadable_runs.append(run)
+            hopeless = self._unreadable_runs.count(run) >= _UNREADABLE_FRAMES
+            if hopeless or isinstance(error, OtherVersionError):
+                reason = RunError(f"the node cannot read what it is sent: {self._malformed_for}")
+                self._publish(run, "replies", self._outlet(run).refusal(reason))
 
     def _free_idle(self, idle_s: float) -> None:
         before_s = time.monotonic() - idle_s
@@ -107,7 +137,11 @@ class Node:
 
     def _free(self, run: str, why: str) -> None:
         self.runs.pop(run).closed = True
+        self._joiner.forget(run)
         log.info("run %s %s", run, why)
+
+    def _outlet(self, run: str) -> Outlet:
+        return Outlet(self.name, self.instance, run, functools.partial(self._publish, run))
 
     def _publish(self, run: str, channel: Channel, payload: bytes) -> None:
         # Nobody asks again for a lost alarm, so the broker acknowledges those.

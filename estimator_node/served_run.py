@@ -4,72 +4,99 @@ import asyncio
 import contextlib
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 from pydantic import ValidationError
 
 from estimator_node import telemetry
 from estimator_node.job import Catalogue, Job, warmed_job
+from estimator_node.live_view import Scope
 from estimator_node.protocol.frames import Kind, MalformedError, Message, encode
 from estimator_node.protocol.inbox import MAX_WINDOW, Inbox
+from estimator_node.protocol.node_choice import INSTANCE
+from estimator_node.protocol.parts import LEAST_MESSAGE_BYTES, payload_limit, split
 from estimator_node.protocol.payloads import SamplesCheck
 from estimator_node.protocol.topics import Channel
 from estimator_node.settings import JobSettings
-from plant_models.errors import InputError, error_text
-
-Publish = Callable[[Channel, bytes], None]
+from estimator_node.tracebacks import explained
+from plant_models.errors import USERS_FAILURES, InputError
 
 # Below this many samples × arms × modules², our own filters finish in a few milliseconds, and
 # handing the work to a thread would cost as much as doing it.
 _SMALL_WORK = 20_000
+_MAX_NAMED_KEYS = 10
 
 
-def refusal(run: str, error: BaseException) -> bytes:
-    fields = {"reason": error_text(error), "input": isinstance(error, InputError)}
-    return encode(Message(Kind.REFUSAL, run, fields=fields))
+@dataclass(frozen=True)
+class Outlet:
+    """Where a node's messages about one run go, and in whose name."""
+
+    node: str
+    instance: str
+    run: str
+    publish: Callable[[Channel, bytes], None]
+
+    def frame(self, message: Message, **further: object) -> bytes:
+        fields = {**message.fields, **further, INSTANCE: self.instance}
+        return encode(Message(message.kind, self.run, message.sequence, fields, message.arrays))
+
+    def state(self, ping: Message, fields: Mapping[str, Any]) -> bytes:
+        return self.frame(Message(Kind.STATE, self.run, ping.sequence, fields))
+
+    def refusal(self, error: BaseException) -> bytes:
+        fields = {"reason": explained(error), "input": isinstance(error, InputError)}
+        return self.frame(Message(Kind.REFUSAL, self.run, fields=fields))
 
 
 class ServedRun:
-    def __init__(self, node: str, opening: Message, catalogue: Catalogue, publish: Publish) -> None:
-        self._node, self._opening, self._catalogue = node, opening, catalogue
-        self._publish = publish
+    """Answers one run's requests in order, and publishes its alarms and summaries."""
+
+    def __init__(self, opening: Message, catalogue: Catalogue, outlet: Outlet) -> None:
+        self._opening, self._catalogue, self._outlet = opening, catalogue, outlet
         self.inbox = Inbox(opening.sequence, opening.count("window", MAX_WINDOW))
         self._answered = opening.count("answered")
-        try:
-            self._settings = JobSettings.model_validate(opening.fields.get("job"))
-        except ValidationError as error:
-            problem = error.errors()[0]
-            place = ".".join(map(str, problem["loc"]))
-            raise InputError(f"the node cannot read job.{place:.100}: {problem['msg']}") from error
+        self._max_bytes = _payload_limit(opening)
+        self._settings, self._unknown_keys = _read_job(opening.fields.get("job"))
         self._check = SamplesCheck(self._settings)
+        self._scope = Scope(outlet.node, outlet.run, self._settings, self._max_bytes)
         self.heard_s = time.monotonic()
+        self.dropped_for: str | None = None
+        """What was wrong with a frame that came since the last ping."""
+        self.closed = False
         self._summarised_s = 0.0
         self._job: Job | None = None
         self._small_samples = 0
         self._busy = False
         self._refusal: bytes | None = None
-        self.closed = False
 
     def receive(self, message: Message) -> None:
         self.heard_s = time.monotonic()
         if self._refusal:
-            self._publish("replies", self._refusal)
+            self._reply(self._refusal)
         elif message.kind is Kind.PING:
-            state = Message(Kind.STATE, message.run, message.sequence, self.inbox.state())
-            self._publish("replies", encode(state))
+            state = self.inbox.state() | {"reply_bytes": self.inbox.largest_reply_bytes}
+            if self.dropped_for:
+                state["dropped"], self.dropped_for = self.dropped_for, None
+            self._reply(self._outlet.state(message, state))
         elif message.kind in (Kind.SAMPLES, Kind.REPORT):
             if message.kind is Kind.SAMPLES:
                 self._check(message.arrays)
             if repeated := self.inbox.accept(message):
-                self._publish("replies", repeated)
+                self._reply(repeated)
             self._work()
         elif message.kind is not Kind.OPEN:
             raise MalformedError(f"a node does not take {message.kind.name}")
 
+    def _reply(self, frame: bytes) -> None:
+        for payload in split(frame, self._outlet.run, self._max_bytes):
+            self._outlet.publish("replies", payload)
+
     def _work(self) -> None:
         while not (self._busy or self._refusal or self.closed) and (request := self.inbox.due()):
             if request.kind is Kind.SAMPLES and len(request.arrays["v_arm"]) <= self._small_samples:
-                self._finish(self._answer(request))
+                self._finish(request, self._answer(request))
             else:
                 self._busy = True
                 loop = asyncio.get_running_loop()
@@ -83,8 +110,9 @@ class ServedRun:
 
         def resume() -> None:
             self._busy = False
-            self._finish(outcome)
-            self._work()
+            if not self.closed:
+                self._finish(request, outcome)
+                self._work()
 
         with contextlib.suppress(RuntimeError):  # the node has ended meanwhile
             loop.call_soon_threadsafe(resume)
@@ -94,8 +122,10 @@ class ServedRun:
             if self._job is None:
                 self._job = self._start_job()
             reply = self._job.answer(request)
-            return reply, encode(reply)
-        except (Exception, SystemExit) as error:  # one run's failure must not end the others
+            if reply.kind is Kind.HEALTH:
+                return reply, self._outlet.frame(self._warned(reply), signals=self._check.signals)
+            return reply, self._outlet.frame(reply)
+        except USERS_FAILURES as error:  # one run's failure must not end the others
             return error
 
     def _start_job(self) -> Job:
@@ -109,18 +139,67 @@ class ServedRun:
             )
         return job
 
-    def _finish(self, outcome: tuple[Message, bytes] | BaseException) -> None:
+    def _warned(self, report: Message) -> Message:
+        """Ignored keys become a warning of the first estimator's, which every release shows."""
+        if not self._unknown_keys:
+            return report
+        keys = ", ".join(self._unknown_keys[:_MAX_NAMED_KEYS])
+        warning = f"the node does not know {keys} and ignores that; its estimates may be wrong"
+        health = dict(report.fields["health"])
+        first = next(iter(health))
+        health[first] = {
+            arm: each | {"warnings": [*each["warnings"], warning]}
+            for arm, each in health[first].items()
+        }
+        return replace(report, fields={**report.fields, "health": health})
+
+    def _finish(self, request: Message, outcome: tuple[Message, bytes] | BaseException) -> None:
         if isinstance(outcome, BaseException):
-            self._refusal = refusal(self._opening.run, outcome)
-            self._publish("replies", self._refusal)
+            self._refusal = self._outlet.refusal(outcome)
+            self._reply(self._refusal)
             return
         reply, frame = outcome
+        self._reply(frame)
         self.inbox.complete(frame)
-        self._publish("replies", frame)
         # What a resumed run computes again was announced the first time.
-        if reply.kind is Kind.ESTIMATES and reply.sequence >= self._answered and self._job:
-            for notice in telemetry.alarm_notices(self._node, reply):
-                self._publish("alarms", notice)
+        if reply.sequence >= self._answered:
+            self._announce(request, reply)
+
+    def _announce(self, request: Message, reply: Message) -> None:
+        assert self._job is not None
+        node, publish = self._outlet.node, self._outlet.publish
+        if reply.kind is Kind.ESTIMATES:
+            for notice in telemetry.alarm_notices(node, reply):
+                publish("alarms", notice)
             if (now_s := time.monotonic()) - self._summarised_s >= telemetry.SUMMARY_PERIOD_S:
                 self._summarised_s = now_s
-                self._publish("summary", telemetry.summary(self._node, self._job, reply))
+                if summary := telemetry.summary(node, self._job, reply, self._max_bytes):
+                    publish("summary", summary)
+        for waveforms in self._scope.take(request, reply, self._job.done):
+            publish("waveforms", waveforms)
+
+
+def _payload_limit(opening: Message) -> int | None:
+    if "max_message_bytes" not in opening.fields:
+        return None
+    if (limit := opening.count("max_message_bytes")) < LEAST_MESSAGE_BYTES:
+        raise InputError(f"max_message_bytes must be at least {LEAST_MESSAGE_BYTES}")
+    return payload_limit(limit)
+
+
+def _read_job(table: object) -> tuple[JobSettings, list[str]]:
+    """The job, and the keys in it that this release does not know."""
+    try:
+        return JobSettings.model_validate(table), []
+    except ValidationError as error:
+        unknown = [_place(each["loc"]) for each in error.errors() if "extra" in each["type"]]
+    try:
+        return JobSettings.model_validate(table, extra="ignore"), unknown
+    except ValidationError as error:
+        problem = error.errors()[0]
+        place = _place(problem["loc"])
+        raise InputError(f"the node cannot read {place}: {problem['msg']}") from error
+
+
+def _place(parts: tuple[int | str, ...]) -> str:
+    return ".".join(["job", *map(str, parts)])[:100]

@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from estimator_node.estimators.base import ArmSetup
+from estimator_node.estimators.base import ArmSetup, LearntModules
 from estimator_node.protection.settings import ProtectionSettings
 from plant_models.parameters import (
     Converter,
@@ -30,7 +30,7 @@ class BalancerSettings(Section):
     period_s: Annotated[float, Field(gt=0, le=10)] = 0.001
     max_offset: Annotated[float, Field(gt=0, le=0.5)] = 0.1
     max_std_pct: Positive = 2.0
-    """Past this deviation of any module, the estimates are too uncertain to act on."""
+    """Past this σ of any module, the estimates are too uncertain to act on."""
     stale_after_s: NonNegative = 0.01
     """Past this age of the last command, the plant returns to level adjustment."""
 
@@ -54,12 +54,23 @@ class JobSettings(Section):
     """Each one's options, by name. The first feeds protection and the balancer."""
     protection: ProtectionSettings = ProtectionSettings()
     balancer: BalancerSettings | None = None
+    learnt: dict[str, LearntModules] = {}
+    """By arm, for a recording's second pass."""
 
     @model_validator(mode="after")
     def _arms_exist(self) -> Self:
         if len(set(self.arms) & set(self.converter.arms)) != len(self.arms):
             raise ValueError(f"arms must be different ones of {self.converter.arms}")
+        if self.voltage_groups > self.converter.modules:
+            raise ValueError("sensors.voltage_groups must be at most converter.modules")
+        lengths = {len(values) for arm in self.learnt.values() for _, values in arm}
+        if lengths - {self.converter.modules}:
+            raise ValueError("learnt must have one value for each module")
         return self
+
+    @property
+    def voltage_groups(self) -> int:
+        return self.sensors.voltage_groups if self.sensors else 1
 
     @property
     def max_block_samples(self) -> int:
@@ -75,4 +86,5 @@ class JobSettings(Section):
             converter=self.converter,
             modulation=self.modulation,
             sensors=self.sensors,
+            learnt=self.learnt.get(arm),
         )

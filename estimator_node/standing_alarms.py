@@ -6,26 +6,33 @@ from typing import Any, get_args
 import numpy as np
 from numpy.typing import NDArray
 
+from estimator_node.estimators.diagnosis import DOUBT_TEXTS, FAULT_TEXTS
 from estimator_node.protection.settings import Alarm, AlarmKind
 from estimator_node.settings import JobSettings
 
 _KINDS = get_args(AlarmKind)
+_CAUSES = [None, *DOUBT_TEXTS.values(), *FAULT_TEXTS.values()]
 
 
 class StandingAlarms:
+    """For the node's summaries, and for withholding the balancer's commands."""
+
     def __init__(self, job: JobSettings) -> None:
         self._arms = job.arms
-        # When each was raised, by [module, arm, kind]; module 0 stands for the arm's sensors.
+        # When each was raised, by [module, arm, kind]; module 0 stands for the whole arm.
         self._since_s = np.full((job.converter.modules + 1, len(job.arms), len(_KINDS)), np.nan)
+        self._causes = np.zeros(self._since_s.shape, np.int8)
 
     def take(self, alarms: Iterable[Alarm]) -> None:
         """Taking the same alarms again, in their order, changes nothing."""
         for alarm in alarms:
             place = (alarm.module or 0, self._arms.index(alarm.arm), _KINDS.index(alarm.kind))
             self._since_s[place] = alarm.time_s if alarm.active else np.nan
+            self._causes[place] = _CAUSES.index(alarm.cause)
 
     @property
-    def on_a_sensor(self) -> bool:
+    def on_a_whole_arm(self) -> bool:
+        """Whether a sensor is dead, or an arm's estimates cannot be trusted."""
         return not np.isnan(self._since_s[0]).all()
 
     def listed(self) -> list[dict[str, object]]:
@@ -37,8 +44,9 @@ class StandingAlarms:
                 "module": module or None,
                 "time_s": float(self._since_s[module, arm, kind]),
             }
+            | ({"cause": cause} if (cause := _CAUSES[self._causes[module, arm, kind]]) else {})
             for module, arm, kind in sorted(places, key=lambda p: self._since_s[*p])
         ]
 
     def state(self) -> dict[str, NDArray[Any]]:
-        return {"since_s": self._since_s}
+        return {"since_s": self._since_s, "causes": self._causes}

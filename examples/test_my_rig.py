@@ -1,4 +1,4 @@
-"""A user's tests. Run them with `pytest`; add `--plant udp://...` to aim them at a rig."""
+"""A user's tests. Run them with `pytest`; add `--mmc-plant=udp://...` to aim them at a rig."""
 
 import pytest
 
@@ -24,7 +24,7 @@ async def test_it_stays_close_on_a_bad_network(mmc_run):
 async def test_nothing_is_lost_when_the_link_and_the_node_fail(
     mmc_run, mmc_simulation, mmc_broker, mmc_node
 ):
-    undisturbed = await mmc_run("realistic", plant=None)  # the FMU, whatever --plant says
+    undisturbed = await mmc_run("realistic", plant=None)  # the FMU, whatever --mmc-plant says
     async with (
         FaultyProxy(mmc_broker.url, drop=0.1, repeat=0.1, reorder=0.1) as proxy,
         mmc_simulation("realistic", plant=None, broker=proxy.url) as simulation,

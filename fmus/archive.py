@@ -4,6 +4,7 @@ import lzma
 import tempfile
 import zipfile
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
 from math import prod
@@ -16,7 +17,9 @@ MAX_UNPACKED_BYTES = 2**31
 MAX_MEMBERS = 50_000
 MAX_DESCRIPTION_BYTES = 2**27
 MAX_SCALARS = 1_000_000
-_NOT_NUMBERS = ("String", "Binary", "Clock")
+REAL_TYPES = ("Real", "Float64", "Float32")
+_UNUSABLE_TYPES = ("Binary", "Clock")
+_SETTABLE = ("input", "parameter", "structuralParameter")
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -27,27 +30,52 @@ _DAMAGE = (
     ValueError,
 )
 
+Value = bool | int | float | str
+
 
 @dataclass(frozen=True)
 class Scalar:
-    """A numeric variable, or one element of an FMI 3 array."""
+    """A variable, or one element of an FMI 3 array."""
 
     reference: int
     type: str
     causality: str
     element: int = 0
     size: int = 1
+    takes_start: bool = True
+    """False for a constant, and for what the FMU works out itself."""
+
+
+@dataclass(frozen=True)
+class Sources:
+    """How to build an FMU from its folder `sources`."""
+
+    files: list[str]
+    definitions: list[str]
+    include_folders: list[str]
 
 
 @dataclass(frozen=True)
 class Description:
+    """What we use of an FMU's modelDescription.xml."""
+
     fmi: int
     guid: str
     identifier: str
     scalars: dict[str, Scalar]
-    """By name; an array's elements are `name[1]`, `name[2]` and so on."""
+    """The numeric variables by name; an array's elements are `name[1]`, `name[2]` and so on."""
+    texts: dict[str, Scalar]
+    """The string variables."""
     platforms: list[str]
     """The folders of its binaries."""
+    sources: Sources
+    tolerance: float | None
+    internal_step_s: float | None
+    """Its solver's fixed step, which only FMI 3 states."""
+    log_categories: list[str]
+
+    def variable(self, name: str) -> Scalar:
+        return self.scalars.get(name) or self.texts[name]
 
 
 def describe_fmu(path: Path) -> Description:
@@ -56,8 +84,13 @@ def describe_fmu(path: Path) -> Description:
         return unpack(path, Path(folder), str(path))
 
 
-def unpack(source: Path | IO[bytes], folder: Path, label: str) -> Description:
-    """Unpack into `folder`, and nowhere else."""
+def unpack(
+    source: Path | IO[bytes],
+    folder: Path,
+    label: str,
+    start_values: Mapping[str, object] | None = None,
+) -> Description:
+    """Unpack into `folder`, and nowhere else. Structural `start_values` size the arrays."""
     try:
         with zipfile.ZipFile(source) as archive:
             members = archive.infolist()
@@ -69,7 +102,7 @@ def unpack(source: Path | IO[bytes], folder: Path, label: str) -> Description:
         raise
     except _DAMAGE as error:
         raise InputError(f"{label}: cannot unpack it as an FMU: {error}") from error
-    return _describe(folder, label)
+    return _describe(folder, label, start_values or {})
 
 
 def _check_members(members: list[zipfile.ZipInfo], label: str) -> None:
@@ -91,7 +124,7 @@ def _check_members(members: list[zipfile.ZipInfo], label: str) -> None:
         raise InputError(f"{label}: its modelDescription.xml is past the limit of {limit} MiB")
 
 
-def _describe(folder: Path, label: str) -> Description:
+def _describe(folder: Path, label: str, start_values: Mapping[str, object]) -> Description:
     from fmpy import read_model_description
 
     try:
@@ -106,16 +139,71 @@ def _describe(folder: Path, label: str) -> Description:
     identifier = model.coSimulation.modelIdentifier
     if not str(identifier or "").isidentifier():  # it becomes part of a path
         raise InputError(f"{label}: its model identifier {identifier!r} is not a C name")
+    variables = _variables(model.modelVariables, label, start_values)
+    return Description(
+        fmi=int(model.fmiVersion[0]),
+        guid=model.guid,
+        identifier=identifier,
+        scalars={name: each for name, each in variables.items() if each.type != "String"},
+        texts={name: each for name, each in variables.items() if each.type == "String"},
+        platforms=sorted(path.name for path in folder.glob("binaries/*")),
+        sources=_sources(model.buildConfigurations, identifier),
+        tolerance=_positive(getattr(model.defaultExperiment, "tolerance", None)),
+        internal_step_s=_positive(model.coSimulation.fixedInternalStepSize),
+        log_categories=[each.name for each in model.logCategories if each.name],
+    )
+
+
+def _variables(
+    declared: list[Any], label: str, start_values: Mapping[str, object]
+) -> dict[str, Scalar]:
+    # Of FMI 2's aliases, which share a reference, only one has the start value.
+    with_start = {
+        (each.type, each.valueReference)
+        for each in declared
+        if each.causality in _SETTABLE
+        or (each.start is not None and each.variability != "constant")
+    }
     scalars: dict[str, Scalar] = {}
-    for each in model.modelVariables:
-        if each.type in _NOT_NUMBERS:
+    for each in declared:
+        if each.type in _UNUSABLE_TYPES:
             continue
-        size = prod(each.shape or ())
+        size = prod(_extents(each, label, start_values))
         names = [each.name, *(alias.name for alias in each.aliases)]
         if len(scalars) + size * len(names) > MAX_SCALARS:
             raise InputError(f"{label}: it has more than the limit of {MAX_SCALARS} variables")
+        takes_start = (each.type, each.valueReference) in with_start
         for stem, element in product(names, range(size)):
-            name = f"{stem}[{element + 1}]" if each.shape else stem
-            scalars[name] = Scalar(each.valueReference, each.type, each.causality, element, size)
-    platforms = sorted(path.name for path in folder.glob("binaries/*"))
-    return Description(int(model.fmiVersion[0]), model.guid, identifier, scalars, platforms)
+            scalars[f"{stem}[{element + 1}]" if each.shape else stem] = Scalar(
+                each.valueReference, each.type, each.causality, element, size, takes_start
+            )
+    return scalars
+
+
+def _extents(variable: Any, label: str, start_values: Mapping[str, object]) -> list[int]:  # noqa: ANN401
+    extents = []
+    for dimension, stated in zip(variable.dimensions, variable.shape or (), strict=True):
+        name = dimension.variable.name if dimension.variable else ""
+        extent = start_values.get(name, stated)
+        if not (isinstance(extent, int | float) and extent >= 0 and extent == int(extent)):
+            raise InputError(f"{label}: {name} sizes an array, so it cannot be {extent!r}")
+        extents.append(int(extent))
+    return extents
+
+
+def _sources(configurations: list[Any], identifier: str) -> Sources:
+    fitting = [each for each in configurations if each.modelIdentifier == identifier]
+    sets = fitting[0].sourceFileSets if fitting else []
+    definitions = [d for each in sets for d in each.preprocessorDefinitions if not d.optional]
+    return Sources(
+        files=[name for each in sets for name in each.sourceFiles if name],
+        definitions=[d.name if d.value is None else f"{d.name}={d.value}" for d in definitions],
+        include_folders=[name for each in sets for name in each.includeDirectories],
+    )
+
+
+def _positive(stated: str | float | None) -> float | None:
+    try:
+        return value if (value := float(stated or 0)) > 0 else None
+    except ValueError:
+        return None

@@ -1,4 +1,4 @@
-"""Compile the FMU's sources into a shared library, through a cache."""
+"""Compile an FMU's sources into a shared library, through a cache."""
 
 import contextlib
 import hashlib
@@ -21,8 +21,8 @@ from plant_models.errors import RunError
 CACHED_BINARIES = 200
 _TIMEOUT_S = 900  # Zig's first build for Windows compiles a C library too
 # Without fused multiply-add, every processor rounds alike.
-_FLAGS = ("-std=c99", "-O3", "-ffp-contract=off", "-fno-math-errno", "-shared", "-fPIC", "-s")
-_EXPORT_PLAIN_NAMES = ("-DDISABLE_PREFIX", "-DFMI3_OVERRIDE_FUNCTION_PREFIX")
+_OUR_FLAGS = ("-std=c99", "-O3", "-ffp-contract=off", "-fno-math-errno")
+_LIBRARY_FLAGS = ("-shared", "-fPIC", "-s", "-DDISABLE_PREFIX", "-DFMI3_OVERRIDE_FUNCTION_PREFIX")
 
 
 def fmi_headers() -> Path:
@@ -37,20 +37,26 @@ def cache_folder() -> Path:
 
 
 def compiled(
-    sources: Mapping[str, bytes], main: str, target: Platform, *, portable: bool = False
+    sources: Mapping[str, bytes],
+    main: str | Sequence[str],
+    target: Platform,
+    *,
+    portable: bool = False,
+    flags: Sequence[str] = _OUR_FLAGS,
 ) -> bytes:
-    """The library built from `main` for `target`, from the cache if it is there.
+    """The library built from the file or files `main` for `target`, from the cache if it is there.
 
     A `portable` one does not depend on the version of this machine's C library.
     """
     commands = _compilers(target, portable)
-    key = hashlib.sha256(repr((sorted(sources.items()), main, commands, _FLAGS)).encode())
+    arguments = [*([main] if isinstance(main, str) else main), *flags, *_LIBRARY_FLAGS]
+    key = hashlib.sha256(repr((sorted(sources.items()), arguments, commands)).encode())
     path = cache_folder() / f"{target.name}-{key.hexdigest()[:32]}.bin"
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:  # a damaged one would crash us
             return stored[32:]
-    library = _compile(commands, sources, main, target)
+    library = _compile(commands, sources, arguments, target)
     with contextlib.suppress(OSError):  # a cache that cannot be written only costs time
         _store(path, hashlib.sha256(library).digest() + library)
     return library
@@ -66,13 +72,17 @@ def _compilers(target: Platform, portable: bool) -> list[list[str]]:
 
 
 def _compile(
-    commands: Sequence[list[str]], sources: Mapping[str, bytes], main: str, target: Platform
+    commands: Sequence[list[str]],
+    sources: Mapping[str, bytes],
+    arguments: list[str],
+    target: Platform,
 ) -> bytes:
     output = MODEL_IDENTIFIER + target.suffix
-    arguments = [*_FLAGS, *_EXPORT_PLAIN_NAMES, f"-I{fmi_headers()}", main, "-o", output, "-lm"]
+    arguments = [*arguments, f"-I{fmi_headers()}", "-o", output, "-lm"]
     complaints = []
     with tempfile.TemporaryDirectory(prefix="mmc-hil-") as folder:
         for name, text in sources.items():
+            Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
             Path(folder, name).write_bytes(text)
         for command in commands:
             try:

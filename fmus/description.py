@@ -45,7 +45,9 @@ def model_description(
     units = SubElement(root, "UnitDefinitions")
     for name, exponents in _UNITS.items():
         SubElement(SubElement(units, "Unit", name=name), "BaseUnit", exponents)
-    SubElement(SubElement(root, "LogCategories"), "Category", name="logStatusError")
+    categories = SubElement(root, "LogCategories")
+    for category in ("logStatusWarning", "logStatusError"):
+        SubElement(categories, "Category", name=category)
     SubElement(
         root, "DefaultExperiment", startTime="0", stopTime=repr(stop_s), stepSize=repr(step_s)
     )
@@ -63,6 +65,8 @@ def build_description() -> bytes:
     # FMPy builds a shared library from these definitions alone, and then looks for plain names.
     plain_names = {"name": "FMI3_OVERRIDE_FUNCTION_PREFIX", "value": "1", "optional": "true"}
     SubElement(files, "PreprocessorDefinition", plain_names, description="For a shared library")
+    maths = "The C maths library, where it is a separate one"
+    SubElement(configuration, "Library", name="m", external="true", description=maths)
     return _text(root)
 
 

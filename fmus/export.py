@@ -9,8 +9,8 @@ from importlib.resources import files
 
 from fmus.compiler import compiled
 from fmus.description import MODEL_IDENTIFIER, build_description, model_description
-from fmus.platforms import PLATFORMS, find_platform, host_platform
-from fmus.variables import Role, variables
+from fmus.platforms import PLATFORMS, binary_members, find_platform, host_platform
+from fmus.variables import variables
 from plant_models.errors import InputError
 from plant_models.parameters import Converter, Modulation, Sensors
 from plant_models.truth import Circuit, Load, Truth
@@ -36,12 +36,11 @@ def build_fmu(
     members |= {f"sources/{name}": text for name, text in sources.items()}
     if fmi == 3:
         members["sources/buildDescription.xml"] = build_description()
-    for target in dict.fromkeys([host, *portable]):
-        library = compiled(sources, f"fmi{fmi}.c", target, portable=target in portable)
-        name = MODEL_IDENTIFIER + target.suffix
-        members[f"binaries/{target.folder(fmi)}/{name}"] = library
-        if fmi == 2 and target == host:
-            members[f"binaries/{host.fmi2_folder}/{name}"] = library
+    libraries = {
+        target: compiled(sources, f"fmi{fmi}.c", target, portable=target in portable)
+        for target in dict.fromkeys([host, *portable])
+    }
+    members |= binary_members(libraries, fmi, MODEL_IDENTIFIER)
 
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w") as packed:
@@ -52,7 +51,7 @@ def build_fmu(
     return archive.getvalue()
 
 
-def blank_circuit(modules: int, phases: int) -> Circuit:
+def blank_circuit(modules: int, phases: int, groups: int = 1) -> Circuit:
     """Placeholder start values, so that all converters of one size can share one cached build."""
     values = dict.fromkeys(("dc_link_v", "capacitance_f", "arm_inductance_h"), 1.0)
     return Circuit(
@@ -61,8 +60,8 @@ def blank_circuit(modules: int, phases: int) -> Circuit:
             {"modules": modules, "phases": phases, "clamp_inductance_h": 1.0} | values
         ),
         modulation=Modulation(carrier_hz=1.0, output_hz=1.0, index=0.0),
-        load=Load(resistance_ohm=1.0),
-        sensors=Sensors(),
+        load=Load(resistance_ohm=0.0),
+        sensors=Sensors(voltage_groups=groups),
         truth=Truth(),
     )
 
@@ -77,14 +76,14 @@ def c_sources(circuit: Circuit, fmi: int) -> tuple[dict[str, bytes], str]:
     }
     rows = []
     for each in variables(circuit):
-        access = "OUTPUT" if each.role.is_output else "TUNABLE"
-        access = "FIXED" if each.role is Role.FIXED else access
+        access = "OUTPUT" if each.role.is_output else each.role.name
         limits = f"{each.start!r}, {each.least!r}, {each.most!r}"
         rows.append(f'{{"{each.name}", offsetof(State, {each.member}), {access}, {limits}}},\n')
     sources["variables.inc"] = "".join(rows).encode()
     guid = f"{{{uuid.UUID(bytes=hashlib.sha256(b''.join(sources.values())).digest()[:16])}}}"
     sources["config.h"] = (
         f"#define MODULES {circuit.converter.modules}\n"
+        f"#define GROUPS {circuit.sensors.voltage_groups}\n"
         f"#define PHASES {circuit.converter.phases}\n"
         f'#define MODEL_GUID "{guid}"\n'
     ).encode()

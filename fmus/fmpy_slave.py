@@ -3,7 +3,7 @@
 import contextlib
 import ctypes
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,11 +13,14 @@ from fmpy import fmi2, fmi3
 from fmpy.fmi1 import FMICallException
 from numpy.typing import NDArray
 
-from fmus.archive import Description, Scalar
-from fmus.slave import WORST_GOOD_STATUS, Slave, status_cause
-from plant_models.errors import InputError, RunError
+from fmus.archive import REAL_TYPES, Description, Scalar, Value
+from fmus.messages import FATAL, WARNING, FmuLog, status_cause, wanted_categories
+from fmus.slave import Slave, Table
+from plant_models.errors import InputError
 
 _POINTER, _SIZE, _REAL = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_double
+# FMPy's proxy for printf formats keeps one logger a process, which must outlive its FMU.
+_PROXIED_LOGGERS: deque[object] = deque(maxlen=1)
 
 
 @dataclass(frozen=True)
@@ -31,14 +34,29 @@ class _Reader:
     columns: NDArray[np.intp]
     places: NDArray[np.intp]
     """Where each of `columns` lies among the `width` values that come back."""
+    in_order: bool
+    """Whether those values are just the columns, so that a plain copy will do."""
 
 
 class FmpySlave(Slave):
-    def __init__(self, description: Description, label: str, folder: Path, library: Path) -> None:
+    """An FMU in this process."""
+
+    def __init__(
+        self,
+        description: Description,
+        label: str,
+        folder: Path,
+        library: Path,
+        log: FmuLog,
+        *,
+        fills_formats: bool,
+    ) -> None:
         super().__init__(description, label)
-        self._log: deque[str] = deque(maxlen=3)
+        self._log = log
         self._readers: list[_Reader] = []
-        self._running = False
+        self._reads: list[tuple[Any, ...]] = []
+        self._buffers: list[NDArray[Any]] = []
+        self._running = self._corrupt = False
         self._terminate = ctypes.c_bool()
         where = {
             "guid": description.guid,
@@ -49,89 +67,122 @@ class FmpySlave(Slave):
             with contextlib.chdir("."):  # FMPy stays in the library's folder if loading fails
                 if description.fmi == 2:
                     self._fmu = fmi2.FMU2Slave(libraryPath=str(library), **where)
-                    self._fmu.instantiate(callbacks=self._fmi2_callbacks())
+                    self._fmu.instantiate(
+                        callbacks=self._fmi2_callbacks(fills_formats), loggingOn=True
+                    )
                 else:
                     self._fmu = fmi3.FMU3Slave(**where)
-                    self._fmu.instantiate(logMessage=self._note)
+                    self._fmu.instantiate(logMessage=self._note, loggingOn=True)
         except Exception as error:  # FMPy raises plain exceptions
-            raise InputError(f"{label}: cannot load it: {self._cause(error)}") from error
+            raise InputError(f"{label}: cannot load it: {self._log.cause(error)}") from error
+        if categories := wanted_categories(description):
+            with contextlib.suppress(FMICallException):  # it then logs all, which is only slower
+                self._fmu.setDebugLogging(True, categories)
         # FMPy's own doStep and getReal cost ten times the plant's work for a sample.
         # So call the functions that it has loaded, straight into the rows of an array.
-        self._step_results: tuple[object, ...] = ()
-        if description.fmi == 2:
-            self._step = self._bare("fmi2DoStep", _REAL, _REAL, ctypes.c_int)
-        else:
-            self._step = self._bare("fmi3DoStep", _REAL, _REAL, ctypes.c_bool, *[_POINTER] * 4)
-            flags = (ctypes.c_bool(), self._terminate, ctypes.c_bool())
-            self._step_results = (*map(ctypes.byref, flags), ctypes.byref(_REAL()))
+        # Declared argument types would double a call's cost, so each argument is a ctypes value.
+        self._component = _POINTER(self._fmu.component)
+        self._step = self._fmu.dll[f"fmi{description.fmi}DoStep"]
+        self._step_rest: tuple[object, ...] = (ctypes.c_int(1),)
+        if description.fmi == 3:
+            flags = map(ctypes.byref, (ctypes.c_bool(), self._terminate, ctypes.c_bool()))
+            self._step_rest = (ctypes.c_bool(True), *flags, ctypes.byref(_REAL()))
 
-    def start(self, values: Mapping[str, float], outputs: Sequence[str]) -> None:
-        inputs, others = self._split_inputs(values)
-        with self._reported(InputError, "refused to start"):
-            if self.description.fmi == 2:
-                self._fmu.setupExperiment(startTime=0.0)
+    def start(self, values: Mapping[str, Value], outputs: Sequence[str]) -> None:
+        structure, others, inputs = self._by_stage(values)
+        fmu, tolerance = self._fmu, self.description.tolerance
+        try:
+            if structure:
+                fmu.enterConfigurationMode()
+                self._set(structure)
+                fmu.exitConfigurationMode()
             self._set(others)
-            self._fmu.enterInitializationMode()
+            if self.description.fmi == 2:
+                fmu.setupExperiment(tolerance=tolerance, startTime=0.0)
+                fmu.enterInitializationMode()
+            else:
+                fmu.enterInitializationMode(tolerance=tolerance, startTime=0.0)
             self._set(inputs)
-            self._fmu.exitInitializationMode()
+            fmu.exitInitializationMode()
+        except FMICallException as error:
+            raise InputError(f"{self.label} refused to start: {self._log.cause(error)}") from error
+        if self._log.pending:
+            self._log.went_on(0.0)
         self._running = True
         scalars = [self.description.scalars[name] for name in outputs]
         kinds = dict.fromkeys(map(self._kind, scalars))
         self._readers = [self._reader(kind, scalars) for kind in kinds]
 
     def set(self, values: Mapping[str, float]) -> None:
-        with self._reported(InputError, "refused an input"):
+        try:
             self._set(values)
+        except FMICallException as error:
+            raise InputError(f"{self.label} refused an input: {self._log.cause(error)}") from error
 
-    def advance(self, done: int, samples: int, sample_hz: float) -> NDArray[np.float64]:
-        buffers = [np.empty((samples, reader.width), reader.dtype) for reader in self._readers]
-        component, step_s = self._fmu.component, 1 / sample_hz
-        step, results, terminate = self._step, self._step_results, self._terminate
-        reads = [
-            (
-                reader.function,
-                reader.references,
-                len(reader.references),
-                buffer.ctypes.data,
-                buffer.strides[0],
-                (reader.width,) if self.description.fmi == 3 else (),
-            )
-            for reader, buffer in zip(self._readers, buffers, strict=True)
-        ]
+    def advance(self, done: int, samples: int, sample_hz: float) -> Table:
+        if not self._buffers or len(self._buffers[0]) < samples:
+            self._make_room(samples)
+        self._log.remarks.clear()
+        step, reads, terminate, complaints = (
+            self._step,
+            self._reads,
+            self._terminate,
+            self._log.pending,
+        )
+        time_s = _REAL()
+        step_arguments = (self._component, time_s, _REAL(1 / sample_hz), *self._step_rest)
         for row in range(samples):
-            time_s = (done + row) / sample_hz
-            status = step(component, time_s, step_s, 1, *results)
-            if status > WORST_GOOD_STATUS or terminate:
-                raise self._failure(time_s, status)
-            for get, references, count, address, stride, width in reads:
-                status = get(component, references, count, address + row * stride, *width)
-                if status > WORST_GOOD_STATUS:
-                    raise self._failure(time_s, status)
-        if len(buffers) == 1:
-            return buffers[0].take(self._readers[0].places, axis=1).astype(np.float64, copy=False)
-        outputs = np.empty((samples, sum(len(reader.columns) for reader in self._readers)))
-        for reader, buffer in zip(self._readers, buffers, strict=True):
-            outputs[:, reader.columns] = buffer[:, reader.places]
-        return outputs
+            time_s.value = (done + row) / sample_hz
+            status = step(*step_arguments)
+            if status or terminate or complaints:
+                self._judge(status, time_s.value, row)
+            for get, arguments, target, address, stride in reads:
+                target.value = address + row * stride
+                if status := get(*arguments):
+                    self._judge(status, time_s.value, row)
+        return self._rows(samples)
+
+    def warnings(self) -> list[str]:
+        return self._log.warnings()
 
     def close(self) -> None:
         if self._running:
             with contextlib.suppress(FMICallException):
                 self._fmu.terminate()
-        self._fmu.freeInstance()
+        if not self._corrupt:  # FMI allows no call at all after a fatal error
+            self._fmu.freeInstance()
 
-    def _failure(self, time_s: float, status: int) -> RunError:
-        self._running = False
-        cause = self._cause("it asked to stop" if self._terminate else status_cause(status))
-        return RunError(f"{self.label} failed in its step from {time_s:g} s: {cause}")
+    def _make_room(self, samples: int) -> None:
+        self._buffers = [np.empty((samples, each.width), each.dtype) for each in self._readers]
+        self._reads = []
+        for reader, buffer in zip(self._readers, self._buffers, strict=True):
+            target, count = _POINTER(), _SIZE(len(reader.references))
+            width = [_SIZE(reader.width)] if self.description.fmi == 3 else []
+            arguments = (self._component, reader.references, count, target, *width)
+            address, stride = buffer.ctypes.data, buffer.strides[0]
+            self._reads.append((reader.function, arguments, target, address, stride))
+
+    def _rows(self, count: int) -> Table:
+        if len(self._readers) == 1 and self._readers[0].in_order:
+            return self._buffers[0][:count].astype(np.float64)
+        outputs = np.empty((count, sum(len(reader.columns) for reader in self._readers)))
+        for reader, buffer in zip(self._readers, self._buffers, strict=True):
+            outputs[:, reader.columns] = buffer[:count, reader.places]
+        return outputs
+
+    def _judge(self, status: int, time_s: float, good_rows: int) -> None:
+        """After a call that did not simply succeed: note its warning, or raise its error."""
+        if status <= WARNING and not self._terminate:
+            self._log.went_on(time_s)
+            return
+        self._running, self._corrupt = False, status == FATAL
+        cause = self._log.cause("it asked to stop" if self._terminate else status_cause(status))
+        raise self._step_error(time_s, cause, self._rows(good_rows))
 
     def _kind(self, scalar: Scalar) -> str:
         if scalar.type == "Enumeration":
             return "Integer" if self.description.fmi == 2 else "Int64"
         return scalar.type
-
-    def _bare(self, name: str, *argument_types: Any) -> Any:  # noqa: ANN401
-        return ctypes.CFUNCTYPE(ctypes.c_int, _POINTER, *argument_types)((name, self._fmu.dll))
 
     def _reader(self, kind: str, scalars: Sequence[Scalar]) -> _Reader:
         fmi = self.description.fmi
@@ -144,52 +195,50 @@ class FmpySlave(Slave):
                     width += scalar.size
                 columns.append(column)
                 places.append(first_place[scalar.reference] + scalar.element)
-        arguments = [_POINTER, _SIZE, _POINTER] + [_SIZE] * (fmi == 3)
         return _Reader(
-            function=self._bare(f"fmi{fmi}Get{kind}", *arguments),
+            function=self._fmu.dll[f"fmi{fmi}Get{kind}"],
             references=(ctypes.c_uint32 * len(first_place))(*first_place),
             dtype=np.dtype(getattr(fmi2 if fmi == 2 else fmi3, f"fmi{fmi}{kind}")),
             width=width,
             columns=np.array(columns),
             places=np.array(places),
+            in_order=places == list(range(width)),
         )
 
-    def _set(self, values: Mapping[str, float]) -> None:
-        by_kind: dict[str, dict[int, float]] = {}
+    def _set(self, values: Mapping[str, Any]) -> None:
+        by_kind: dict[str, dict[int, Value]] = {}
+        arrays: dict[tuple[str, int], dict[int, Value]] = {}
+        sizes: dict[int, int] = {}
         for name, value in values.items():
-            scalar = self.description.scalars[name]
+            scalar = self.description.variable(name)
             kind = self._kind(scalar)
-            value = value if kind in ("Real", "Float64", "Float32") else round(value)
+            value = value if kind in REAL_TYPES or kind == "String" else round(value)
             if scalar.size == 1:
                 by_kind.setdefault(kind, {})[scalar.reference] = value
-            else:  # FMI 3 sets an array whole
-                whole = getattr(self._fmu, f"get{kind}")([scalar.reference], scalar.size)
-                whole[scalar.element] = value
-                getattr(self._fmu, f"set{kind}")([scalar.reference], whole)
+            else:
+                arrays.setdefault((kind, scalar.reference), {})[scalar.element] = value
+                sizes[scalar.reference] = scalar.size
         for kind, group in by_kind.items():
             getattr(self._fmu, f"set{kind}")(list(group), list(group.values()))
+        for (kind, reference), elements in arrays.items():  # FMI 3 sets an array whole
+            if len(elements) < sizes[reference]:
+                present = getattr(self._fmu, f"get{kind}")([reference], sizes[reference])
+                elements = dict(enumerate(present)) | elements
+            getattr(self._fmu, f"set{kind}")([reference], [elements[k] for k in sorted(elements)])
 
-    def _fmi2_callbacks(self) -> Any:  # noqa: ANN401
+    def _fmi2_callbacks(self, fills_formats: bool) -> Any:  # noqa: ANN401
         callbacks = fmi2.fmi2CallbackFunctions()
-        # FMPy's proxy for printf formats keeps one logger a process, so it is not used.
-        callbacks.logger = fmi2.fmi2CallbackLoggerTYPE(self._note)
+        callbacks.logger = self._logger = fmi2.fmi2CallbackLoggerTYPE(self._note)
         callbacks.allocateMemory = fmi2.defaultCallbacks.allocateMemory
         callbacks.freeMemory = fmi2.defaultCallbacks.freeMemory
+        if fills_formats:
+            _PROXIED_LOGGERS.append(self._logger)
+            with contextlib.suppress(OSError):  # FMPy has no proxy for Linux on ARM
+                from fmpy.logging import addLoggerProxy
+
+                addLoggerProxy(ctypes.byref(callbacks))
         return callbacks
 
     def _note(self, *arguments: Any) -> None:  # noqa: ANN401
         *_, status, _category, message = arguments
-        if status > WORST_GOOD_STATUS and message:
-            self._log.append(message.decode(errors="replace"))
-
-    def _cause(self, otherwise: object) -> str:
-        cause = "; ".join(self._log) or str(otherwise)
-        self._log.clear()
-        return cause
-
-    @contextlib.contextmanager
-    def _reported(self, kind: type[Exception], what: str) -> Iterator[None]:
-        try:
-            yield
-        except FMICallException as error:
-            raise kind(f"{self.label} {what}: {self._cause(error)}") from error
+        self._log.add(status, (message or b"").decode(errors="replace"))

@@ -1,10 +1,14 @@
 """The platforms that an FMU can hold a binary for, named by FMI 3's platform tuples."""
 
 import platform
+import struct
 import sys
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from plant_models.errors import InputError
+
+_MACH_O_PAGE_BITS = 14
 
 
 @dataclass(frozen=True)
@@ -42,3 +46,46 @@ def host_platform() -> Platform:
     machine = platform.machine().lower()
     processor = {"amd64": "x86_64", "arm64": "aarch64"}.get(machine, machine)
     return find_platform(f"{processor}-{'windows' if sys.platform == 'win32' else sys.platform}")
+
+
+def binary_members(
+    libraries: Mapping[Platform, bytes], fmi: int, identifier: str
+) -> dict[str, bytes]:
+    """An FMU's `binaries` folder, by each member's name.
+
+    FMI 2 has one folder for each system, and FMPy looks there on any processor. A Mac's holds one
+    file for both processors. Linux has no such file, so x86 keeps the folder that is its by right.
+    """
+    members = {}
+    for target, library in libraries.items():
+        name = identifier + target.suffix
+        members[f"binaries/{target.folder(fmi)}/{name}"] = library
+        if fmi == 2 and not target.name.startswith("x86_64"):
+            shared = f"binaries/{target.fmi2_folder}/{name}"
+            members.setdefault(shared, library)
+    macs = [library for target, library in libraries.items() if target.fmi2_folder == "darwin64"]
+    if fmi == 2 and len(macs) > 1:
+        members[f"binaries/darwin64/{identifier}.dylib"] = _universal(macs)
+    return members
+
+
+def unreachable(names: Iterable[str], fmi: int) -> list[str]:
+    """Warnings about binaries that an FMU for these platforms holds where FMPy will not look."""
+    held = {host_platform().name, *names}
+    if fmi != 2 or not ("all" in held or held >= {"x86_64-linux", "aarch64-linux"}):
+        return []
+    return [
+        "FMI 2 has one folder for Linux, linux64, and it holds the x86-64 binary. On ARM Linux, "
+        "mmc-hil finds the other one, but FMPy alone does not: use --fmi 3, or export there"
+    ]
+
+
+def _universal(libraries: list[bytes]) -> bytes:
+    """A Mach-O universal file: a big-endian table of its parts, then each on a page of its own."""
+    page = 1 << _MACH_O_PAGE_BITS
+    table, parts = struct.pack(">II", 0xCAFEBABE, len(libraries)), b""
+    for library in libraries:
+        processor = struct.unpack_from("<II", library, 4)  # its type and subtype
+        table += struct.pack(">5I", *processor, page + len(parts), len(library), _MACH_O_PAGE_BITS)
+        parts += library + bytes(-len(library) % page)
+    return table.ljust(page, b"\0") + parts

@@ -1,29 +1,28 @@
 """One interface to a running co-simulation FMU, whichever importer loaded it."""
 
-import contextlib
-import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import IO, Literal
+from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fmus.archive import Description, unpack
-from fmus.platforms import host_platform
-from plant_models.errors import InputError
+from fmus.archive import Description, Value
+from plant_models.errors import RunError
 
 Importer = Literal["fmpy", "pyfmi"]
-WORST_GOOD_STATUS = 1  # FMI's "warning" still gives a result
-_DISCARD = 2
+Table = NDArray[np.float64]
 
 
-def status_cause(status: int) -> str:
-    """For an FMU that failed and logged nothing."""
-    if status == _DISCARD:
-        return "its model has ended, or cannot take a step of one sample period"
-    return "it gave no reason"
+class StepError(RunError):
+    """A step failed. `rows` holds the outputs of the samples before it."""
+
+    def __init__(self, message: str, rows: Table) -> None:
+        super().__init__(message)
+        self.rows = rows
+
+    def __reduce__(self) -> tuple[type, tuple[str, Table]]:
+        return StepError, (str(self), self.rows)
 
 
 class Slave(ABC):
@@ -34,7 +33,7 @@ class Slave(ABC):
         self.label = label
 
     @abstractmethod
-    def start(self, values: Mapping[str, float], outputs: Sequence[str]) -> None:
+    def start(self, values: Mapping[str, Value], outputs: Sequence[str]) -> None:
         """Set start values, initialise, and choose what `advance` returns."""
 
     @abstractmethod
@@ -42,45 +41,31 @@ class Slave(ABC):
         """Set inputs or tunable parameters."""
 
     @abstractmethod
-    def advance(self, done: int, samples: int, sample_hz: float) -> NDArray[np.float64]:
+    def advance(self, done: int, samples: int, sample_hz: float) -> Table:
         """Step on from sample `done`, and return a row of outputs for each sample."""
+
+    def exchange(self, values: Mapping[str, float], done: int, sample_hz: float) -> Table:
+        """Set inputs, and take one sample."""
+        self.set(values)
+        return self.advance(done, 1, sample_hz)
+
+    @abstractmethod
+    def warnings(self) -> list[str]:
+        """What the FMU has warned of so far. It still answers after `close`."""
 
     @abstractmethod
     def close(self) -> None:
         """Free the instance and its library."""
 
-    def _split_inputs(self, values: Mapping[str, float]) -> tuple[dict[str, float], ...]:
-        """The inputs, which FMI 2 takes only during initialisation, and the other start values."""
-        scalars = self.description.scalars
-        inputs = {name: values[name] for name in values if scalars[name].causality == "input"}
-        return inputs, {name: values[name] for name in values if name not in inputs}
+    def _having(self, causality: str, values: Mapping[str, Value]) -> dict[str, Value]:
+        find = self.description.variable
+        return {name: values[name] for name in values if find(name).causality == causality}
 
+    def _by_stage(self, values: Mapping[str, Value]) -> tuple[dict[str, Value], ...]:
+        """Structural parameters, other start values and inputs: FMI takes them in that order."""
+        structure, inputs = (self._having(c, values) for c in ("structuralParameter", "input"))
+        others = {name: values[name] for name in values.keys() - structure.keys() - inputs.keys()}
+        return structure, dict(sorted(others.items())), inputs
 
-@contextlib.contextmanager
-def open_fmu(source: Path | IO[bytes], label: str, importer: Importer = "fmpy") -> Iterator[Slave]:
-    """Load an FMU from a folder of its own, so that even its globals are not shared."""
-    with tempfile.TemporaryDirectory(prefix="mmc-hil-") as name:
-        folder = Path(name)
-        description = unpack(source, folder, label)
-        library = _find_library(folder, description, label)
-        slave: Slave
-        if importer == "pyfmi":
-            from fmus.pyfmi_slave import PyfmiSlave
-
-            slave = PyfmiSlave(description, label, folder)
-        else:
-            from fmus.fmpy_slave import FmpySlave
-
-            slave = FmpySlave(description, label, folder, library)
-        with contextlib.closing(slave):
-            yield slave
-
-
-def _find_library(folder: Path, description: Description, label: str) -> Path:
-    host = host_platform()
-    for name in (host.folder(description.fmi), host.fmi2_folder):
-        library = folder / "binaries" / name / (description.identifier + host.suffix)
-        if library.is_file():
-            return library
-    present = ", ".join(description.platforms) or "none"
-    raise InputError(f"{label}: it has no binary for {host.name}; its platforms: {present}")
+    def _step_error(self, time_s: float, cause: str, rows: Table) -> StepError:
+        return StepError(f"{self.label} failed in its step from {time_s:g} s: {cause}", rows)

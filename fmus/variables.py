@@ -1,10 +1,15 @@
 """The one table from which the FMU's C table and its model description are generated."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum
+from itertools import product, repeat
 from operator import attrgetter
+from typing import Any, get_args
 
+from plant_models.control import MAX_SCHEDULE_POINTS
+from plant_models.parameters import MAX_LAG_S, CarrierOrder, Latch, ModulationKind
+from plant_models.signals import SIGNALS, Per, Signal
 from plant_models.truth import Circuit
 
 _HUGE = 1e30
@@ -25,12 +30,6 @@ class Role(Enum):
         return self in (Role.OUTPUT, Role.HELD)
 
 
-class Per(Enum):
-    """What a row of the table is repeated for."""
-
-    CONVERTER, PHASE, ARM, MODULE, CLAMP = range(5)
-
-
 @dataclass(frozen=True)
 class Variable:
     """A row of the table or, once expanded, one scalar. Its place is its value reference."""
@@ -43,52 +42,119 @@ class Variable:
     """The start value's path in a `Circuit`, or its key among the true module values."""
     least: float = 0.0
     most: float = _HUGE
-    per: Per = Per.CONVERTER
+    per: Per = "converter"
+    """What the row is repeated for, as in `Signal.per`."""
     member: str = ""
-    """The scalar's place in the C struct `State`."""
+    """Its place in the C struct `Settings`, if that is not its name; once expanded, in `State`."""
     start: float = 0.0
-
-
-def _neutral_floats(circuit: Circuit) -> float:
-    return circuit.load.neutral == "floating"
+    """Also where the source is absent from the circuit."""
 
 
 _V, _R = Variable, Role
-# fmt: off
-_TABLE = (
-    _V("v_arm", _R.OUTPUT, "V", "Measured voltage across the arm's modules", per=Per.ARM),
-    _V("i_arm", _R.OUTPUT, "A", "Measured arm current; positive charges an inserted module",
-       per=Per.ARM),
-    _V("gate", _R.HELD, "1", "Commanded state: 1 inserted, 0 bypassed", per=Per.MODULE),
-    _V("duty", _R.HELD, "1", "Commanded inserted share of the last sample period", per=Per.MODULE),
-    _V("v_cap", _R.OUTPUT, "V", "True capacitor voltage", per=Per.MODULE),
-    _V("i_clamp", _R.HELD, "A", "True clamp current into this module from the one below, "
-       "averaged over the last sample period", per=Per.CLAMP),
-    _V("v_out", _R.OUTPUT, "V", "True voltage across the load", per=Per.PHASE),
-    _V("i_out", _R.OUTPUT, "A", "True load current", per=Per.PHASE),
+_CHANGE_ONLY_AT_INSTANTS = ("gates", "duty", "i_clamp")
 
+
+def _choice(name: str, what: str, path: str, options: object) -> Variable:
+    """A key with a few named values, as the place of its value among them."""
+    values = get_args(options)
+    listed = ", ".join(f"{number} {value}" for number, value in enumerate(values))
+
+    def place(circuit: Circuit) -> float:
+        return values.index(attrgetter(path)(circuit))
+
+    return _V(name, _R.FIXED, "1", f"{what}: {listed}", place, most=len(values) - 1)
+
+
+def _sensor(name: str) -> Iterator[Variable]:
+    """The chain of the voltage sensors, or of the current sensors."""
+
+    def range_end(place: int) -> Callable[[Circuit], float]:
+        return lambda circuit: (getattr(circuit, name).range or [0.0, 0.0])[place]
+
+    unit = "V" if name == "voltage_sensor" else "A"
+    # fmt: off
+    rows = (
+        _V("ringing_share", _R.FIXED, "1", "Share of each step that overshoots and rings", most=2),
+        _V("ringing_hz", _R.FIXED, "Hz", "Frequency of that ringing"),
+        _V("ringing_decay_s", _R.FIXED, "s", "Time constant of that ringing", most=MAX_LAG_S),
+        _V("time_constant_s", _R.FIXED, "s", "The transducer's lag", most=MAX_LAG_S),
+        _V("first_order_hz", _R.FIXED, "Hz", "Corner of a first-order filter; 0 for none"),
+        _V("second_order_hz", _R.FIXED, "Hz", "Corner of a Butterworth filter; 0 for none"),
+        _V("average_s", _R.FIXED, "s", "Length of a moving mean", most=MAX_LAG_S),
+        _V("average_order", _R.FIXED, "1", "How often that mean is applied", None, 1, 5),
+        _V("delay_s", _R.FIXED, "s", "Delay", most=MAX_LAG_S),
+        _V("gain", _R.FIXED, "1", "Gain"),
+        _V("lowest", _R.FIXED, unit, "Lowest reading", range_end(0), -_HUGE),
+        _V("highest", _R.FIXED, unit, "Highest reading; no range unless it is above the lowest",
+           range_end(1), -_HUGE),
+        _V("bits", _R.FIXED, "1", "Resolution over the range; 0 for any", most=32),
+    )
+    # fmt: on
+    for row in rows:
+        path = f"{name}.{row.name}"
+        yield replace(row, name=f"{name}_{row.name}", source=row.source or path, member=path)
+
+
+def _grid_current(kind: str, what: str) -> Iterator[Variable]:
+    """An input for a steady value, and parameters for a schedule that is added to it."""
+
+    def points(circuit: Circuit) -> list[list[float]]:
+        value = getattr(circuit.grid, f"{kind}_a", 0.0)
+        return value if isinstance(value, list) else []
+
+    def steady(circuit: Circuit) -> float:
+        return 0.0 if points(circuit) else getattr(circuit.grid, f"{kind}_a", 0.0)
+
+    def of_point(k: int, place: int) -> Callable[[Circuit], float]:
+        return lambda circuit: points(circuit)[k][place] if k < len(points(circuit)) else 0.0
+
+    name = f"{kind}_schedule"
+    yield _V(f"{kind}_a", _R.INPUT, "A", f"Peak grid current {what}", steady, -_HUGE)
+    # fmt: off
+    yield _V(f"{name}_points", _R.FIXED, "1", f"Points of a schedule that adds to {kind}_a",
+             lambda circuit: len(points(circuit)), 0, MAX_SCHEDULE_POINTS, member=f"{name}.points")
+    for k in range(MAX_SCHEDULE_POINTS):
+        yield _V(f"{name}_time_s_{k + 1}", _R.FIXED, "s", "A point's time", of_point(k, 0),
+                 member=f"{name}.time_s[{k}]")
+        yield _V(f"{name}_value_a_{k + 1}", _R.FIXED, "A", "A point's current", of_point(k, 1),
+                 -_HUGE, member=f"{name}.value[{k}]")
+    # fmt: on
+
+
+# fmt: off
+_SETTINGS = (
     _V("index", _R.INPUT, "1", "Modulation index", "modulation.index", most=2),
     _V("level_adjustment", _R.INPUT, "1", "Shift from an arm's first carrier to its last",
        "modulation.level_adjustment", -1, 1),
     _V("dc_link_v", _R.INPUT, "V", "DC link voltage", "converter.dc_link_v"),
     _V("load_resistance_ohm", _R.INPUT, "Ohm", "Load resistance", "load.resistance_ohm"),
     _V("load_inductance_h", _R.INPUT, "H", "Load inductance", "load.inductance_h"),
-    _V("offset", _R.INPUT, "1", "Added to the module's reference", None, -1, 1, Per.MODULE),
-    _V("signed_offset", _R.INPUT, "1", "Added to the module's reference with the sign of the "
-       "measured arm current", None, -1, 1, Per.MODULE),
+    _V("offset", _R.INPUT, "1", "Added to the module's reference", None, -1, 1, "module"),
+    _V("signed_offset", _R.INPUT, "1", SIGNALS["signed_offset"].description, None, -1, 1, "module"),
+    _V("blocked", _R.INPUT, "1", "1: every switch is off", most=1),
+    _V("use_external_references", _R.INPUT, "1", "1: the arms follow external_reference", most=1),
+    _V("external_reference", _R.INPUT, "1", "Share of the arm to insert", None, -1, 2, "arm"),
+    _V("use_external_gates", _R.INPUT, "1", "1: the modules follow external_gate", most=1),
+    _V("external_gate", _R.INPUT, "1", "Above 0.5 inserts the module", most=1, per="module"),
+    _V("use_external_order", _R.INPUT, "1", "1: modules are sorted by signed_offset, and take "
+       "turns while all of an arm's are 0", "external_order", most=1),
+    *_grid_current("active", "in phase with the grid's voltage"),
+    *_grid_current("reactive", "that leads the grid's voltage by 90 degrees"),
 
     _V("capacitance_f", _R.TUNABLE, "F", "True capacitance", "capacitance_f", _TINY,
-       per=Per.MODULE),
-    _V("esr_ohm", _R.TUNABLE, "Ohm", "True series resistance", "esr_ohm", per=Per.MODULE),
+       per="module"),
+    _V("esr_ohm", _R.TUNABLE, "Ohm", "True series resistance", "esr_ohm", per="module"),
     _V("leakage_ohm", _R.TUNABLE, "Ohm", "True parallel resistance", "leakage_ohm", _TINY,
-       per=Per.MODULE),
+       per="module"),
+    _V("switch", _R.TUNABLE, "1", "0 healthy, 1 upper switch open, 2 lower switch open, 3 shorted, "
+       "4 bypassed", most=4, per="module", member="switch_state"),
     _V("voltage_offset_v", _R.TUNABLE, "V", "Offset of the arm voltage sensors",
        "truth.voltage_offset_v", -_HUGE),
     _V("current_offset_a", _R.TUNABLE, "A", "Offset of the arm current sensors",
        "truth.current_offset_a", -_HUGE),
 
     _V("initial_voltage_v", _R.FIXED, "V", "Capacitor voltage at the start", "initial_voltage_v",
-       per=Per.MODULE),
+       per="module"),
     _V("sample_hz", _R.FIXED, "Hz", "Rate at which inputs are taken and noise is drawn",
        "sample_hz", 10, 1e7),
     _V("switch_resistance_ohm", _R.FIXED, "Ohm", "Resistance of a conducting switch",
@@ -100,30 +166,88 @@ _TABLE = (
     _V("arm_inductance_h", _R.FIXED, "H", "Arm inductance", "converter.arm_inductance_h", _TINY),
     _V("arm_resistance_ohm", _R.FIXED, "Ohm", "Arm resistance", "converter.arm_resistance_ohm"),
     _V("clamp_inductance_h", _R.FIXED, "H", "Clamp inductance", "converter.clamp_inductance_h",
-       _TINY),
+       _TINY, start=1.0),
     _V("clamp_resistance_ohm", _R.FIXED, "Ohm", "Clamp resistance",
        "converter.clamp_resistance_ohm"),
     _V("clamp_drop_v", _R.FIXED, "V", "Forward drop of a clamp diode", "converter.clamp_drop_v"),
-    _V("carrier_hz", _R.FIXED, "Hz", "Carrier frequency", "modulation.carrier_hz", 1, 1e6),
+    _V("carrier_hz", _R.FIXED, "Hz", "Carrier frequency", "modulation.carrier_hz", 1, 1e6,
+       start=1.0),
     _V("output_hz", _R.FIXED, "Hz", "Output frequency", "modulation.output_hz", 0.1, 1e4),
     _V("phase_deg", _R.FIXED, "deg", "Angle of the reference at the start", "modulation.phase_deg",
        -_HUGE),
     _V("level_follows_current", _R.FIXED, "1", "1: the level adjustment takes the sign of the "
        "measured arm current", "modulation.level_follows_current", most=1),
     _V("neutral_floats", _R.FIXED, "1", "1: the star point of a three-phase load floats",
-       _neutral_floats, most=1),
+       lambda circuit: circuit.load.neutral == "floating", most=1),
     _V("voltage_noise_v", _R.FIXED, "V", "Standard deviation of the voltage sensors' noise",
        "sensors.voltage_noise_v"),
     _V("current_noise_a", _R.FIXED, "A", "Standard deviation of the current sensors' noise",
        "sensors.current_noise_a"),
     _V("seed", _R.FIXED, "1", "Seed of the sensors' noise", "truth.seed", most=2**31),
+    _V("gate_delay_s", _R.FIXED, "s", "Age of the gate outputs", "sensors.gate_delay_s",
+       most=MAX_LAG_S),
+    *_sensor("voltage_sensor"),
+    *_sensor("current_sensor"),
+    _V("clamps", _R.FIXED, "1", "0: an ordinary half-bridge MMC", "converter.clamps", most=1),
+    _V("driver_delay_s", _R.FIXED, "s", "From a gate to its switches", "converter.driver_delay_s",
+       most=MAX_LAG_S),
+    _choice("kind", "Modulation", "modulation.kind", ModulationKind),
+    _choice("carrier_order", "Order of the carriers", "modulation.carrier_order", CarrierOrder),
+    _choice("latch", "When a module takes its reference", "modulation.latch", Latch),
+    _V("third_harmonic", _R.FIXED, "1", "As a share of the fundamental",
+       "modulation.third_harmonic", -1, 1),
+    _V("digital", _R.FIXED, "1", "1: the reference is computed once a sample, and held",
+       "modulation.digital", most=1),
+    _V("latency_samples", _R.FIXED, "1", "From a sample until references, gates and the order of "
+       "insertion apply", "modulation.latency_samples", most=1),
+    _V("ripple_share", _R.FIXED, "1", "Peak of the link's ripple", "dc_link.ripple_share", most=1),
+    _V("ripple_hz", _R.FIXED, "Hz", "Frequency of the link's ripple", "dc_link.ripple_hz"),
+    _V("grid_peak_v", _R.FIXED, "V", "Peak voltage of the grid; 0 for none", "grid.peak_v"),
+    _V("grid_fifth_harmonic", _R.FIXED, "1", "As a share of the fundamental",
+       "grid.fifth_harmonic", -1, 1),
+    _V("grid_bandwidth_hz", _R.FIXED, "Hz", "Bandwidth of the grid current's control",
+       "grid.bandwidth_hz", start=300.0),
+    _V("circulating_hz", _R.FIXED, "Hz", "Bandwidth of the circulating current's suppression",
+       "control.circulating_hz"),
+    _V("balancing_gain", _R.FIXED, "1", "Offset for each share of rated voltage that a module is "
+       "from its arm's mean", "control.balancing_gain"),
+    _V("balancing_limit", _R.FIXED, "1", "Limit of that offset", "control.balancing_limit", most=1),
+    _V("sort_every", _R.FIXED, "1", "Samples between sortings", "control.sort_every", 1, 1e9),
+    _V("sort_band", _R.FIXED, "1", "Share of rated voltage by which a module must lead an inserted "
+       "one to displace it", "control.sort_band", most=1),
+    _V("module_noise", _R.FIXED, "1", "Standard deviation of the module sensors' noise, as a share "
+       "of rated voltage", "control.module_noise", most=1),
+    _V("start_blocked_s", _R.FIXED, "s", "Time for which the converter starts blocked; 0 for no "
+       "start sequence", "start.blocked_s"),
+    _V("start_charging_s", _R.FIXED, "s", "Time in which the references then fall from 1 to 1/2",
+       "start.charging_s", _TINY, start=0.2),
+    _V("start_ramp_s", _R.FIXED, "s", "Time in which the modulation index then rises",
+       "start.ramp_s", _TINY, start=0.1),
+    _V("start_resistor_ohm", _R.FIXED, "Ohm", "Pre-charge resistor in each arm",
+       "start.resistor_ohm"),
 )
 # fmt: on
+
+_OUTPUTS = (
+    *(
+        _V(
+            signal.prefix,
+            _R.HELD if name in _CHANGE_ONLY_AT_INSTANTS else _R.OUTPUT,
+            signal.unit or "1",
+            signal.description,
+            per=signal.per,
+        )
+        for name, signal in SIGNALS.items()
+        if signal.simulated
+        and signal.prefix not in {row.name for row in _SETTINGS}  # those signals are commands
+    ),
+    _V("v_grid", _R.OUTPUT, "V", "True voltage of the grid behind the load", per="phase"),
+)
 
 
 def variables(circuit: Circuit) -> list[Variable]:
     """Every scalar of the FMU, with `circuit`'s start values."""
-    return [scalar for row in _TABLE for scalar in _expand(row, circuit)]
+    return [scalar for row in _OUTPUTS + _SETTINGS for scalar in _expand(row, circuit)]
 
 
 def start_values(circuit: Circuit) -> dict[str, float]:
@@ -132,23 +256,24 @@ def start_values(circuit: Circuit) -> dict[str, float]:
 
 
 def _expand(row: Variable, circuit: Circuit) -> Iterator[Variable]:
-    member = f"{'outputs' if row.role.is_output else 'settings'}.{row.name}"
-    converter = circuit.converter
-    if row.per is Per.CONVERTER:
-        assert row.source is not None
-        read = attrgetter(row.source) if isinstance(row.source, str) else row.source
-        yield replace(row, member=member, start=float(read(circuit)))
-    elif row.per in (Per.PHASE, Per.ARM):
-        suffixes = converter.phase_suffixes
-        if row.per is Per.ARM:
-            suffixes = tuple(f"_{arm}" for arm in converter.arms)
-        for place, suffix in enumerate(suffixes):
-            yield replace(row, name=row.name + suffix, member=f"{member}[{place}]")
-    else:
-        for place, arm in enumerate(converter.arms):
-            starts = [0.0] * (converter.modules - (row.per is Per.CLAMP))
-            if isinstance(row.source, str):
-                starts = circuit.module_values(arm, row.source)
-            for j, start in enumerate(starts):
-                name = f"{row.name}_{arm}_{j + 1}"
-                yield replace(row, name=name, member=f"{member}[{place}][{j}]", start=start)
+    member = f"{'outputs' if row.role.is_output else 'settings'}.{row.member or row.name}"
+    signal, converter = Signal(row.name, row.per, "<f8", row.unit), circuit.converter
+    size = converter, converter.arms, circuit.sensors.voltage_groups
+    names, places = signal.columns(*size), product(*map(range, signal.shape(*size)))
+    for name, place, start in zip(names, places, _starts(row, circuit), strict=False):
+        indices = "".join(f"[{index}]" for index in place)
+        yield replace(row, name=name, member=member + indices, start=float(start))
+
+
+def _starts(row: Variable, circuit: Circuit) -> Iterable[float]:
+    if row.source is None:
+        return repeat(row.start)
+    if not isinstance(row.source, str):
+        return repeat(row.source(circuit))
+    if row.per == "module":
+        arms = circuit.converter.arms
+        return [value for arm in arms for value in circuit.module_values(arm, row.source)]
+    value: Any = circuit
+    for key in row.source.split("."):
+        value = None if value is None else getattr(value, key)
+    return repeat(row.start if value is None else value)

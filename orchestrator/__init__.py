@@ -4,39 +4,58 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from orchestrator.cosimulation import CoSimulation, run
-    from orchestrator.fmu_export import export_fmu
-    from orchestrator.recordings.export import export_run
-    from orchestrator.results.folder import Run, open_run
+    from orchestrator.calibration.starting import calibrate
+    from orchestrator.engine.cosimulation import CoSimulation, run
+    from orchestrator.plants.recordings.export import export_run
+    from orchestrator.plants.simulated.fmu_export import export_fmu
+    from orchestrator.plants.simulated.own_controller import (
+        ControlSetup,
+        ConverterController,
+        Measurements,
+    )
+    from orchestrator.report.public_run import Run, open_run
     from orchestrator.scenario.loading import load_scenario
     from orchestrator.scenario.model import Scenario
     from orchestrator.signals import Block, Estimates
+    from orchestrator.study.starting import sweep
     from plant_models.errors import InputError, RunError
 
 __all__ = [
     "Block",
     "CoSimulation",
+    "ControlSetup",
+    "ConverterController",
     "Estimates",
     "InputError",
+    "Measurements",
     "Run",
     "RunError",
     "Scenario",
+    "calibrate",
     "export_fmu",
     "export_run",
     "load_scenario",
     "open_run",
     "run",
+    "sweep",
 ]
 
 # Imported on first use, so that `mmc-hil --help` and the helper processes start quickly.
 _HOMES = {
-    "orchestrator.cosimulation": ("CoSimulation", "run"),
-    "orchestrator.fmu_export": ("export_fmu",),
-    "orchestrator.recordings.export": ("export_run",),
-    "orchestrator.results.folder": ("Run", "open_run"),
+    "orchestrator.calibration.starting": ("calibrate",),
+    "orchestrator.engine.cosimulation": ("CoSimulation", "run"),
+    "orchestrator.plants.simulated.fmu_export": ("export_fmu",),
+    "orchestrator.plants.simulated.own_controller": (
+        "ControlSetup",
+        "ConverterController",
+        "Measurements",
+    ),
+    "orchestrator.plants.recordings.export": ("export_run",),
+    "orchestrator.report.public_run": ("Run", "open_run"),
     "orchestrator.scenario.loading": ("load_scenario",),
     "orchestrator.scenario.model": ("Scenario",),
     "orchestrator.signals": ("Block", "Estimates"),
+    "orchestrator.study.starting": ("sweep",),
     "plant_models.errors": ("InputError", "RunError"),
 }
 

@@ -2,70 +2,24 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import UNKNOWN_GATE, ArmSamples
-from estimator_node.protocol.payloads import REQUIRED_SIGNALS
 from plant_models.parameters import Converter
+from plant_models.signals import SIGNALS, Signal
 
 Array = NDArray[Any]
 Arrays = Mapping[str, Array]
 
 
-@dataclass(frozen=True)
-class Signal:
-    """A family of columns, such as `gate_ARM_J`."""
-
-    prefix: str
-    per: Literal["converter", "phase", "arm", "module", "clamp"]
-    dtype: str
-    unit: str
-    measured: bool
-    """Whether a real rig knows it. Nothing else may reach the node."""
-
-    def shape(self, converter: Converter, arms: Sequence[str]) -> tuple[int, ...]:
-        """The shape of one sample."""
-        return {
-            "converter": (),
-            "phase": (converter.phases,),
-            "arm": (len(arms),),
-            "module": (len(arms), converter.modules),
-            "clamp": (len(arms), converter.modules - 1),
-        }[self.per]
-
-    def columns(self, converter: Converter, arms: Sequence[str]) -> list[str]:
-        """The columns' names, in the order of one flattened sample."""
-        if self.per == "converter":
-            return [self.prefix]
-        if self.per == "phase":
-            return [self.prefix + suffix for suffix in converter.phase_suffixes]
-        if self.per == "arm":
-            return [f"{self.prefix}_{arm}" for arm in arms]
-        count = self.shape(converter, arms)[1]
-        return [f"{self.prefix}_{arm}_{j + 1}" for arm in arms for j in range(count)]
-
-
-SIGNALS = {
-    "v_arm": Signal("v_arm", "arm", "<f8", "V", measured=True),
-    "i_arm": Signal("i_arm", "arm", "<f8", "A", measured=True),
-    "gates": Signal("gate", "module", "i1", "", measured=True),
-    "duty": Signal("duty", "module", "<f4", "", measured=True),
-    "signed_offset": Signal("signed_offset", "module", "<f4", "", measured=True),
-    "level_adjustment": Signal("level_adjustment", "converter", "<f4", "", measured=True),
-    "v_cap": Signal("v_cap", "module", "<f8", "V", measured=False),
-    "i_clamp": Signal("i_clamp", "clamp", "<f4", "A", measured=False),
-    "v_out": Signal("v_out", "phase", "<f4", "V", measured=False),
-    "i_out": Signal("i_out", "phase", "<f4", "A", measured=False),
-}
-"""By the name of the field of `Block` that holds each."""
-
 ESTIMATES = {
-    "voltage_v": Signal("v_est", "module", "<f8", "V", measured=False),
-    "std_v": Signal("v_std", "module", "<f4", "V", measured=False),
-    "capacitance_f": Signal("c_est", "module", "<f4", "F", measured=False),
+    "voltage_v": Signal("v_est", "module", "<f8", "V"),
+    "std_v": Signal("v_std", "module", "<f4", "V"),
+    "capacitance_f": Signal("c_est", "module", "<f4", "F"),
+    "capacitance_std_f": Signal("c_std", "module", "<f4", "F"),
 }
 """By the name of the field of `Estimates` that holds each."""
 
@@ -77,6 +31,7 @@ class Estimates:
     voltage_v: Array
     std_v: Array | None = None
     capacitance_f: Array | None = None
+    capacitance_std_f: Array | None = None
 
     def arrays(self) -> dict[str, Array]:
         """The fields that are present, by name."""
@@ -92,7 +47,10 @@ class Block:
     v_arm: Array
     i_arm: Array
     gates: Array
+    v_group: Array | None = None
+    """[sample, arm, group], if an arm has several voltage sensors."""
     duty: Array | None = None
+    reference: Array | None = None
     signed_offset: Array | None = None
     level_adjustment: Array | None = None
     v_cap: Array | None = None
@@ -110,7 +68,8 @@ class Block:
         return {name: value for name in SIGNALS if (value := getattr(self, name)) is not None}
 
     def rows(self, start: int, stop: int | None = None) -> Self:
-        """The samples from `start` up to `stop`, counted within this block."""
+        """The samples from `start` up to `stop`, counted within this block, as a slice is."""
+        start, stop, _ = slice(start, stop).indices(len(self))
         cut = slice(start, stop)
         signals: dict[str, Any] = {name: value[cut] for name, value in self.arrays().items()}
         estimates = {
@@ -124,12 +83,12 @@ class Block:
         return ArmSamples.of_arm(measured_arrays(self), arm)
 
 
-def default_frame(converter: Converter) -> list[str]:
+def default_frame(converter: Converter, groups: int = 1) -> list[str]:
     """The columns of a rig's sample, and of a file that names none."""
     names = ["time"]
     for arm in converter.arms:
-        for family in REQUIRED_SIGNALS:
-            names += SIGNALS[family].columns(converter, [arm])
+        for family in ("v_group" if groups > 1 else "v_arm", "i_arm", "gates"):
+            names += SIGNALS[family].columns(converter, [arm], groups)
     return names
 
 
@@ -167,13 +126,16 @@ def join_blocks(blocks: Sequence[Block]) -> Block:
 
 
 def named_columns(
-    block: Block, converter: Converter, arms: Sequence[str]
+    block: Block, converter: Converter, arms: Sequence[str], *, every_estimator: bool = False
 ) -> Iterator[tuple[str, str, Array]]:
-    """Each column's name, unit and values; the estimates are the first estimator's."""
-    families = [(SIGNALS[name], values) for name, values in block.arrays().items()]
-    for estimates in list(block.estimates.values())[:1]:
-        families += [(ESTIMATES[name], values) for name, values in estimates.arrays().items()]
-    for signal, values in families:
-        names = signal.columns(converter, arms)
+    """Each column's name, unit and values. A further estimator's columns end in its name."""
+    families = [(SIGNALS[name], "", values) for name, values in block.arrays().items()]
+    groups = 1 if block.v_group is None else block.v_group.shape[2]
+    estimators = list(block.estimates.items())
+    for place, (estimator, estimates) in enumerate(estimators[: None if every_estimator else 1]):
+        suffix = f"_{estimator}" if place else ""
+        families += [(ESTIMATES[key], suffix, each) for key, each in estimates.arrays().items()]
+    for signal, suffix, values in families:
+        names = signal.columns(converter, arms, groups)
         for name, column in zip(names, values.reshape(len(block), len(names)).T, strict=True):
-            yield name, signal.unit, column
+            yield name + suffix, signal.unit, column

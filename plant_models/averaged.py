@@ -3,7 +3,8 @@
     C·dV/dt = n·i,   v_arm = N·n·V,   n = (1 ∓ m·sin ωt)/2
 
 with the switched model's two current equations. They are linear and periodic, so one output
-cycle is one linear system. Unlike the closed forms, it holds on the resonance too.
+cycle is one linear system. Unlike the closed forms, it holds on the resonance too. A current
+controller is taken to be ideal: it sets its own harmonic, and adds nothing to n but a sine.
 """
 
 import math
@@ -13,10 +14,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from plant_models.parameters import Converter, Modulation
-from plant_models.truth import Load
+from plant_models.modulation import swing
+from plant_models.truth import Circuit
 
 _POINTS = 41  # instants in a cycle: 20 harmonics
+_ANGLES_RAD = math.tau * np.arange(_POINTS) / _POINTS
+_HARMONICS = np.fft.fftfreq(_POINTS, 1 / _POINTS).round()
+_CONTROL_ROUNDS = 6  # each corrects the sine for the ripple that the last one caused
+
+Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -30,34 +36,17 @@ class SteadyState:
     """The amplitude of the circulating current."""
     ripple_v: float
     """A module's voltage, from trough to peak."""
+    index: float
+    """The scenario's, or the one that the grid's current takes."""
 
 
-def steady_state(converter: Converter, modulation: Modulation, load: Load) -> SteadyState:
-    """It leaves out dead time, junction drops and leakage."""
-    modules = converter.modules
-    harmonics = np.fft.fftfreq(_POINTS, 1 / _POINTS).round()
-    s = 1j * math.tau * modulation.output_hz * harmonics
-    module_ohm = converter.switch_resistance_ohm + converter.esr_ohm / 2
-    arm_ohm = converter.arm_resistance_ohm + modules * module_ohm + s * converter.arm_inductance_h
-    load_ohm = arm_ohm + 2 * (load.resistance_ohm + s * load.inductance_h)
-    # A floating star point takes up the harmonics that the three phases have in common.
-    flows = (harmonics % 3 != 0) | (load.neutral == "tied")
-    swing = modulation.index * np.sin(math.tau * np.arange(_POINTS) / _POINTS) / 2
-    upper, lower = (np.diag(np.clip(0.5 + sign * swing, 0, 1)) for sign in (-1, 1))
-    arm, out, drive, charge = map(_in_time, (arm_ohm, load_ohm, flows, s * converter.capacitance_f))
-    zero = np.zeros_like(arm)
-    system = np.block(  # its columns: i_upper, i_lower, V_upper, V_lower
-        [
-            [arm, arm, modules * upper, modules * lower],
-            [out, -out, modules * drive @ upper, -modules * drive @ lower],
-            [-upper, zero, charge, zero],
-            [zero, -lower, zero, charge],
-        ]
-    )
-    sources = np.repeat([converter.dc_link_v, 0, 0, 0], _POINTS)
-    # Least squares, since at zero index nothing fixes how the arms share the link's voltage.
-    cycle = np.linalg.lstsq(system, sources)[0].reshape(4, _POINTS)
-    spectra = np.fft.rfft(cycle, norm="forward")
+def steady_state(circuit: Circuit) -> SteadyState:
+    """It leaves out dead time, junction drops and leakage. A schedule counts at its largest."""
+    wave, index = swing(circuit.modulation, _ANGLES_RAD), circuit.modulation.index
+    if circuit.grid:
+        wave = _swing_for_grid(circuit)
+        index = float(4 * abs(np.fft.rfft(wave, norm="forward")[1]))
+    spectra = np.fft.rfft(_cycle(circuit, wave), norm="forward")
     current_a, _, voltage_v, _ = np.fft.irfft(spectra, 10 * _POINTS, norm="forward")
     return SteadyState(
         mean_a=float(current_a.mean()),
@@ -65,9 +54,73 @@ def steady_state(converter: Converter, modulation: Modulation, load: Load) -> St
         peak_a=float(np.abs(current_a).max()),
         second_harmonic_a=float(abs(spectra[0, 2] + spectra[1, 2])),
         ripple_v=float(np.ptp(voltage_v)),
+        index=index,
     )
 
 
-def _in_time(gains: NDArray[Any]) -> NDArray[np.float64]:
+def _impedances_ohm(circuit: Circuit) -> tuple[NDArray[Any], NDArray[Any]]:
+    """By harmonic: of an arm, and of the loop through an arm and twice the load."""
+    converter, load = circuit.converter, circuit.load
+    s = 1j * math.tau * circuit.modulation.output_hz * _HARMONICS
+    modules_ohm = converter.modules * (converter.switch_resistance_ohm + converter.esr_ohm / 2)
+    arm_ohm = converter.arm_resistance_ohm + modules_ohm + s * converter.arm_inductance_h
+    return arm_ohm, arm_ohm + 2 * (load.resistance_ohm + s * load.inductance_h)
+
+
+def _grid_current_a(circuit: Circuit) -> Floats:
+    assert circuit.grid is not None
+    active_a, reactive_a = (
+        max((point[1] for point in value), key=abs) if isinstance(value, list) else value
+        for value in (circuit.grid.active_a, circuit.grid.reactive_a)
+    )
+    return active_a * np.sin(_ANGLES_RAD) + reactive_a * np.cos(_ANGLES_RAD)
+
+
+def _swing_for_grid(circuit: Circuit) -> Floats:
+    """The sine for which (v_l − v_u)/2 has the fundamental that drives the grid's current."""
+    assert circuit.grid is not None
+    link_v, fundamental = circuit.converter.dc_link_v, _in_time(abs(_HARMONICS) == 1)
+    drop_v = _in_time(_impedances_ohm(circuit)[1] / 2) @ _grid_current_a(circuit)
+    wanted_v = circuit.grid.peak_v * np.sin(_ANGLES_RAD) + drop_v
+    wave = wanted_v / link_v
+    for _ in range(_CONTROL_ROUNDS if np.abs(wave).max() < 0.6 else 0):  # far past 1/2, none serves
+        _, _, upper_v, lower_v = circuit.converter.modules * _cycle(circuit, wave)
+        output_v = ((0.5 + wave) * lower_v - (0.5 - wave) * upper_v) / 2
+        wave = wave + fundamental @ (wanted_v - output_v) / link_v
+    return wave
+
+
+def _cycle(circuit: Circuit, wave: Floats) -> Floats:
+    """i_upper, i_lower, V_upper and V_lower through one cycle, for n = 1/2 ∓ `wave`."""
+    converter, modules = circuit.converter, circuit.converter.modules
+    arm_ohm, load_ohm = _impedances_ohm(circuit)
+    # At a harmonic that the arms' voltages do not drive, the current is what the sources say.
+    # A floating star point takes up those that the three phases have in common.
+    drives_load = (_HARMONICS % 3 != 0) | (circuit.load.neutral == "tied")
+    drives_leg = (abs(_HARMONICS) != 2) | (circuit.control.circulating_hz == 0)
+    sources = np.zeros((4, _POINTS))
+    sources[0] = converter.dc_link_v
+    if circuit.grid:
+        drives_load = np.zeros(_POINTS, bool)
+        sources[1] = _in_time(load_ohm) @ _grid_current_a(circuit)
+    upper, lower = (np.diag(np.clip(0.5 + sign * wave, 0, 1)) for sign in (-1, 1))
+    siemens = 1j * math.tau * circuit.modulation.output_hz * _HARMONICS * converter.capacitance_f
+    arm, out, charge = map(_in_time, (arm_ohm, load_ohm, siemens))
+    leg, load = modules * _in_time(drives_leg), modules * _in_time(drives_load)
+    zero = np.zeros_like(arm)
+    system = np.block(
+        [
+            [arm, arm, leg @ upper, leg @ lower],
+            [out, -out, load @ upper, -load @ lower],
+            [-upper, zero, charge, zero],
+            [zero, -lower, zero, charge],
+        ]
+    )
+    # Least squares, since at zero index nothing fixes how the arms share the link's voltage.
+    solution: Floats = np.linalg.lstsq(system, sources.ravel())[0]
+    return solution.reshape(4, _POINTS)
+
+
+def _in_time(gains: NDArray[Any]) -> Floats:
     """The matrix that multiplies each harmonic of a cycle by its gain."""
     return np.fft.ifft(gains[:, None] * np.fft.fft(np.eye(_POINTS), axis=0), axis=0).real

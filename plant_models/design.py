@@ -14,15 +14,27 @@ from plant_models.parameters import Converter, Modulation
 
 
 @dataclass(frozen=True)
-class ClampLoop:
-    """The series RLC circuit that a conducting clamp forms with its two capacitors, (4)."""
+class SeriesLoop:
+    """A series RLC circuit that a step of voltage drives."""
 
     resistance_ohm: float
     inductance_h: float
     capacitance_f: float
 
     @classmethod
-    def of(cls, converter: Converter) -> Self:
+    def of_precharge(cls, converter: Converter, resistor_ohm: float) -> Self:
+        """A blocked leg across the link: both arms, with every module inserted by its diode."""
+        modules_ohm = converter.modules * (converter.esr_ohm + converter.switch_resistance_ohm)
+        return cls(
+            2 * (resistor_ohm + converter.arm_resistance_ohm + modules_ohm),
+            2 * converter.arm_inductance_h,
+            converter.capacitance_f / (2 * converter.modules),
+        )
+
+    @classmethod
+    def of_clamp(cls, converter: Converter) -> Self:
+        """A conducting clamp with its two capacitors, (4)."""
+        assert converter.clamp_inductance_h is not None
         path_ohm = converter.clamp_resistance_ohm + converter.switch_resistance_ohm
         return cls(
             2 * converter.esr_ohm + path_ohm,
@@ -85,13 +97,23 @@ def mean_clamp_currents_a(
 def least_level_adjustment(
     modulation: Modulation, state: SteadyState, leakage_a: Sequence[float]
 ) -> float:
-    """The Δ below which some b_j is negative. Infinite if there is no current to steer."""
+    """The size of Δ below which some b_j is negative. Infinite if there is no current to steer."""
     surplus_a = _surplus_a(leakage_a)
     needy = surplus_a > 1e-9 * sum(leakage_a)  # more than rounding
-    per_adjustment_a = _pumped_a(modulation, state, len(leakage_a))[needy]
+    per_adjustment_a = np.abs(_pumped_a(modulation, state, len(leakage_a))[needy])
     if (per_adjustment_a <= 0).any():
         return math.inf
     return float((surplus_a[needy] / per_adjustment_a).max(initial=0))
+
+
+def level_adjustment_sign(modulation: Modulation, state: SteadyState) -> int:
+    """The sign that Δ needs: negative for a fixed one, where power flows into the link."""
+    return -1 if state.mean_a < -1e-6 and not modulation.level_follows_current else 1
+
+
+def phase_margin_deg(bandwidth_hz: float, delay_s: float) -> float:
+    """Of a current loop, which is an integrator behind a delay: 90° − 360°·f·delay."""
+    return 90 - 360 * bandwidth_hz * delay_s
 
 
 def _pumped_a(modulation: Modulation, state: SteadyState, modules: int) -> NDArray[np.float64]:

@@ -1,9 +1,47 @@
-"""The modulator's per-module constants. Numbers in brackets are the paper's equations."""
+"""The one modulator on the Python side. Numbers in brackets are the paper's equations."""
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
+
+from plant_models.parameters import CarrierOrder, Modulation
+
+LATCHES_PER_PERIOD = {"none": 0, "period": 1, "half-period": 2}
 
 
 def level_shares(modules: int) -> NDArray[np.float64]:
     """δ_j / Δ = 1/2 − (j − 1)/(N − 1), from (11)."""
     return np.linspace(0.5, -0.5, modules)
+
+
+def carrier_shifts(order: CarrierOrder, modules: int, arm: str) -> NDArray[np.float64]:
+    """φ_j, in turns of the carrier."""
+    rising, upper = np.arange(modules) / modules, arm.endswith("upper")
+    if order == "same" or (order != "falling" and upper != (order == "reversed")):
+        return rising
+    return rising[::-1] + (0.5 / modules if order == "interleaved" else 0.0)
+
+
+def carrier(turns: NDArray[np.float64]) -> NDArray[np.float64]:
+    """A triangle that is 0 at whole turns, and 1 between them."""
+    return 1 - np.abs(2 * (turns % 1) - 1)
+
+
+def swing(modulation: Modulation, angle_rad: NDArray[np.float64]) -> NDArray[np.float64]:
+    """What the lower arm's reference adds to 1/2, and the upper arm's takes from it."""
+    wave = np.sin(angle_rad) + modulation.third_harmonic * np.sin(3 * angle_rad)
+    return modulation.index / 2 * wave
+
+
+def phase_shifted_gates(
+    modulation: Modulation, modules: int, time_s: NDArray[np.float64]
+) -> NDArray[np.bool_]:
+    """The upper arm's gates at these instants, by [instant, module], with no latch."""
+    assert modulation.carrier_hz is not None
+    angle_rad = math.tau * modulation.output_hz * time_s + math.radians(modulation.phase_deg)
+    reference = 0.5 - swing(modulation, angle_rad)[:, None]
+    shifts = carrier_shifts(modulation.carrier_order, modules, "upper")
+    carriers = carrier(modulation.carrier_hz * time_s[:, None] + shifts)
+    level = modulation.level_adjustment * level_shares(modules)
+    return reference - level > carriers + 1e-9  # rounding must not split ties

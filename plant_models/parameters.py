@@ -1,18 +1,25 @@
 """What is known about a converter without opening it: nameplate, modulation and sensors."""
 
+import math
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic_core import PydanticKnownError
 
 ARMS = ("upper", "lower")
 THREE_PHASE_ARMS = tuple(f"{phase}_{arm}" for phase in "abc" for arm in ARMS)
 MAX_MODULES = 400
+MAX_LAG_S = 0.01
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 SampleRate = Annotated[float, Field(ge=10, le=1e7)]
 ModulationIndex = Annotated[float, Field(ge=0, le=2)]
 ReferenceOffset = Annotated[float, Field(ge=-1, le=1)]
+Lag = Annotated[float, Field(ge=0, le=MAX_LAG_S)]
+ModulationKind = Literal["phase-shifted", "level-shifted", "nearest-level", "held"]
+CarrierOrder = Literal["mirrored", "same", "reversed", "interleaved", "falling"]
+Latch = Literal["none", "period", "half-period"]
 
 
 class Section(BaseModel):
@@ -32,11 +39,22 @@ class Converter(Section):
     switch_resistance_ohm: NonNegative = 0.0
     junction_drop_v: NonNegative = 0.0
     dead_time_s: NonNegative = 0.0
+    driver_delay_s: Lag = 0.0
+    """From the recorded command to the switch."""
     arm_inductance_h: Positive
     arm_resistance_ohm: NonNegative = 0.0
-    clamp_inductance_h: Positive
+    clamps: bool = True
+    """False for an ordinary half-bridge MMC. The clamp keys are then ignored."""
+    clamp_inductance_h: Annotated[Positive | None, Field(validate_default=True)] = None
     clamp_resistance_ohm: NonNegative = 0.0
     clamp_drop_v: NonNegative = 0.0
+
+    @field_validator("clamp_inductance_h")
+    @classmethod
+    def _clamps_need_it(cls, henry: float | None, info: ValidationInfo) -> float | None:
+        if henry is None and info.data.get("clamps"):
+            raise PydanticKnownError("missing")
+        return henry
 
     @property
     def arms(self) -> tuple[str, ...]:
@@ -55,18 +73,122 @@ class Converter(Section):
 
 
 class Modulation(Section):
-    """Phase-shifted carriers with level adjustment: (11), or (16) if it follows the current."""
+    """How the gates are made. Level adjustment is (11), or (16) if it follows the current."""
 
-    carrier_hz: Annotated[float, Field(ge=1, le=1e6)]
+    kind: ModulationKind = "phase-shifted"
+    """Under "held", gates change only once a sample, whatever decides them."""
+    carrier_hz: Annotated[
+        Annotated[float, Field(ge=1, le=1e6)] | None, Field(validate_default=True)
+    ] = None
     output_hz: Annotated[float, Field(ge=0.1, le=1e4)]
     phase_deg: float = 0.0
     index: ModulationIndex
     level_adjustment: ReferenceOffset = 0.0
     level_follows_current: bool = False
+    carrier_order: CarrierOrder = "mirrored"
+    latch: Latch = "none"
+    """How often a module takes its reference: at once, or at its carrier's corners."""
+    third_harmonic: ReferenceOffset = 0.0
+    """As a share of the fundamental."""
+    digital: bool = False
+    """Whether the reference is computed once a sample, and held."""
+    latency_samples: Annotated[float, Field(ge=0, le=1)] = 1.0
+    """From a sample until the controller's commands apply: where held gates change."""
+
+    @field_validator("carrier_hz")
+    @classmethod
+    def _carriers_need_it(cls, hz: float | None, info: ValidationInfo) -> float | None:
+        if hz is None and info.data.get("kind") in ("phase-shifted", "level-shifted"):
+            raise PydanticKnownError("missing")
+        return hz
+
+    @property
+    def has_carriers(self) -> bool:
+        """Whether gates change between the controller's steps."""
+        return self.kind in ("phase-shifted", "level-shifted")
+
+    @property
+    def used_carrier_hz(self) -> float:
+        """Zero for a kind that has no carriers, whatever `carrier_hz` says."""
+        return (self.carrier_hz or 0.0) * self.has_carriers
+
+
+class Sensor(Section):
+    """One sensor's chain. The stages act in this order, and zero switches one off."""
+
+    ringing_share: Annotated[float, Field(ge=0, le=2)] = 0.0
+    """Of each step, which overshoots and rings."""
+    ringing_hz: Annotated[float, Field(ge=100, le=1e8)] = 500e3
+    ringing_decay_s: Annotated[float, Field(gt=0, le=MAX_LAG_S)] = 3e-6
+    time_constant_s: Lag = 0.0
+    """A transducer's lag: its 90 % response time over 2.3."""
+    first_order_hz: NonNegative = 0.0
+    second_order_hz: NonNegative = 0.0
+    """Butterworth."""
+    average_s: Lag = 0.0
+    """A moving mean, applied `average_order` times: 3 is a sigma-delta's sinc³."""
+    average_order: Annotated[int, Field(ge=1, le=5)] = 1
+    delay_s: Lag = 0.0
+    gain: Positive = 1.0
+    gain_tolerance: Annotated[float, Field(ge=0, le=0.5)] = 0.0
+    """The most by which the real gain may differ from `gain`, as a share."""
+    range: list[float] = []
+    """The lowest and the highest reading."""
+    bits: Annotated[int, Field(ge=0, le=32)] = 0
+    """Over `range`."""
+
+    @property
+    def unclipped(self) -> tuple[float, float]:
+        """The readings between these are sound. They lie just inside the range, for rounding."""
+        if not self.range:
+            return -math.inf, math.inf
+        least, most = self.range
+        return least + 1e-6 * (most - least), most - 1e-6 * (most - least)
+
+    @field_validator("first_order_hz", "second_order_hz")
+    @classmethod
+    def _not_too_slow(cls, hz: float) -> float:
+        if 0 < hz < 100:
+            raise ValueError("a corner must be 100 Hz or more, or 0 for none")
+        return hz
+
+    @field_validator("range")
+    @classmethod
+    def _low_then_high(cls, ends: list[float]) -> list[float]:
+        if ends and not (len(ends) == 2 and ends[0] < ends[1]):
+            raise ValueError("it must be [lowest, highest]")
+        return ends
+
+    @field_validator("bits")
+    @classmethod
+    def _bits_span_a_range(cls, bits: int, info: ValidationInfo) -> int:
+        if bits and info.data.get("range") == []:
+            raise ValueError("bits need a range")
+        return bits
 
 
 class Sensors(Section):
-    """Standard deviations of the white noise on each arm's two sensors."""
+    """What the user knows of each arm's sensors. The noises are white, and are given as σ."""
 
+    voltage_groups: Annotated[int, Field(ge=1, le=MAX_MODULES)] = 1
+    """Voltage sensors in an arm, each across one group of `group_bounds`."""
     voltage_noise_v: NonNegative = 0.0
+    """Of each of those sensors, which `voltage` describes too."""
     current_noise_a: NonNegative = 0.0
+    gate_delay_s: Lag = 0.0
+    """How old the recorded gates are."""
+    voltage: Sensor | None = None
+    current: Sensor | None = None
+
+    @property
+    def arm_noise_v(self) -> float:
+        """σ of `v_arm`, the sum of the groups' readings."""
+        return math.sqrt(self.voltage_groups) * self.voltage_noise_v
+
+
+def group_bounds(modules: int, groups: int) -> tuple[int, ...]:
+    """Group g holds the modules from `bounds[g]` up to `bounds[g + 1]`, counted from 0.
+
+    Their sizes differ by at most one. `group_start` in c/types.h is the same.
+    """
+    return tuple(g * modules // groups for g in range(groups + 1))

@@ -1,21 +1,35 @@
 """What only a simulated plant may know: the load and the modules as they really are."""
 
-from dataclasses import dataclass
-from typing import Annotated, Literal
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, Self
 
-from pydantic import Discriminator, Field, Tag
+import numpy as np
+from pydantic import Field, Tag
 
-from plant_models.parameters import Converter, Modulation, NonNegative, Positive, Section, Sensors
+from plant_models.control import BY_SHAPE, Control, DcLink, Grid, Start
+from plant_models.parameters import (
+    Converter,
+    Modulation,
+    NonNegative,
+    Positive,
+    Section,
+    Sensor,
+    Sensors,
+)
 
 NO_LEAKAGE_OHM = 1e12
+SPREAD_KEYS = {
+    "capacitance_f": "capacitance_share",
+    "esr_ohm": "esr_share",
+    "leakage_ohm": "leakage_ohm",
+}
+"""For each key of `[truth]`, the key of `[truth.spread]` that can stand for it."""
 
-# Choosing by shape keeps a wrong value to one error message, not one per alternative.
-_BY_SHAPE = Discriminator(lambda value: "<list>" if isinstance(value, list) else "<number>")
 PositivePerModule = Annotated[
-    Annotated[Positive, Tag("<number>")] | Annotated[list[Positive], Tag("<list>")], _BY_SHAPE
+    Annotated[Positive, Tag("<number>")] | Annotated[list[Positive], Tag("<list>")], BY_SHAPE
 ]
 NonNegativePerModule = Annotated[
-    Annotated[NonNegative, Tag("<number>")] | Annotated[list[NonNegative], Tag("<list>")], _BY_SHAPE
+    Annotated[NonNegative, Tag("<number>")] | Annotated[list[NonNegative], Tag("<list>")], BY_SHAPE
 ]
 
 
@@ -36,6 +50,34 @@ class ModuleValues(Section):
     initial_voltage_v: NonNegativePerModule | None = None
 
 
+class Spread(Section):
+    """`[truth.spread]`: lists of any length, which are stretched over an arm from the top down."""
+
+    capacitance_share: Annotated[list[Positive], Field(min_length=1)] | None = None
+    """Of the nameplate's."""
+    esr_share: Annotated[list[NonNegative], Field(min_length=1)] | None = None
+    leakage_ohm: Annotated[list[Positive], Field(min_length=1)] | None = None
+
+    def module_values(self, converter: Converter) -> dict[str, list[float]]:
+        """What it stands for in this converter, by the keys of `[truth]`."""
+
+        def stretched(points: list[float]) -> list[float]:
+            places = np.linspace(0, len(points) - 1, converter.modules)
+            return list(np.interp(places, np.arange(len(points)), points))
+
+        values = {}
+        if self.capacitance_share:
+            shares = stretched(self.capacitance_share)
+            values["capacitance_f"] = [converter.capacitance_f * share for share in shares]
+        if self.esr_share:
+            values["esr_ohm"] = [converter.esr_ohm * share for share in stretched(self.esr_share)]
+        if self.leakage_ohm:  # as conductances, or a leaky module would vanish between sound ones
+            siemens = stretched([1 / ohm for ohm in self.leakage_ohm])
+            values["leakage_ohm"] = [1 / each for each in siemens]
+        # Rounded, so that 0.85 of 0.006 is written as 0.0051.
+        return {key: [float(f"{each:.12g}") for each in values[key]] for key in values}
+
+
 class Truth(ModuleValues):
     """Module values for all arms, the tables that override them, and the sensors' faults."""
 
@@ -50,6 +92,24 @@ class Truth(ModuleValues):
     voltage_offset_v: float = 0.0
     current_offset_a: float = 0.0
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    voltage_sensor: Sensor | None = None
+    """The chain that the rig really has. Keys that it lacks are as in `[sensors.voltage]`."""
+    current_sensor: Sensor | None = None
+    spread: Annotated[Spread | None, Field(exclude=True)] = None
+    """Only the lists that it gave are written out, so a stored run's truth cannot move."""
+
+    def with_spread_applied(self, converter: Converter) -> Self:
+        """With a list from `spread` for each key that has no value of its own."""
+        values = self.spread.module_values(converter) if self.spread else {}
+        lacking = {key: values[key] for key in values if getattr(self, key) is None}
+        return self.model_copy(update=lacking)
+
+    def __eq__(self, other: object) -> bool:
+        """By the values, wherever they came from."""
+        return isinstance(other, Truth) and self.model_dump() == other.model_dump()
+
+    def __hash__(self) -> int:
+        return hash(self.model_dump_json())
 
 
 @dataclass(frozen=True)
@@ -62,6 +122,20 @@ class Circuit:
     load: Load
     sensors: Sensors
     truth: Truth
+    dc_link: DcLink = field(default_factory=DcLink)
+    control: Control = field(default_factory=Control)
+    grid: Grid | None = None
+    start: Start | None = None
+    external_order: bool = False
+    """Whether the order of insertion comes from outside, and not from module sensors."""
+
+    @property
+    def voltage_sensor(self) -> Sensor:
+        return self.truth.voltage_sensor or self.sensors.voltage or Sensor()
+
+    @property
+    def current_sensor(self) -> Sensor:
+        return self.truth.current_sensor or self.sensors.current or Sensor()
 
     def module_values(self, arm: str, key: str) -> list[float]:
         """Each module's true `key`: from the most specific table that has it."""
@@ -69,7 +143,7 @@ class Circuit:
             "capacitance_f": self.converter.capacitance_f,
             "esr_ohm": self.converter.esr_ohm,
             "leakage_ohm": NO_LEAKAGE_OHM,
-            "initial_voltage_v": self.converter.rated_module_v,
+            "initial_voltage_v": 0.0 if self.start else self.converter.rated_module_v,
         }
         tables = (getattr(self.truth, arm), getattr(self.truth, arm.split("_")[-1]), self.truth)
         choices = (getattr(table, key, None) for table in tables)

@@ -1,4 +1,5 @@
 import os
+import signal
 
 import hypothesis
 import pytest
@@ -10,12 +11,19 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Keep out of the user's cache, and away from the user's credentials."""
+    """Keep out of the user's cache and credentials, and compile the filter once."""
     for name in ("MMC_HIL_USERNAME", "MMC_HIL_PASSWORD", "MMC_HIL_PASSWORD_FILE"):
         os.environ.pop(name, None)
+    if hasattr(signal, "SIGQUIT"):  # a shell ignores it for a background job and all its children
+        signal.signal(signal.SIGQUIT, signal.SIG_DFL)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if hasattr(config, "cache"):
         os.environ["MMC_HIL_CACHE"] = str(config.cache.mkdir("fmus"))
+    if config.getoption("numprocesses", None):  # or every worker and node would compile it
+        from estimator_node.job import Catalogue, warmed_job
+        from tests.estimator_node.converters import resized
+
+        warmed_job(resized(48).job_settings(), Catalogue())
 
 
 @pytest.fixture(scope="session")

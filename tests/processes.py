@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import getpass
 import os
 import socket
 import subprocess
@@ -89,18 +88,15 @@ def free_port(scheme="tcp"):
 class Mosquitto:
     """It can be killed and started again, as `orchestrator.testing.Broker` can."""
 
-    def __init__(self, folder, configuration=None):
+    def __init__(self, folder, configuration=None, *, further="", host="127.0.0.1"):
         self._program, self._folder, self._process = need_program("mosquitto"), folder, None
         self.port = free_port()
-        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self.url = f"mqtt://{host}:{self.port}"
         text = (
             configuration or "listener 8883 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true"
         )
-        # Started by root, it would become another user, who cannot read the test's files.
-        text = f"user {getpass.getuser()}\n{text}\n".replace(
-            "listener 8883", f"listener {self.port}"
-        )
-        (folder / "test.conf").write_text(text)
+        text = text.replace("listener 8883 127.0.0.1", f"listener {self.port} {host}")
+        (folder / "test.conf").write_text(f"{text}\n{further}\n")
 
     async def start(self):
         self._process = psutil.Popen(

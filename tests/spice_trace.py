@@ -40,9 +40,14 @@ def spice_trace(scenario):
     if scenario.converter.phases > 1 or scenario.events or modulation.level_follows_current:
         raise ValueError("the netlist is of one leg, with no events and a fixed level adjustment")
     gates = [_gate(scenario, arm, j) for arm in ARMS for j in range(modules)]
+    stimulus = _stimulus(gates, scenario.converter.dead_time_s)
+    if scenario.start:
+        if scenario.start.blocked_s < scenario.duration_s or not scenario.converter.dead_time_s:
+            raise ValueError("a start must stay blocked, and needs the diodes of real switches")
+        gates, stimulus = [Gate(0, np.empty(0))] * len(gates), "0" + " 0s" * 2 * len(gates) + "\n"
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "leg.cir").write_text("\n".join(_netlist(scenario)) + "\n")
-        Path(folder, "gates.txt").write_text(_stimulus(gates, scenario.converter.dead_time_s))
+        Path(folder, "gates.txt").write_text(stimulus)
         run = subprocess.run(
             ["ngspice", "-b", "leg.cir"], cwd=folder, capture_output=True, text=True
         )
@@ -123,7 +128,7 @@ def _module(circuit, arm, j):
         yield f"Dd2{m} {below} {m} junction\nRs{m} {m} {m}s 50\nCs{m} {m}s {below} 1n"
     else:
         yield f"S1{m} {m}p {m} {m}g 0 high\nS2{m} {m} {below} 0 {m}g low"
-    if j:  # the clamp is isolated in the same way
+    if j and converter.clamps:  # the clamp is isolated in the same way
         yield f"Eb{m} {m}k 0 {m}p {above}p 1\nFb{m} {m}p {above}p Vb{m} 1"
         yield f"Vb{m} {m}k {m}l {converter.clamp_drop_v}"
         yield f"Lb{m} {m}l {m}b {converter.clamp_inductance_h}"
@@ -138,9 +143,10 @@ def _netlist(scenario):
         yield f"Vi{arm[0]} {top} {arm[0]}0 0"
         for j in range(modules):
             yield from _module(circuit, arm, j)
+    arm_ohm = converter.arm_resistance_ohm + (circuit.start.resistor_ohm if circuit.start else 0)
     for a, top, bottom in (("u", f"u{modules}", "out"), ("l", "out", "ltop")):
         yield f"La{a} {top} {a}r {converter.arm_inductance_h}\nRd{a} {top} {a}r 1e5"
-        yield f"Ra{a} {a}r {bottom} {converter.arm_resistance_ohm}"
+        yield f"Ra{a} {a}r {bottom} {arm_ohm}"
     yield f"Vb l{modules} n 0\nRl out ld {circuit.load.resistance_ohm}"
     yield f"Ll ld 0 {circuit.load.inductance_h}"
 
@@ -154,7 +160,8 @@ def _netlist(scenario):
     yield f".model clamp d(is=1e-6 n=0.005 rs={converter.clamp_resistance_ohm})"
     yield f".model junction d(is=1e-6 n={2 * (converter.junction_drop_v or 1)} rs=5e-4)"
 
-    step_s = (1e-6 if converter.clamp_inductance_h > 2e-6 else 5e-7) * (2 if real else 1)
+    quick_clamps = converter.clamps and converter.clamp_inductance_h <= 2e-6
+    step_s = (5e-7 if quick_clamps else 1e-6) * (2 if real else 1)
     probes = (
         f"v({a}0)-v({a}{modules}) i(vi{a}) " + " ".join(f"v({a}{j}v)" for j in range(modules))
         for a in "ul"

@@ -33,7 +33,12 @@ def blocks(page, *languages):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "console", "python")], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "tutorial.md"))
+        for page in PAGES
+        if blocks(page, "console", "python")
+    ],
 )
 def test_commands_and_code_run(page, tmp_path):
     """A page's blocks share one folder, and what they leave in the background."""
@@ -72,7 +77,8 @@ def test_what_cannot_run_here_is_at_least_valid(page):
     commands = typer.main.get_command(app).commands
     for language, text in blocks(page, "sh", "toml", "json"):
         if language == "json":
-            Alarm.model_validate(json.loads(text))
+            if "kind" in (message := json.loads(text)):
+                Alarm.model_validate(message)
         elif language == "toml":
             table = scenario_table(load_scenario())
             for key, value in tomllib.loads(text).items():

@@ -1,20 +1,25 @@
+import importlib.metadata
 import os
 import subprocess
 import sys
 import sysconfig
+import tomllib
 import venv
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
-from orchestrator import open_run
+from orchestrator import load_scenario, open_run, run
+from orchestrator.testing import assert_same_estimates
 from tests.needs import ROOT
-from tests.processes import PATIENCE_S
+from tests.processes import PATIENCE_S, assert_refused
 
 PACKAGES = ("plant_models", "fmus", "estimator_node", "orchestrator")
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it uses a POSIX environment's layout")
+@pytest.mark.slow
 def test_a_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
     """It borrows the dependencies from this environment, and so needs no network."""
 
@@ -36,6 +41,7 @@ def test_a_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
         return {p.relative_to(root) for p in found if p.is_file() and "__pycache__" not in p.parts}
 
     assert files(site) == files(ROOT)
+    assert (site / "mmc_hil_pytest.py").is_file()
     call(
         python,
         "-c",
@@ -44,3 +50,54 @@ def test_a_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
     call(prefix / "bin" / "mmc-hil", "run", "--estimator", "conventional", "--out", "run")
     assert open_run(tmp_path / "run").summary["status"] == "complete"
     assert (tmp_path / "run" / "report.html").stat().st_size > 10**6
+
+
+def project(folder):
+    return tomllib.loads((folder / "pyproject.toml").read_text())["project"]
+
+
+def with_dependencies(requirements):
+    for each in map(Requirement, requirements):
+        if each.marker is None or each.marker.evaluate({"extra": ""}):
+            distribution = importlib.metadata.distribution(each.name)
+            yield distribution
+            yield from with_dependencies(distribution.requires or ())
+
+
+def test_the_node_alone_has_the_version_and_the_bounds_of_the_whole():
+    node, whole = project(ROOT / "node"), project(ROOT)
+    assert node["version"] == whole["version"] + "+node"
+    assert set(node["dependencies"]) < set(whole["dependencies"])
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="it uses a POSIX environment's layout")
+def test_a_node_serves_with_only_its_own_dependencies(tmp_path, lab, in_process):
+    """They are linked in from this environment, so it needs no network."""
+    venv.create(tmp_path / "env")
+    python, site = tmp_path / "env/bin/python", Path(sysconfig.get_path("purelib"))
+    own_site = Path(sysconfig.get_path("purelib", vars={"base": tmp_path / "env"}))
+    pip = [sys.executable, "-m", "pip", "-q"]
+    offline = ["--no-deps", "--no-index"]
+    building = ["wheel", *offline, "--no-build-isolation", "-w", tmp_path, ROOT / "node"]
+    subprocess.run([*pip, *building], check=True)
+    installing = ["--python", python, "install", *offline, "--no-compile", *tmp_path.glob("*.whl")]
+    subprocess.run([*pip, *installing], check=True)
+    distributions = with_dependencies(project(ROOT / "node")["dependencies"])
+    files = {file for each in distributions for file in each.files if file.suffix != ".pyc"}
+    assert sum(file.locate().stat().st_size for file in files) < 500e6
+    for name in {file.parts[0] for file in files} - {".."}:
+        (own_site / name).symlink_to(site / name)
+
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": ""}, "text": True}
+    program = python.with_name("mmc-hil")
+    assert_refused(subprocess.run([program, "run"], capture_output=True, **options), 2, "install")
+    serving = [program, "node", "--broker", lab["broker"], "--name", "alone"]
+    with subprocess.Popen(serving, stdout=subprocess.PIPE, **options) as node:
+        try:
+            assert "ready" in node.stdout.readline()
+            scenario = load_scenario("closed-loop", {"duration_s": 0.1})
+            served = run(scenario, broker=lab["broker"], node="alone", out=tmp_path / "run")
+        finally:
+            node.kill()
+    assert_same_estimates(served, in_process(scenario))

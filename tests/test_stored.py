@@ -1,6 +1,7 @@
 """What a release wrote must stay readable. Never change these files: add newer ones beside them."""
 
 import asyncio
+import csv
 import json
 import shutil
 
@@ -10,13 +11,47 @@ import pytest
 
 from estimator_node.mqtt.address import parse_broker
 from estimator_node.protocol.frames import Kind, decode, encode
+from estimator_node.protocol.parts import Joiner
 from estimator_node.protocol.topics import topic
-from orchestrator import export_run, open_run
+from orchestrator import export_run, open_run, sweep
 from orchestrator.report.building import write_report
+from tests.interface import interface
 from tests.needs import ROOT
-from tests.processes import PATIENCE_S
+from tests.processes import PATIENCE_S, mmc_hil
 
 STORED = ROOT / "tests" / "stored"
+
+
+async def test_all_that_release_154d971_offered_is_still_there(tmp_path):
+    pinned = json.loads((STORED / "interface-154d971.json").read_text())
+    today = await interface(tmp_path)
+    for part, lines in pinned.items():
+        gone = [line for line in lines if line not in today[part] and " needs " not in line]
+        assert gone == [], part
+        needs = (line for line in today[part] if " needs " in line and line not in lines)
+        assert [line for line in needs if line.partition(" needs ")[0] in lines] == [], part
+
+
+def test_a_sweep_of_format_1_is_resumed_by_the_command_that_began_it(tmp_path):
+    (folder,) = shutil.copytree(STORED / "sweep-v1", tmp_path / "sweeps").iterdir()
+
+    def table():
+        with (folder / "results.csv").open(newline="") as file:
+            return list(csv.reader(file))
+
+    whole, journal = table(), folder / "cases.jsonl"
+    journal.write_bytes(journal.read_bytes().partition(b'\n{"case": "case-0003"')[0])
+    done = mmc_hil(
+        *("sweep", "realistic", "--set", "duration_s=0.05", "--estimator", "conventional"),
+        *("--grid", "modulation.index=0.6,0.9", "--cases", 2, "--seed", 5, "--workers", 1),
+        *("--draw", "truth.capacitance_f=uniform:0.005:0.007"),
+        cwd=tmp_path,
+    )
+    assert "resuming: 2 of 4 cases are done" in done.stdout, done.stdout + done.stderr
+    assert table()[:3] == whole[:3]
+    for row, expected in zip(table()[3:], whole[3:], strict=True):
+        assert row[:5] == expected[:5]
+        assert float(row[5]) == pytest.approx(float(expected[5]), rel=1e-3)
 
 
 def test_a_run_folder_of_format_1_opens_exports_reports_and_replays(tmp_path, in_process):
@@ -39,6 +74,46 @@ def test_a_run_folder_of_format_1_opens_exports_reports_and_replays(tmp_path, in
     np.testing.assert_allclose(replayed.voltage_v, block.estimates["conventional"].voltage_v)
 
 
+def test_a_run_folder_with_groups_inputs_and_a_failed_switch_opens_whole(tmp_path):
+    run = open_run(shutil.copytree(STORED / "run-v1-groups", tmp_path / "run"))
+    last = run.to_pandas(-1).iloc[0]
+    assert (last.v_group_lower_2, last.reference_upper) == (75.49401083390558, 0.4929317072096809)
+    assert last.c_std_upper_1 == pytest.approx(1.9345336e-05)
+    assert run.scenario.sensors.voltage.time_constant_s == 1.74e-05
+    assert "Failed switch in lower module 2" in write_report([run])[0].read_text("utf-8")
+    (run.path / "summary.json").write_text(json.dumps(run.summary | {"closed": False}))
+    again = open_run(run.path).summary  # worked out from the signals, inputs and alarms
+    assert again["faults"] == run.summary["faults"]
+    scores = again["estimators"]["edge-aware"]
+    assert scores["capacitance_error_pct"] == pytest.approx(35.60898)
+
+
+def test_a_sweep_over_a_recording_and_with_a_spread_is_resumed(tmp_path):
+    folder = shutil.copytree(STORED / "sweep-v1-recording", tmp_path / "sweep")
+    journal, source = (folder / "cases.jsonl").read_bytes(), STORED / "run-v1-groups"
+    options = {"overrides": {"truth.spread.capacitance_share": [0.9, 1.1]}, "out": folder}
+    grid = {"estimator.options.rls.forgetting": [0.99, 0.999]}
+    with pytest.warns(UserWarning, match="resonance"):
+        table = sweep(source, grid, plant=source, estimators=["rls"], **options)
+    assert table["innovation_rms_v"].tolist() == pytest.approx([22.277777, 24.586062])
+    assert (folder / "cases.jsonl").read_bytes() == journal
+
+
+def test_a_run_folder_of_format_2_opens_scores_exports_and_reports(tmp_path):
+    run = open_run(shutil.copytree(STORED / "run-v2", tmp_path / "run"))
+    assert (run.samples, run.kept) == (2500, [range(500, 750), range(2000, 2500)])
+    assert run.read(600, 601).v_cap[0, 0, 1] == 1193.9173999983602
+    assert run.read(-1).estimates["edge-aware"].voltage_v[0, 1, 0] == 1208.102948412983
+    assert run.trend().high["v_cap"][0, 0, 0] == 1200.0
+    export_run(run, tmp_path / "run.csv")
+    assert len((tmp_path / "run.csv").read_text().splitlines()) == 751
+    assert "stored example" in write_report([run])[0].read_text("utf-8")
+    (run.path / "summary.json").write_text(json.dumps(run.summary | {"closed": False}))
+    scores = open_run(run.path).summary["estimators"]["edge-aware"]
+    assert scores["max_error_pct"] == 0.03789887771121888
+    assert scores["max_error_at"]["time_s"] == 0.586  # among the deleted samples
+
+
 async def test_a_node_answers_the_frames_of_version_1(lab):
     stored = json.loads((STORED / "exchange-v1.json").read_text())
     opening, *requests, closing = map(bytes.fromhex, stored["requests"])
@@ -56,4 +131,26 @@ async def test_a_node_answers_the_frames_of_version_1(lab):
             for name, array in expected.arrays.items():
                 assert reply.arrays[name] == pytest.approx(array)
         assert (reply.kind, reply.fields["done"]) == (Kind.STATE, 2)
+        await client.publish(topic("requests", "lab", run), closing)
+
+
+async def test_a_node_answers_stored_parts_with_groups_and_a_reference(lab):
+    stored = json.loads((STORED / "exchange-v1-parts.json").read_text())
+    *requests, closing = map(bytes.fromhex, stored["requests"])
+    joiner = Joiner()
+    joined = (joiner.take(decode(bytes.fromhex(frame))) for frame in stored["replies"])
+    awaited = {reply.sequence: reply for reply in joined if reply}
+    assert [reply.kind for reply in awaited.values()] == [Kind.HEALTH, Kind.ESTIMATES, Kind.HEALTH]
+    run, address = decode(closing).run, parse_broker(lab["broker"])
+    async with aiomqtt.Client(address.host, address.port) as client, asyncio.timeout(PATIENCE_S):
+        await client.subscribe(topic("replies", "lab", run))
+        for request in requests:
+            await client.publish(topic("requests", "lab", run), request)
+        while awaited:
+            if reply := joiner.take(decode((await anext(client.messages)).payload)):
+                expected = awaited.pop(reply.sequence)
+                assert reply.kind == expected.kind
+                assert reply.fields.keys() >= expected.fields.keys()
+                for name, array in expected.arrays.items():
+                    assert reply.arrays[name] == pytest.approx(array)
         await client.publish(topic("requests", "lab", run), closing)

@@ -47,7 +47,17 @@ class Proportional(Controller):
         return {}
 
 
+class Sorting(Proportional):
+    """For a modulator that sorts: each module's shortfall, as a share of rated voltage."""
+
+    def __init__(self, setup: ArmSetup) -> None:
+        super().__init__(setup, gain=1.0)
+
+
 class Controllers(Plugins[Controller]):
     noun = "controller"
     base = Controller
-    built_in: ClassVar = {"proportional": "estimator_node.balancer.controllers:Proportional"}
+    built_in: ClassVar = {
+        "proportional": "estimator_node.balancer.controllers:Proportional",
+        "sorting": "estimator_node.balancer.controllers:Sorting",
+    }

@@ -8,10 +8,20 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from plant_models.parameters import Converter, Modulation, Sensors
+from plant_models.parameters import Converter, Modulation, NonNegative, Positive, Section, Sensors
+from plant_models.signals import SIGNALS
 
 Floats = NDArray[np.float64]
 UNKNOWN_GATE = -1
+
+
+class LearntModules(Section):
+    """What a first pass over the same recording found. Each list has a value for each module."""
+
+    capacitance_f: list[Positive]
+    capacitance_std_f: list[Positive]
+    leakage_a: list[float]
+    leakage_std_a: list[NonNegative]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +33,7 @@ class ArmSetup:
     converter: Converter
     modulation: Modulation
     sensors: Sensors | None = None
+    learnt: LearntModules | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,8 +46,12 @@ class ArmSamples:
     """Arm current in amperes, shape (samples,). Positive current charges an inserted module."""
     gates: NDArray[np.int8]
     """Commanded state at each instant, shape (samples, modules): 1 inserted, 0 bypassed."""
+    v_group: Floats | None = None
+    """With `sensors.voltage_groups`, each sensor's volts, shape (samples, groups)."""
     duty: Floats | None = None
     """Commanded inserted share of the interval that ends at each instant, if the plant has it."""
+    reference: Floats | None = None
+    """The share of the arm that the modulator was told to insert just before each instant."""
     signed_offset: Floats | None = None
     """In closed loop, what the modulator added to each reference during that interval, times the
     sign of the previous sample's current. Shape (samples, modules)."""
@@ -49,7 +64,7 @@ class ArmSamples:
         # Always fresh copies of one type, so that each kernel is compiled only once.
         fields: dict[str, Any] = {
             name: np.array(
-                values if name == "level_adjustment" else values[:, arm],
+                values if SIGNALS[name].per == "converter" else values[:, arm],
                 np.int8 if name == "gates" else np.float64,
                 order="C",
             )
@@ -69,7 +84,7 @@ class ArmEstimates:
     """The current that drains each capacitor and that the arm current does not explain."""
     capacitance_std_f: Floats | None = None
     leakage_std_a: Floats | None = None
-    """Protection judges capacitance and leakage only where they come with a deviation."""
+    """Protection judges capacitance and leakage only where they come with a σ."""
 
 
 @dataclass(frozen=True, kw_only=True)

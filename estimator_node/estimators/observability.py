@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from plant_models.modulation import level_shares
+from plant_models.modulation import phase_shifted_gates
 from plant_models.parameters import Converter, Modulation
 
 HIDDEN_BELOW = 0.05
@@ -32,7 +32,9 @@ class Sampling:
 
 
 def judge_sampling(converter: Converter, modulation: Modulation, sample_hz: float) -> Sampling:
-    """Judge a rate before any sample is taken."""
+    """Judge a rate before any sample is taken. Sorted gates follow no plan, and pass."""
+    if modulation.kind != "phase-shifted":
+        return Sampling(1.0, None, None)
     seen = _planned_visibility(converter.modules, modulation, sample_hz)
     if seen >= HIDDEN_BELOW:
         return Sampling(seen, None, None)
@@ -52,7 +54,7 @@ def visibility(coincidence: Floats) -> float:
 @functools.lru_cache
 def suggest_rate(modules: int, modulation: Modulation, sample_hz: float) -> float | None:
     """A round rate, a little above both this one and twice the carrier's, that shows them all."""
-    least_hz = max(sample_hz, 2 * modulation.carrier_hz)
+    least_hz = max(sample_hz, 2 * (modulation.carrier_hz or 0))
     step_hz = 10.0 ** math.floor(math.log10(least_hz / 20))
     rates = (round(step_hz * (least_hz // step_hz + steps), 6) for steps in _STEPS_UP)
     good = (hz for hz in rates if _planned_visibility(modules, modulation, hz) >= _GOOD_FROM)
@@ -61,6 +63,11 @@ def suggest_rate(modules: int, modulation: Modulation, sample_hz: float) -> floa
 
 def hidden_warning(modules: int, modulation: Modulation, sample_hz: float) -> str:
     """The one wording, before a run and after it."""
+    if modulation.kind != "phase-shifted":
+        return (
+            "some modules are only ever inserted together, or never, which hides the differences "
+            "between modules, so their estimates are uncertain"
+        )
     suggested_hz = suggest_rate(modules, modulation, sample_hz)
     advice = (
         f"sample_hz = {suggested_hz:.10g} would show them"
@@ -79,11 +86,5 @@ def _planned_visibility(modules: int, modulation: Modulation, sample_hz: float) 
     numbers = np.arange(math.ceil(min(count, _MOST_SAMPLES)))
     if count > _MOST_SAMPLES:  # a golden-ratio stride cannot fall in step with the carrier
         numbers = np.floor(numbers * (math.sqrt(5) - 1) / 2 % 1 * count)
-    time_s = numbers[:, None] / sample_hz
-    angle = 2 * np.pi * modulation.output_hz * time_s + math.radians(modulation.phase_deg)
-    reference = (1 - modulation.index * np.sin(angle)) / 2
-    turns = modulation.carrier_hz * time_s + np.arange(modules) / modules
-    carrier = 1 - np.abs(2 * (turns % 1) - 1)
-    level = modulation.level_adjustment * level_shares(modules)
-    gates = (reference - level > carrier + 1e-9).astype(np.float64)  # rounding must not split ties
+    gates = phase_shifted_gates(modulation, modules, numbers / sample_hz).astype(np.float64)
     return visibility(gates.T @ gates / len(gates))

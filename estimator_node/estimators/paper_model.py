@@ -43,8 +43,11 @@ def make_model(setup: ArmSetup, name: str) -> Model:
     compensated = name == "compensated"
     converter, modulation = setup.converter, setup.modulation
     period_s = 1 / setup.sample_hz
-    forward_s = max(1 - modulation.index, 0) / modulation.carrier_hz  # b = (1 − m)·T_sw
-    coupling = forward_s * period_s / (2 * converter.clamp_inductance_h * converter.capacitance_f)
+    coupling = 0.0
+    if converter.clamps and (henry := converter.clamp_inductance_h):
+        switching_hz = modulation.used_carrier_hz or setup.sample_hz
+        forward_s = max(1 - modulation.index, 0) / switching_hz  # b = (1 − m)·T_sw
+        coupling = forward_s * period_s / (2 * henry * converter.capacitance_f)
     cycle_samples = max(round(setup.sample_hz / modulation.output_hz), 1) if compensated else 0
     if cycle_samples > MAX_CYCLE_SAMPLES:
         raise ValueError(f"an output cycle may span at most {MAX_CYCLE_SAMPLES} samples")

@@ -10,9 +10,13 @@ Record = Any
 Records = NDArray[Any]
 
 
-def record_type(*fields: str) -> np.dtype[np.void]:
-    """Every field is a float, so that `.view(float)` gives a plain array of the same memory."""
-    return np.dtype([(name, np.float64) for name in fields], align=True)
+def record_type(*fields: str, **arrays: int | tuple[int, ...]) -> np.dtype[np.void]:
+    """Every field is a float, so that `.view(float)` gives a plain array of the same memory.
+
+    `arrays` gives the shapes of the fields that hold several.
+    """
+    nested = [(name, np.float64, shape) for name, shape in arrays.items()]
+    return np.dtype([*((name, np.float64) for name in fields), *nested], align=True)
 
 
 def one_record(**values: float) -> Records:

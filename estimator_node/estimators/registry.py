@@ -15,6 +15,7 @@ class Registry(Plugins[Estimator]):
         "edge-aware": "estimator_node.estimators.edge_aware.estimator:EdgeAware",
         "conventional": "estimator_node.estimators.paper:Conventional",
         "compensated": "estimator_node.estimators.paper:Compensated",
+        "arm-mean": "estimator_node.estimators.rivals.arm_mean:ArmMean",
         "adaline": "estimator_node.estimators.rivals.adaline:Adaline",
         "rls": "estimator_node.estimators.rivals.rls:Rls",
         "sliding-mode": "estimator_node.estimators.rivals.sliding_mode:SlidingMode",

@@ -10,13 +10,15 @@ from typing import Any, TypeVar
 
 import aiomqtt
 
+from estimator_node.mqtt import small_packets
 from estimator_node.mqtt.address import BrokerAddress
 
 OnMessage = Callable[[str, bytes], None]
 _Result = TypeVar("_Result")
 
 _KEEPALIVE_S = 4  # a silently cut connection shows after twice this
-_MAX_UNSENT = 256
+_MAX_UNSENT_ALARMS = 256
+_MAX_UNSENT_BYTES = 2**27  # the parts of the largest frame must all fit
 _QUICK_ACK = getattr(socket, "TCP_QUICKACK", None)
 
 
@@ -40,7 +42,7 @@ class DirectClient(aiomqtt.Client):
 
     aiomqtt's own queue and `publish` spend several tasks and system calls on a message, which
     would take most of a 1 ms control period. Use `send` in their place. The hooks used here are
-    those of aiomqtt 2.
+    those of aiomqtt 2 and paho 2. Without TLS, small messages also go past paho.
     """
 
     def __init__(self, address: BrokerAddress, on_message: OnMessage, timeout_s: float) -> None:
@@ -55,7 +57,7 @@ class DirectClient(aiomqtt.Client):
             keepalive=_KEEPALIVE_S,
             timeout=timeout_s,
             logger=self._last_error,
-            max_queued_outgoing_messages=_MAX_UNSENT,
+            max_queued_outgoing_messages=_MAX_UNSENT_ALARMS,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
         self._client.connect_timeout = timeout_s
@@ -63,19 +65,22 @@ class DirectClient(aiomqtt.Client):
         self._read_packet = self._client.loop_read
         self._client.loop_read = self._read_and_deliver  # type: ignore[method-assign]
         self._deliver = on_message
-        self._arrived: list[Any] = []
+        self._arrived: list[tuple[str, bytes]] = []
         self._owes_ack = False
         self._writing = False
-        self._unsent = 0
+        self._unsent_bytes = 0
 
     def send(self, topic: str, payload: bytes, qos: int = 0) -> bool:
         """Never waits. Returns false if the message was dropped."""
         paho = self._client
         behind = paho.want_write()
-        self._unsent = self._unsent + 1 if behind else 0
-        if self._unsent > _MAX_UNSENT:
+        self._unsent_bytes = self._unsent_bytes + len(payload) if behind else 0
+        if self._unsent_bytes > _MAX_UNSENT_BYTES:
             return False
-        self._writing, self._owes_ack = not behind, False
+        self._owes_ack = False
+        if not (behind or qos) and self._send_small(topic, payload):
+            return True
+        self._writing = not behind
         try:
             if paho.publish(topic, payload, qos).rc or (self._writing and paho.loop_write()):
                 return False
@@ -83,6 +88,34 @@ class DirectClient(aiomqtt.Client):
             self._writing = False
         if not behind and paho.want_write() and (sock := paho.socket()):
             self._write_when_possible(sock)
+        return True
+
+    def _send_small(self, topic: str, payload: bytes) -> bool:
+        sock = self._client.socket()
+        if type(sock) is not socket.socket or len(topic) + len(payload) > small_packets.MAX_BYTES:
+            return False
+        packet = small_packets.head(topic, len(payload)) + payload
+        try:
+            written = sock.send(packet)
+        except OSError:  # paho meets it again, and knows what to do
+            return False
+        if written < len(packet):
+            self._client._packet_queue(0, packet[written:], 0, 0)
+        return True
+
+    def _read_small(self) -> bool:
+        sock = self._client.socket()
+        if type(sock) is not socket.socket or self._client._in_packet["command"]:
+            return False
+        try:
+            found = small_packets.first_in(sock.recv(small_packets.MAX_BYTES, socket.MSG_PEEK))
+            if found is None:
+                return False
+            sock.recv(found[2])
+        except OSError as error:
+            self._last_error.text = str(error)  # a socket reports its error only once
+            return False
+        self._arrived.append(found[:2])
         return True
 
     async def lost(self) -> None:
@@ -119,15 +152,15 @@ class DirectClient(aiomqtt.Client):
 
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:  # noqa: ANN401
         if not message.retain:  # we retain nothing, so that would be a leftover
-            self._arrived.append(message)
+            self._arrived.append((message.topic, message.payload))
 
     def _read_and_deliver(self, max_packets: int = 1) -> Any:  # noqa: ANN401
         """Messages are handed on after paho's callback, which holds a lock that sending needs."""
-        status = self._read_packet(max_packets)
+        status = 0 if self._read_small() else self._read_packet(max_packets)
         while self._arrived:
             message, self._owes_ack = self._arrived.pop(0), True
             try:
-                self._deliver(message.topic, message.payload)
+                self._deliver(*message)
             except Exception as error:  # aiomqtt would take it for a broken connection
                 self._loop.call_exception_handler({"message": "on a message", "exception": error})
         if self._owes_ack and _QUICK_ACK:

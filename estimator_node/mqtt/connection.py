@@ -16,14 +16,24 @@ from plant_models.errors import RunError
 _FIRST_RETRY_S = 0.05
 _LAST_RETRY_S = 1.0
 _MAX_REFUSALS = 5
+_NOT_YET = "Server unavailable"  # as a broker says while it starts, or is full
 
 
 class _RefusedError(RunError):
     """The broker is there and says no, so trying again is unlikely to help."""
 
 
+def _without_dots(topic: str) -> str:
+    return topic.replace(".", "~")  # no node's name holds a tilde
+
+
 class Connection:
-    """Messages sent while it is down are dropped and counted; the protocol repeats them."""
+    """Messages sent while it is down are dropped and counted; the protocol repeats them.
+
+    Some brokers cannot carry a dot in a topic: NATS before 2.10 refuses it, and RabbitMQ turns it
+    into a slash. So it listens to both spellings of a topic, and where it finds such a broker it
+    writes a tilde for each dot.
+    """
 
     def __init__(
         self,
@@ -37,6 +47,8 @@ class Connection:
         self.address, self._topics, self._timeout_s = address, topics, timeout_s
         self._on_message, self._on_change = on_message, on_change
         self._client: DirectClient | None = None
+        self._dotted = [topic for topic in topics if "." in topic]
+        self._avoids_dots = False
         self._settled, self._failed = asyncio.Event(), asyncio.Event()
         self.trouble: str | None = "not yet connected"
         """Why it is down, while it is."""
@@ -68,8 +80,26 @@ class Connection:
         return self.failure
 
     def send(self, topic: str, payload: bytes, qos: int = 0) -> None:
+        if self._avoids_dots:
+            topic = _without_dots(topic)
         if self._client is None or not self._client.send(topic, payload, qos):
             self.dropped += 1
+
+    def _receive(self, topic: str, payload: bytes) -> None:
+        for dotted in self._dotted:
+            self._avoids_dots |= topic.startswith(dotted.replace(".", "/").rstrip("+"))
+        self._on_message(topic, payload)
+
+    async def _subscribe(self, client: DirectClient) -> None:
+        async def granted(topic: str) -> bool:
+            return not any(getattr(code, "is_failure", 0) for code in await client.subscribe(topic))
+
+        for topic in self._topics:
+            as_given = await granted(topic)
+            respelt = topic in self._dotted and await granted(_without_dots(topic))
+            if not (as_given or respelt):
+                raise _RefusedError(f"the broker {self.address} refused a subscription to {topic}")
+            self._avoids_dots |= not as_given
 
     async def _keep(self) -> None:
         deadline_s, pause_s, refusals = time.monotonic() + self._timeout_s, _FIRST_RETRY_S, 0
@@ -78,6 +108,8 @@ class Connection:
                 await self._serve_once()
                 pause_s, refusals = _FIRST_RETRY_S, 0
             except RunError as error:
+                if self._settled.is_set() and str(error) != self.trouble:
+                    self._on_change(str(error))
                 self.trouble = str(error)
                 refusals += isinstance(error, _RefusedError)
                 first_try_over = refusals or time.monotonic() + pause_s > deadline_s
@@ -91,15 +123,10 @@ class Connection:
 
     async def _serve_once(self) -> None:
         """Connect, subscribe, and return when the connection breaks."""
-        client = DirectClient(self.address, self._on_message, self._timeout_s)
+        client = DirectClient(self.address, self._receive, self._timeout_s)
         try:
             async with client:
-                codes = await client.subscribe([(topic, 0) for topic in self._topics])
-                if any(getattr(code, "is_failure", False) for code in codes):
-                    raise _RefusedError(
-                        f"the broker {self.address} refused a subscription to "
-                        + " or ".join(self._topics)
-                    )
+                await self._subscribe(client)
                 if self._settled.is_set():
                     self.reconnects += 1
                     self._on_change(f"connected to {self.address} again")
@@ -116,7 +143,8 @@ class Connection:
 
     def _explained(self, error: BaseException) -> RunError:
         if isinstance(error, MqttConnectError):
-            return _RefusedError(f"the broker {self.address} refused the connection: {error.rc}")
+            kind = RunError if str(error.rc) == _NOT_YET else _RefusedError
+            return kind(f"the broker {self.address} refused the connection: {error.rc}")
         if "[SSL" in str(error) and "EOF" not in str(error):
             return _RefusedError(f"TLS with the broker {self.address} failed: {error}")
         if "timed out" in str(error):

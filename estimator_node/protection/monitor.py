@@ -1,32 +1,65 @@
 """One arm's alarms. docs/protection.md gives the rules."""
 
 import math
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, Floats
-from estimator_node.estimators.compiling import kernel, subkernel
+from estimator_node.estimators.compiling import bare_kernel, subkernel
+from estimator_node.estimators.diagnosis import (
+    DOUBT_TEXTS,
+    FAULT_TEXTS,
+    DiagnosedEstimates,
+    Doubt,
+    SwitchFault,
+)
 from estimator_node.estimators.records import Record, Records, one_record
 from estimator_node.protection.latch import LATCH, judge
-from estimator_node.protection.sensors import current_is_dead, new_sensor_watch, voltage_is_dead
+from estimator_node.protection.sensors import (
+    a_group_is_dead,
+    current_is_dead,
+    new_sensor_watch,
+    voltage_is_dead,
+)
 from estimator_node.protection.settings import Alarm, AlarmKind, ProtectionSettings
+from plant_models.clock import Clock
 
 _KINDS: tuple[AlarmKind, ...] = get_args(AlarmKind)
-_UNITS = ("V", "V", "V", "F", "A", "V", "A")
+_UNITS = ("V", "V", "V", "F", "A", "V", "A", "", "")
 _OVER, _UNDER, _IMBALANCE, _CAPACITANCE, _LEAKAGE, _VOLTAGE_SENSOR, _CURRENT_SENSOR = range(7)
-_RAISE_AFTER_S = (0.001, 0.001, 0.02, 0.1, 0.06, 0.01, 0.01)
+_SWITCH_FAULT, _UNTRUSTED = 7, 8
+_RAISE_AFTER_S = (0.001, 0.001, 0.02, 0.1, 0.06, 0.01, 0.01, 0, 0)
 _LEAST_SENSOR_SAMPLES = 5
 _SUSPECT_SHARE = 0.1
 """Estimates are not judged once a sensor is this far on the way to its alarm."""
 _SETTLING_S = 0.1
-"""How long estimates are left to settle after a sensor's fault, or a start with no deviations."""
+"""How long estimates are left to settle after a sensor's fault, or a start with no σ."""
 _VOLTAGE_HYSTERESIS = 0.02
 _CAPACITANCE_HYSTERESIS = 0.03
 _SHARE_TO_CLEAR = 0.8
 """Of the limits on imbalance and leakage."""
+_EMPTY_SHARE, _CHARGED_SHARE = 0.6, 0.95
+"""Of the rated voltage. An arm that starts below the first is charging, up to the second."""
 _ABSENT = np.empty((0, 0))
+
+
+class _Rows(NamedTuple):
+    """A block's signals and estimates. What the estimator does not give is an empty array."""
+
+    v_arm: Floats
+    v_group: Floats
+    i_arm: Floats
+    gates: NDArray[np.int8]
+    voltage_v: Floats
+    std_v: Floats
+    capacitance_f: Floats
+    capacitance_std_f: Floats
+    leakage_a: Floats
+    leakage_std_a: Floats
+    doubt: NDArray[np.int8]
+    switch_fault: NDArray[np.int8]
 
 
 class ArmProtection:
@@ -37,12 +70,11 @@ class ArmProtection:
         converter, sample_hz = setup.converter, setup.sample_hz
         percent_v = converter.rated_module_v / 100
         self._limits = one_record(
-            over_v=settings.over_voltage_pct * percent_v,
-            under_v=settings.under_voltage_pct * percent_v,
+            rated_v=converter.rated_module_v,
+            **settings.module_limits(converter),
             imbalance_v=settings.imbalance_pct * percent_v,
             hysteresis_v=_VOLTAGE_HYSTERESIS * converter.rated_module_v,
             kept_share=1 - settings.capacitance_loss_pct / 100,
-            least_f=settings.min_capacitance_pct / 100 * converter.capacitance_f,
             leakage_a=settings.leakage_pct_per_s * percent_v * converter.capacitance_f,
             deviations=settings.deviations,
             assumed_std_v=settings.assumed_std_pct * percent_v,
@@ -50,14 +82,15 @@ class ArmProtection:
         )
         self._latches = np.zeros((len(_KINDS), converter.modules), LATCH)
         raise_after = np.ceil(np.array(_RAISE_AFTER_S) * sample_hz)
-        sensors = raise_after[_VOLTAGE_SENSOR:]
+        sensors = raise_after[_VOLTAGE_SENSOR:_SWITCH_FAULT]
         sensors[:] = np.maximum(sensors, _LEAST_SENSOR_SAMPLES)
         self._latches["raise_after"] = raise_after[:, None]
         # Ripple must not clear an alarm that its next peak raises again.
         clear_after_s = max(settings.clear_after_s, 1.5 / setup.modulation.output_hz)
         self._latches["clear_after"] = clear_after_s * sample_hz
+        self._latches["clear_after"][_UNTRUSTED] = 0  # the estimator has already waited
         self._watch = new_sensor_watch(setup)
-        self._clock = one_record(seen=0, trusted_from=0)
+        self._clock = one_record(seen=0, trusted_from=0, judged=0, charged=0)
         self._shown_f = np.zeros(converter.modules)
 
     def update(self, samples: ArmSamples, estimates: ArmEstimates, origin: float) -> list[Alarm]:
@@ -79,11 +112,17 @@ class ArmProtection:
             if values is not _ABSENT and values.shape != samples.gates.shape:
                 raise ValueError(f"estimates have shape {values.shape}, not {samples.gates.shape}")
         memory = (self._limits, self._latches, self._watch, self._clock, self._shown_f)
-        signals = (samples.v_arm, samples.i_arm, samples.gates)
+        verdicts = (np.empty(0, np.int8), np.empty((0, 0), np.int8))
+        if isinstance(estimates, DiagnosedEstimates):
+            verdicts = (estimates.doubt, estimates.switch_fault)
+        grouped = len(self._watch) > 1 and samples.v_group is not None
+        v_group = samples.v_group if grouped else _ABSENT
+        signals = (samples.v_arm, v_group, samples.i_arm, samples.gates)
+        rows = _Rows._make((*signals, *columns, *verdicts))
         alarms: list[Alarm] = []
         row = -1
-        while (row := _next_change(row + 1, *memory, *signals, *columns)) >= 0:
-            time_s = (origin + row) / self._setup.sample_hz
+        while (row := _next_change(row + 1, *memory, rows)) >= 0:
+            time_s = Clock(self._setup.sample_hz, origin).time_s(row)
             for kind, module in np.argwhere(self._latches["changed"]).tolist():
                 alarms.append(self._alarm(kind, module, time_s))
             self._latches["changed"] = 0
@@ -101,15 +140,26 @@ class ArmProtection:
     def _alarm(self, kind: int, module: int, time_s: float) -> Alarm:
         latch = self._latches[kind, module]
         value, limit = float(latch["value"]), float(latch["limit"])
+        cause = None
+        if kind in (_SWITCH_FAULT, _UNTRUSTED):  # their latches hold a code, not a quantity
+            if latch["active"]:
+                code = int(value)
+                cause = (
+                    DOUBT_TEXTS[Doubt(code)]
+                    if kind == _UNTRUSTED
+                    else FAULT_TEXTS[SwitchFault(code)]
+                )
+            value = math.nan
         return Alarm(
             kind=_KINDS[kind],
             arm=self._setup.arm,
-            module=module + 1 if kind < _VOLTAGE_SENSOR else None,
+            module=module + 1 if kind < _VOLTAGE_SENSOR or kind == _SWITCH_FAULT else None,
             time_s=time_s,
             active=bool(latch["active"]),
             value=value if math.isfinite(value) else None,
             limit=limit if math.isfinite(limit) else None,
             unit=_UNITS[kind],
+            cause=cause,
         )
 
 
@@ -125,13 +175,21 @@ def _judge_sensor(latch: Record, clock: Record, settling: float, dead: bool, val
 
 @subkernel
 def _judge_voltage(
-    limits: Record, latches: Records, j: int, voltage_v: float, mean_v: float, std_v: float
+    limits: Record,
+    latches: Records,
+    j: int,
+    voltage_v: float,
+    mean_v: float,
+    std_v: float,
+    charged: bool,
 ) -> int:
     doubt_v = limits.deviations * std_v
     low_v, high_v, apart_v = voltage_v - doubt_v, voltage_v + doubt_v, abs(voltage_v - mean_v)
     limit_v = limits.over_v
     good = voltage_v < limit_v - limits.hysteresis_v
     changes = judge(latches[_OVER, j], low_v > limit_v, good, voltage_v, limit_v)
+    if not charged:
+        return changes
     limit_v = limits.under_v
     good = voltage_v > limit_v + limits.hysteresis_v
     changes += judge(latches[_UNDER, j], high_v < limit_v, good, voltage_v, limit_v)
@@ -140,7 +198,50 @@ def _judge_voltage(
     return changes + judge(latches[_IMBALANCE, j], bad, good, voltage_v - mean_v, limit_v)
 
 
-@kernel
+@subkernel
+def _judge_diagnosis(latches: Records, rows: _Rows, k: int) -> int:
+    """The estimator's own verdicts, which it has already made sure of."""
+    doubt = rows.doubt[k]
+    named = doubt > Doubt.PASSING.value
+    changes = judge(latches[_UNTRUSTED, 0], named, not named, doubt, math.nan)
+    for j in range(rows.switch_fault.shape[1]):
+        fault = rows.switch_fault[k, j]
+        changes += judge(latches[_SWITCH_FAULT, j], fault > 0, fault == 0, fault, math.nan)
+    return changes
+
+
+@subkernel
+def _judge_capacitor(
+    limits: Record, latches: Records, shown_f: Floats, rows: _Rows, k: int, j: int
+) -> int:
+    changes = 0
+    if len(rows.capacitance_f) and len(rows.capacitance_std_f):
+        value, doubt = rows.capacitance_f[k, j], limits.deviations * rows.capacitance_std_f[k, j]
+        if value - doubt > shown_f[j]:
+            shown_f[j] = value - doubt
+        limit = max(limits.kept_share * shown_f[j], limits.least_f)
+        good = value - doubt > limit * (1 + _CAPACITANCE_HYSTERESIS)
+        changes += judge(latches[_CAPACITANCE, j], value + doubt < limit, good, value, limit)
+    if len(rows.leakage_a) and len(rows.leakage_std_a):
+        value, doubt = rows.leakage_a[k, j], limits.deviations * rows.leakage_std_a[k, j]
+        limit = limits.leakage_a
+        good = value + doubt < _SHARE_TO_CLEAR * limit
+        changes += judge(latches[_LEAKAGE, j], value - doubt > limit, good, value, limit)
+    return changes
+
+
+@subkernel
+def _is_charged(limits: Record, clock: Record, mean_v: float, std_v: float) -> bool:
+    """Whether the modules have been charged, so that a low voltage is a fault."""
+    least_v = (_CHARGED_SHARE if clock.judged else _EMPTY_SHARE) * limits.rated_v
+    if mean_v - limits.deviations * std_v > least_v:
+        clock.charged = 1
+    elif mean_v + limits.deviations * std_v < least_v:
+        clock.judged = 1
+    return bool(clock.charged)
+
+
+@bare_kernel
 def _next_change(
     first: int,
     all_limits: Records,
@@ -148,51 +249,39 @@ def _next_change(
     watches: Records,
     clocks: Records,
     shown_f: Floats,
-    v_arm: Floats,
-    i_arm: Floats,
-    gates: NDArray[np.int8],
-    voltage_v: Floats,
-    std_v: Floats,
-    capacitance_f: Floats,
-    capacitance_std_f: Floats,
-    leakage_a: Floats,
-    leakage_std_a: Floats,
+    rows: _Rows,
 ) -> int:
     """Judge rows from `first` on. Returns the first that changes an alarm, or else −1."""
     limits, watch, clock, modules = all_limits[0], watches[0], clocks[0], len(shown_f)
-    for k in range(first, len(v_arm)):
+    for k in range(first, len(rows.v_arm)):
         clock.seen += 1
-        inserted, lost, mean_v = 0, False, 0.0
+        inserted, lost, mean_v, least_std_v = 0, False, 0.0, limits.assumed_std_v
         for j in range(modules):
-            inserted += gates[k, j]
-            lost |= gates[k, j] < 0
-            mean_v += voltage_v[k, j] / modules
+            inserted += rows.gates[k, j]
+            lost |= rows.gates[k, j] < 0
+            mean_v += rows.voltage_v[k, j] / modules
+            if len(rows.std_v):
+                least_std_v = min(least_std_v, rows.std_v[k, j]) if j else rows.std_v[k, j]
         if lost:  # the link's fault, which says nothing of the converter
             continue
-        dead = voltage_is_dead(watch, v_arm[k], inserted)
-        changes = _judge_sensor(latches[_VOLTAGE_SENSOR, 0], clock, limits.settling, dead, v_arm[k])
-        dead = current_is_dead(watch, i_arm[k])
-        changes += _judge_sensor(
-            latches[_CURRENT_SENSOR, 0], clock, limits.settling, dead, i_arm[k]
-        )
-        trusted = clock.seen >= clock.trusted_from and (len(std_v) or clock.seen > limits.settling)
+        v_arm, i_arm, settling = rows.v_arm[k], rows.i_arm[k], limits.settling
+        dead = voltage_is_dead(watch, v_arm, inserted)
+        if len(rows.v_group):
+            dead |= a_group_is_dead(watches[1:], rows.v_group[k], rows.gates[k])
+        changes = _judge_sensor(latches[_VOLTAGE_SENSOR, 0], clock, settling, dead, v_arm)
+        dead = current_is_dead(watch, i_arm, inserted)
+        changes += _judge_sensor(latches[_CURRENT_SENSOR, 0], clock, settling, dead, i_arm)
+        trusted = clock.seen >= clock.trusted_from and (len(rows.std_v) or clock.seen > settling)
+        if trusted and len(rows.doubt):  # a dead sensor has its own alarm
+            changes += _judge_diagnosis(latches, rows, k)
+            trusted = rows.doubt[k] == 0
+        charged = trusted and _is_charged(limits, clock, mean_v, least_std_v)
         for j in range(modules if trusted else 0):
-            deviation_v = std_v[k, j] if len(std_v) else limits.assumed_std_v
-            changes += _judge_voltage(limits, latches, j, voltage_v[k, j], mean_v, deviation_v)
-            if len(capacitance_f) and len(capacitance_std_f):
-                value, doubt = capacitance_f[k, j], limits.deviations * capacitance_std_f[k, j]
-                if value - doubt > shown_f[j]:
-                    shown_f[j] = value - doubt
-                limit = max(limits.kept_share * shown_f[j], limits.least_f)
-                good = value - doubt > limit * (1 + _CAPACITANCE_HYSTERESIS)
-                changes += judge(
-                    latches[_CAPACITANCE, j], value + doubt < limit, good, value, limit
-                )
-            if len(leakage_a) and len(leakage_std_a):
-                value, doubt = leakage_a[k, j], limits.deviations * leakage_std_a[k, j]
-                limit = limits.leakage_a
-                good = value + doubt < _SHARE_TO_CLEAR * limit
-                changes += judge(latches[_LEAKAGE, j], value - doubt > limit, good, value, limit)
+            std_v = rows.std_v[k, j] if len(rows.std_v) else limits.assumed_std_v
+            voltage_v = rows.voltage_v[k, j]
+            changes += _judge_voltage(limits, latches, j, voltage_v, mean_v, std_v, charged)
+            if charged:
+                changes += _judge_capacitor(limits, latches, shown_f, rows, k, j)
         if changes:
             return k
     return -1

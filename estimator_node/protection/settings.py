@@ -1,10 +1,10 @@
 """The limits that raise alarms, and the alarms themselves."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
-from plant_models.parameters import NonNegative, Positive, Section
+from plant_models.parameters import Converter, NonNegative, Positive, Section
 
 AlarmKind = Literal[
     "over-voltage",
@@ -14,7 +14,11 @@ AlarmKind = Literal[
     "leakage",
     "voltage-sensor",
     "current-sensor",
+    "switch-fault",
+    "untrusted",
 ]
+FIRST_KINDS = get_args(AlarmKind)[:7]
+"""Those that every release knows."""
 
 
 class ProtectionSettings(Section):
@@ -34,9 +38,18 @@ class ProtectionSettings(Section):
     deviations: NonNegative = 3.0
     """By how many standard deviations an estimate must pass its limit."""
     assumed_std_pct: NonNegative = 3.0
-    """The deviation of voltages from an estimator that reports none."""
+    """The standard deviation of voltages from an estimator that reports none."""
     clear_after_s: Positive = 0.1
     """How long a value must be well inside its limit before its alarm clears."""
+
+    def module_limits(self, converter: Converter) -> dict[str, float]:
+        """Those that are both judged and drawn."""
+        percent_v = converter.rated_module_v / 100
+        return {
+            "over_v": self.over_voltage_pct * percent_v,
+            "under_v": self.under_voltage_pct * percent_v,
+            "least_f": self.min_capacitance_pct / 100 * converter.capacitance_f,
+        }
 
     @model_validator(mode="after")
     def _limits_in_order(self) -> Self:
@@ -51,9 +64,11 @@ class Alarm(Section):
     kind: AlarmKind
     arm: str
     module: int | None
-    """Counted from 1; `None` for a sensor."""
+    """Counted from 1; `None` for a whole arm."""
     time_s: float
     active: bool
     value: float | None
     limit: float | None
     unit: str
+    cause: Annotated[str | None, Field(exclude_if=lambda cause: cause is None)] = None
+    """In words, for `switch-fault` and `untrusted`."""

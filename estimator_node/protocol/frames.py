@@ -24,11 +24,15 @@ _MAX_DIMENSIONS = 8
 _CACHED_LAYOUT_BYTES = 2048
 
 Arrays = Mapping[str, NDArray[Any]]
-_Layout = tuple[tuple[str, str, tuple[int, ...]], ...]
+_Layout = tuple[tuple[str, np.dtype[Any], tuple[int, ...]], ...]
 
 
 class MalformedError(ValueError):
     """The peer's mistake: the message is counted and dropped."""
+
+
+class OtherVersionError(MalformedError):
+    """The peer speaks another version of the protocol."""
 
 
 class Kind(IntEnum):
@@ -37,6 +41,7 @@ class Kind(IntEnum):
     REPORT = 3
     PING = 4
     CLOSE = 5
+    PART = 64
     STATE = 129
     ESTIMATES = 130
     HEALTH = 131
@@ -67,23 +72,25 @@ def can_carry(array: NDArray[Any]) -> bool:
 def encode(message: Message) -> bytes:
     arrays = message.arrays
     fields = json.dumps(message.fields).encode() if message.fields else b""
-    layout = _layout_text(tuple((name, a.dtype.str, a.shape) for name, a in arrays.items()))
+    layout = _layout_text(tuple([(name, a.dtype, a.shape) for name, a in arrays.items()]))
     run = bytes.fromhex(message.run)
     head = _HEAD.pack(
         _MAGIC, VERSION, message.kind, run, message.sequence, len(fields), len(layout)
     )
-    body = b"".join([head, fields, layout, *(array.tobytes() for array in arrays.values())])
+    body = b"".join([head, fields, layout, *[array.tobytes() for array in arrays.values()]])
     return body + _CHECKSUM.pack(zlib.crc32(body))
 
 
 def decode(frame: bytes) -> Message:
     """The arrays are read-only views of `frame`."""
     end = len(frame) - _CHECKSUM.size
+    if len(frame) <= len(_MAGIC) or not frame.startswith(_MAGIC):
+        raise MalformedError(f"it does not begin with {_MAGIC.decode()} and a version")
+    if (version := frame[len(_MAGIC)]) != VERSION:
+        raise OtherVersionError(f"it is a frame of protocol version {version}, not {VERSION}")
     if not _HEAD.size <= end <= MAX_FRAME_BYTES:
         raise MalformedError(f"a frame cannot have {len(frame)} bytes")
-    magic, version, kind, run, sequence, fields_size, layout_size = _HEAD.unpack_from(frame)
-    if magic != _MAGIC or version != VERSION:
-        raise MalformedError(f"it is not a frame of version {VERSION}")
+    _, _, kind, run, sequence, fields_size, layout_size = _HEAD.unpack_from(frame)
     if zlib.crc32(memoryview(frame)[:end]) != _CHECKSUM.unpack_from(frame, end)[0]:
         raise MalformedError("its checksum is wrong")
     layout_at = _HEAD.size + fields_size
@@ -91,7 +98,7 @@ def decode(frame: bytes) -> Message:
     if offset > end or fields_size + layout_size > MAX_JSON_BYTES:
         raise MalformedError("its JSON parts are too long")
     try:
-        fields = json.loads(frame[_HEAD.size : layout_at]) if fields_size else {}
+        fields = json.loads(frame[_HEAD.size : layout_at].decode()) if fields_size else {}
         if not isinstance(fields, dict):
             raise ValueError("its fields are not an object")
         parse = _cached_layout if layout_size <= _CACHED_LAYOUT_BYTES else _parse_layout
@@ -108,7 +115,8 @@ def decode(frame: bytes) -> Message:
 
 @functools.lru_cache(maxsize=64)
 def _layout_text(layout: _Layout) -> bytes:
-    return json.dumps(layout, separators=(",", ":")).encode() if layout else b""
+    rows = [(name, dtype.str, shape) for name, dtype, shape in layout]
+    return json.dumps(rows, separators=(",", ":")).encode() if layout else b""
 
 
 def _parse_layout(text: bytes) -> _Layout:
@@ -119,7 +127,7 @@ def _parse_layout(text: bytes) -> _Layout:
             raise ValueError("an array's name, type or shape is wrong")
         if math.prod(max(size, 1) for size in shape) > MAX_FRAME_BYTES:
             raise ValueError("an array is larger than any frame")
-    return layout
+    return tuple((name, np.dtype(dtype), shape) for name, dtype, shape in layout)
 
 
 _cached_layout = functools.lru_cache(maxsize=64)(_parse_layout)

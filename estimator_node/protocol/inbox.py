@@ -33,6 +33,10 @@ class Inbox:
         self._replies.pop(self.done - self._window, None)
         self.done += 1
 
+    @property
+    def largest_reply_bytes(self) -> int:
+        return max(map(len, self._replies.values()), default=0)
+
     def state(self) -> dict[str, Any]:
         """The answer to a ping."""
         return {"done": self.done, "waiting": sorted(self._waiting)}

@@ -1,11 +1,29 @@
-"""What the arrays of `SAMPLES` and `ESTIMATES` must look like."""
+"""What the arrays and fields of requests and replies must look like."""
 
+from collections.abc import Iterable, Mapping
+from typing import Any, get_args
+
+import numpy as np
+from pydantic import TypeAdapter, ValidationError
+
+from estimator_node.estimators.base import Health
+from estimator_node.protection.settings import FIRST_KINDS, Alarm, AlarmKind
 from estimator_node.protocol.frames import Arrays, MalformedError
 from estimator_node.settings import JobSettings
+from plant_models.errors import RunError
+from plant_models.signals import SIGNALS, SOURCE_SIGNALS
 
-ESTIMATE_DTYPES = {"voltage_v": "<f8", "std_v": "<f4", "capacitance_f": "<f4"}
+ESTIMATE_DTYPES = {
+    "voltage_v": "<f8",
+    "std_v": "<f4",
+    "capacitance_f": "<f4",
+    "capacitance_std_f": "<f4",
+}
 COMMANDS = "commands"
-REQUIRED_SIGNALS = ("v_arm", "i_arm", "gates")
+FIRST_SIGNALS = ("v_arm", "i_arm", "gates", "duty", "signed_offset", "level_adjustment")
+"""Those that a node takes if it lists none, as the first release's does not."""
+
+_HEALTH = TypeAdapter(dict[str, dict[str, Health]])
 
 
 def estimate_key(place: int, quantity: str) -> str:
@@ -13,23 +31,75 @@ def estimate_key(place: int, quantity: str) -> str:
     return f"estimates/{place}/{quantity}"
 
 
+def alarm_fields(alarms: Iterable[Alarm]) -> dict[str, list[dict[str, Any]]]:
+    """A reply's fields. The first release fails on a kind it does not know, so those go apart."""
+    fields: dict[str, list[dict[str, Any]]] = {}
+    for alarm in alarms:
+        name = "alarms" if alarm.kind in FIRST_KINDS else "further_alarms"
+        fields.setdefault(name, []).append(alarm.model_dump())
+    return fields
+
+
+def alarms_in(fields: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """A reply's alarms, in order of time."""
+    alarms = [*fields.get("further_alarms", ()), *fields.get("alarms", ())]
+    return sorted(alarms, key=lambda alarm: alarm["time_s"])
+
+
+def known_alarms(fields: Mapping[str, Any]) -> tuple[list[dict[str, Any]], list[str]]:
+    """A reply's alarms without keys that a later release added, and a warning for a new kind."""
+    if "alarms" not in fields and "further_alarms" not in fields:
+        return [], []
+    alarms, warnings = [], []
+    try:
+        for alarm in alarms_in(fields):
+            if alarm["kind"] in get_args(AlarmKind):
+                alarms.append(Alarm.model_validate(alarm, extra="ignore").model_dump())
+            else:
+                warnings.append(
+                    f"the node raised alarms of the kind {alarm['kind']!r:.40}, which this release "
+                    "does not know and has not recorded"
+                )
+    except ValidationError as error:
+        raise RunError(f"the node sent an alarm {_problem(error)}") from error
+    except (KeyError, TypeError) as error:
+        raise RunError("the node's alarms are not a list, each with kind and time_s") from error
+    return alarms, warnings
+
+
+def health_in(fields: Mapping[str, Any]) -> dict[str, dict[str, Health]]:
+    """By estimator, and then by arm."""
+    try:
+        return _HEALTH.validate_python(fields.get("health", {}))
+    except ValidationError as error:
+        raise RunError(f"the node sent a report of its health {_problem(error)}") from error
+
+
+def _problem(error: ValidationError) -> str:
+    problem = error.errors()[0]
+    return f"with a wrong {'.'.join(map(str, problem['loc'])):.100}: {problem['msg']}"
+
+
 class SamplesCheck:
     """Refuses arrays that an estimator could not safely index."""
 
     def __init__(self, job: JobSettings) -> None:
-        arm, module = (len(job.arms),), (len(job.arms), job.converter.modules)
         self._most = job.max_block_samples
         self._expected = {
-            "v_arm": ("f", arm),
-            "i_arm": ("f", arm),
-            "gates": ("i", module),
-            "duty": ("f", module),
-            "signed_offset": ("f", module),
-            "level_adjustment": ("f", ()),
+            name: (np.dtype(signal.dtype).kind, shape)
+            for name, signal in SIGNALS.items()
+            if signal.measured
+            and all(shape := signal.shape(job.converter, job.arms, job.voltage_groups))
         }
+        self._required = self._expected.keys() & SOURCE_SIGNALS
+
+    @property
+    def signals(self) -> list[str]:
+        """Those that it lets through."""
+        return list(self._expected)
 
     def __call__(self, arrays: Arrays) -> None:
-        if not set(REQUIRED_SIGNALS) <= arrays.keys() <= self._expected.keys():
+        if not self._required <= arrays.keys() <= self._expected.keys():
             raise MalformedError("a signal is missing or unknown")
         rows = arrays["v_arm"].shape[:1]
         if not (rows and 1 <= rows[0] <= self._most):

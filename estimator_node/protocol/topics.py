@@ -5,7 +5,7 @@ from typing import Literal
 
 from plant_models.errors import InputError
 
-Channel = Literal["requests", "replies", "alarms", "summary", "status"]
+Channel = Literal["requests", "replies", "alarms", "summary", "status", "waveforms"]
 
 
 def topic(channel: Channel, node: str = "+", run: str = "+") -> str:

@@ -3,23 +3,33 @@
 #define FMI2_FUNCTION_PREFIX mmc_hil_
 #endif
 #include "fmi2Functions.h"
-#include "model.h"
+#include "host.h"
 
 typedef struct {
     Model model;
+    Host host;
     fmi2CallbackLogger logger;
     fmi2ComponentEnvironment environment;
     char name[];
 } Instance;
 
 #define MODEL (&((Instance *)c)->model)
+#define HOST (&((Instance *)c)->host)
 
 static fmi2Status report(fmi2Component c, const char *problem) {
     if (!problem) return fmi2OK;
     Instance *self = c;
-    if (self->logger) /* the message is a format, but ours hold no percent sign */
-        self->logger(self->environment, self->name, fmi2Error, "logStatusError", problem);
+    if (self->logger && HOST->logs_errors) /* the message is a format, but ours hold no percent sign */
+        self->logger(self->environment, self->name, fmi2Error, ERROR_CATEGORY, problem);
     return fmi2Error;
+}
+
+static fmi2Status warn(fmi2Component c, const char *warning) {
+    if (!warning) return fmi2OK;
+    Instance *self = c;
+    if (self->logger && HOST->logs_warnings)
+        self->logger(self->environment, self->name, fmi2Warning, WARNING_CATEGORY, warning);
+    return fmi2Warning;
 }
 
 const char *fmi2GetTypesPlatform(void) { return fmi2TypesPlatform; }
@@ -33,6 +43,7 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
     strcpy(self->name, name);
     self->logger = callbacks->logger;
     self->environment = callbacks->componentEnvironment;
+    host_set_logging(&self->host, logging, 0, NULL);
     if (type != fmi2CoSimulation || !guid || strcmp(guid, MODEL_GUID)) {
         report(self, "expected co-simulation and the GUID of this FMU's modelDescription.xml");
         free(self);
@@ -47,6 +58,7 @@ void fmi2FreeInstance(fmi2Component c) { free(c); }
 fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_tolerance, fmi2Real tolerance,
                                fmi2Real start_s, fmi2Boolean has_stop, fmi2Real stop_s) {
     MODEL->state.start_s = MODEL->state.time_s = start_s;
+    HOST->has_stop = has_stop, HOST->stop_s = stop_s;
     return fmi2OK;
 }
 
@@ -56,11 +68,12 @@ fmi2Status fmi2Terminate(fmi2Component c) { return fmi2OK; }
 
 fmi2Status fmi2Reset(fmi2Component c) {
     model_reset(MODEL);
+    HOST->has_stop = false;
     return fmi2OK;
 }
 
 fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t count, const fmi2String names[]) {
-    return fmi2OK; /* only errors are logged, and always */
+    return report(c, host_set_logging(HOST, on, count, names));
 }
 
 fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t count, fmi2Real values[]) {
@@ -73,7 +86,20 @@ fmi2Status fmi2SetReal(fmi2Component c, const fmi2ValueReference vr[], size_t co
 }
 
 fmi2Status fmi2DoStep(fmi2Component c, fmi2Real from_s, fmi2Real step_s, fmi2Boolean no_rollback) {
-    return report(c, model_step(MODEL, from_s, step_s));
+    const char *problem = host_step(HOST, MODEL, from_s, step_s);
+    return problem ? report(c, problem) : warn(c, model_warning(MODEL));
+}
+
+fmi2Status fmi2GetRealStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Real *value) {
+    if (kind != fmi2LastSuccessfulTime) return fmi2Discard;
+    *value = MODEL->state.time_s;
+    return fmi2OK;
+}
+
+fmi2Status fmi2GetBooleanStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Boolean *value) {
+    if (kind != fmi2Terminated) return fmi2Discard;
+    *value = fmi2False; /* it never asks to stop */
+    return fmi2OK;
 }
 
 fmi2Status fmi2GetFMUstate(fmi2Component c, fmi2FMUstate *saved) {
@@ -127,9 +153,7 @@ UNSUPPORTED(fmi2SetRealInputDerivatives, const fmi2ValueReference vr[], size_t n
 UNSUPPORTED(fmi2GetRealOutputDerivatives, const fmi2ValueReference vr[], size_t n,
             const fmi2Integer order[], fmi2Real values[])
 NO_STATUS(fmi2GetStatus, fmi2Status)
-NO_STATUS(fmi2GetRealStatus, fmi2Real)
 NO_STATUS(fmi2GetIntegerStatus, fmi2Integer)
-NO_STATUS(fmi2GetBooleanStatus, fmi2Boolean)
 NO_STATUS(fmi2GetStringStatus, fmi2String)
 
 fmi2Status fmi2CancelStep(fmi2Component c) { return report(c, "no step is ever pending"); }

@@ -3,22 +3,33 @@
 #define FMI3_FUNCTION_PREFIX mmc_hil_
 #endif
 #include "fmi3Functions.h"
-#include "model.h"
+#include "host.h"
 
 typedef struct {
     Model model;
+    Host host;
     fmi3LogMessageCallback logger;
     fmi3InstanceEnvironment environment;
 } Instance;
 
 #define MODEL (&((Instance *)c)->model)
+#define HOST (&((Instance *)c)->host)
 #define REFERENCES const fmi3ValueReference vr[], size_t n
 
 static fmi3Status report(fmi3Instance c, const char *problem) {
     if (!problem) return fmi3OK;
     Instance *self = c;
-    if (self->logger) self->logger(self->environment, fmi3Error, "logStatusError", problem);
+    if (self->logger && HOST->logs_errors)
+        self->logger(self->environment, fmi3Error, ERROR_CATEGORY, problem);
     return fmi3Error;
+}
+
+static fmi3Status warn(fmi3Instance c, const char *warning) {
+    if (!warning) return fmi3OK;
+    Instance *self = c;
+    if (self->logger && HOST->logs_warnings)
+        self->logger(self->environment, fmi3Warning, WARNING_CATEGORY, warning);
+    return fmi3Warning;
 }
 
 const char *fmi3GetVersion(void) { return fmi3Version; }
@@ -33,6 +44,7 @@ fmi3Instance fmi3InstantiateCoSimulation(fmi3String name, fmi3String token, fmi3
     if (!self) return NULL;
     self->logger = logger;
     self->environment = environment;
+    host_set_logging(&self->host, logging, 0, NULL);
     if (event_mode || !token || strcmp(token, MODEL_GUID)) {
         report(self, "expected no event mode, and the token of this FMU's modelDescription.xml");
         free(self);
@@ -47,6 +59,7 @@ void fmi3FreeInstance(fmi3Instance c) { free(c); }
 fmi3Status fmi3EnterInitializationMode(fmi3Instance c, fmi3Boolean has_tolerance, fmi3Float64 tolerance,
                                        fmi3Float64 start_s, fmi3Boolean has_stop, fmi3Float64 stop_s) {
     MODEL->state.start_s = MODEL->state.time_s = start_s;
+    HOST->has_stop = has_stop, HOST->stop_s = stop_s;
     return fmi3OK;
 }
 
@@ -59,7 +72,7 @@ fmi3Status fmi3Reset(fmi3Instance c) {
 }
 
 fmi3Status fmi3SetDebugLogging(fmi3Instance c, fmi3Boolean on, size_t n, const fmi3String names[]) {
-    return fmi3OK; /* only errors are logged, and always */
+    return report(c, host_set_logging(HOST, on, n, names));
 }
 
 /* FMI 3 wants time as a variable. It takes the reference after the table's last. */
@@ -78,10 +91,10 @@ fmi3Status fmi3SetFloat64(fmi3Instance c, REFERENCES, const fmi3Float64 values[]
 
 fmi3Status fmi3DoStep(fmi3Instance c, fmi3Float64 from_s, fmi3Float64 step_s, fmi3Boolean no_rollback,
                       fmi3Boolean *event, fmi3Boolean *terminate, fmi3Boolean *early, fmi3Float64 *end_s) {
-    const char *problem = model_step(MODEL, from_s, step_s);
+    const char *problem = host_step(HOST, MODEL, from_s, step_s);
     *event = *terminate = *early = fmi3False;
     *end_s = MODEL->state.time_s;
-    return report(c, problem);
+    return problem ? report(c, problem) : warn(c, model_warning(MODEL));
 }
 
 fmi3Status fmi3GetFMUState(fmi3Instance c, fmi3FMUState *saved) {

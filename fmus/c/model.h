@@ -16,17 +16,18 @@ typedef struct {
     Settings settings;            /* as last set; the converter takes them at its next sample */
     Outputs outputs;
     Converter converter;
+    Sensors sensors;
     double start_s, time_s;
-    bool running, changed, within_sample;
+    bool running, changed, within_sample, inputs_checked;
 } State;
 
 typedef struct {
     State state;
     Converter scratch;
-    char message[200];
+    char message[300];
 } Model;
 
-typedef enum { FIXED, TUNABLE, OUTPUT } Access;
+typedef enum { FIXED, TUNABLE, INPUT, OUTPUT } Access;
 
 typedef struct {
     const char *name;
@@ -41,7 +42,6 @@ static const Variable VARIABLES[] = {
 };
 
 #define VARIABLE_COUNT (sizeof VARIABLES / sizeof *VARIABLES)
-#define TOO_STIFF "a time constant is too short for sample_hz: check the inductances, capacitances and leakage"
 
 static double *value_of(Model *model, size_t reference) {
     return (double *)(void *)((char *)&model->state + VARIABLES[reference].offset);
@@ -59,9 +59,9 @@ static void model_reset(Model *model) {
 static const char *model_settle(Model *model) {
     State *state = &model->state;
     if (state->running || !state->changed) return NULL;
-    if (!converter_start(&state->converter, &state->settings, &state->outputs)) return TOO_STIFF;
-    state->changed = false;
-    return NULL;
+    const char *problem = converter_start(&state->converter, &state->sensors, &state->settings, &state->outputs);
+    state->changed = problem != NULL;
+    return problem;
 }
 
 static const char *model_begin(Model *model) {
@@ -71,10 +71,13 @@ static const char *model_begin(Model *model) {
 }
 
 static const char *model_get(Model *model, const unsigned references[], size_t count, double values[]) {
+    bool running = model->state.running;
     for (size_t k = 0; k < count; k++) {
         if (references[k] >= VARIABLE_COUNT) return "unknown value reference";
-        if (!model->state.running && VARIABLES[references[k]].access == OUTPUT && model_settle(model))
-            return TOO_STIFF;
+        if (!running && VARIABLES[references[k]].access == OUTPUT) {
+            const char *problem = model_settle(model);
+            if (problem) return problem;
+        }
         values[k] = *value_of(model, references[k]);
     }
     return NULL;
@@ -105,9 +108,9 @@ static const char *model_set(Model *model, const unsigned references[], size_t c
 
 static const char *take_settings(State *state) {
     if (state->within_sample || !state->changed) return NULL;
-    if (!converter_apply(&state->converter, &state->settings)) return TOO_STIFF;
-    state->changed = false;
-    return NULL;
+    const char *problem = converter_apply(&state->converter, &state->settings);
+    state->changed = problem != NULL;
+    return problem;
 }
 
 /* The converter keeps to its own sample grid, so the size of a step cannot alter its course. */
@@ -122,18 +125,40 @@ static const char *model_step(Model *model, double from_s, double step_s) {
         return "a step must go forward from where the last one ended";
 
     while ((double)(converter->sample + 1) <= target + slack) {
-        if (take_settings(state)) return TOO_STIFF;
-        if (!converter_sample(converter, &state->outputs)) return "the solution is no longer finite";
+        const char *problem = take_settings(state);
+        if (!problem) problem = converter_sample(converter, &state->sensors, &state->outputs);
+        if (problem) return problem;
         state->within_sample = false;
     }
     double share = target - (double)converter->sample;
     if (share > slack) {
-        if (take_settings(state)) return TOO_STIFF;
+        const char *problem = take_settings(state);
+        if (problem) return problem;
         state->within_sample = true;
-        converter_peek(converter, &model->scratch, share, &state->outputs);
+        converter_peek(converter, &state->sensors, &model->scratch, share, &state->outputs);
     }
     state->time_s = from_s + step_s;
     return NULL;
+}
+
+/* Some hosts write 0 to every input that is not wired, which ruins the run without an error.
+ * Call it after a good step. It answers once, about the first one. */
+static const char *model_warning(Model *model) {
+    if (model->state.inputs_checked) return NULL;
+    model->state.inputs_checked = true;
+    char names[160] = "";
+    for (size_t reference = 0; reference < VARIABLE_COUNT; reference++) {
+        const Variable *variable = &VARIABLES[reference];
+        if (variable->access != INPUT || variable->start == 0 || *value_of(model, reference) != 0)
+            continue;
+        size_t used = strlen(names);
+        snprintf(names + used, sizeof names - used, "%s%s", used ? ", " : "", variable->name);
+    }
+    if (!*names) return NULL;
+    snprintf(model->message, sizeof model->message,
+             "these inputs are 0, though their start values are not: %s. If they are not wired, "
+             "wire each to its start value", names);
+    return model->message;
 }
 
 /* Copies a state, live or serialised, into `*saved`, which it allocates if that is NULL. */

@@ -7,6 +7,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
+from orchestrator.cli.calibrate import calibrate_command
 from orchestrator.cli.check import check_command
 from orchestrator.cli.emulate import emulate_command
 from orchestrator.cli.export import export_command
@@ -26,6 +27,7 @@ app = typer.Typer(
 )
 for _command in (
     run_command,
+    calibrate_command,
     node_command,
     broker_command,
     export_command,
@@ -37,7 +39,8 @@ for _command in (
     sweep_command,
     reproduce_command,
 ):
-    app.command(_command.__name__.removesuffix("_command"))(_command)
+    _settings = {"allow_extra_args": _command is run_command}  # so that it can suggest --plant
+    app.command(_command.__name__.removesuffix("_command"), context_settings=_settings)(_command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -82,5 +85,11 @@ def main() -> None:
         _fail(str(error), 2)
     except RunError as error:
         _fail(str(error), 1)
+    except ModuleNotFoundError as error:
+        _fail(
+            f"this command needs {error.name}, which is not installed; a node-only install serves "
+            "only `mmc-hil node`. `pip install .` installs everything",
+            2,
+        )
     except OSError as error:
         _fail(str(error), 1)

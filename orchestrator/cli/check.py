@@ -34,17 +34,25 @@ def check_command(
             metavar="AMPS", help="The clamp diode's peak rating. Default: the arm's peak current."
         ),
     ] = None,
+    accuracy_pct: Annotated[
+        float | None,
+        typer.Option(
+            metavar="PERCENT",
+            help="Say how many voltage sensors an arm needs for this largest error, "
+            "in per cent of a module's rated voltage.",
+        ),
+    ] = None,
 ) -> None:
     """Check a scenario's design, or list what a recording or an FMU holds."""
-    from orchestrator.recordings.listing import is_recording
+    from orchestrator.plants.recordings.listing import is_recording
     from orchestrator.results.wording import printable
     from plant_models.errors import InputError
 
     path = Path(what)
     is_fmu = path.suffix.lower() == ".fmu"
     if not is_fmu and not is_recording(path):
-        lines = _design_lines(what, assignments, difference_v, diode_peak_a)
-    elif (difference_v, diode_peak_a) != (None, None) or (is_fmu and assignments):
+        lines = _design_lines(what, assignments, difference_v, diode_peak_a, accuracy_pct)
+    elif {difference_v, diode_peak_a, accuracy_pct} != {None} or (is_fmu and assignments):
         raise InputError(f"{what}: it is not a scenario, so those options do not apply")
     else:
         lines = _fmu_lines(path) if is_fmu else _recording_lines(path, assignments or [])
@@ -53,12 +61,18 @@ def check_command(
 
 
 def _design_lines(
-    name: str, assignments: list[str] | None, difference_v: float | None, diode_peak_a: float | None
+    name: str,
+    assignments: list[str] | None,
+    difference_v: float | None,
+    diode_peak_a: float | None,
+    accuracy_pct: float | None,
 ) -> Iterator[str]:
-    from orchestrator.design_check import design_figures
+    from orchestrator.scenario.design_check import accuracy_figures, design_figures
+    from orchestrator.scenario.unlikely_values import unlikely_values
 
     scenario = scenario_from(name, assignments)
     converter, figures = scenario.converter, design_figures(scenario, difference_v, diode_peak_a)
+    figures += accuracy_figures(scenario, accuracy_pct)
     yield (
         f"{scenario.name}: {len(converter.arms)} arms of {converter.modules} modules, "
         f"rated at {converter.rated_module_v:.4g} V each\n"
@@ -66,13 +80,13 @@ def _design_lines(
     width = max(len(figure.name) for figure in figures)
     yield from (f"{figure.name:<{width}}  {figure.value}" for figure in figures)
     if scenario.load is None:
-        yield "\nAdd [load] for the currents, the ripple and the least level adjustment."
-    warnings = [f"warning: {figure.warning}" for figure in figures if figure.warning]
-    yield from ("", *(warnings or ["No warnings."]))
+        yield "\nAdd [load] for the figures that need a current, such as the ripple."
+    warnings = [*unlikely_values(scenario), *(each.warning for each in figures if each.warning)]
+    yield from ("", *([f"warning: {each}" for each in warnings] or ["No warnings."]))
 
 
 def _recording_lines(path: Path, assignments: list[str]) -> Iterator[str]:
-    from orchestrator.recordings.listing import describe_recording
+    from orchestrator.plants.recordings.listing import describe_recording
     from plant_models.errors import InputError
 
     for assignment in assignments:
@@ -88,8 +102,9 @@ def _fmu_lines(path: Path) -> Iterator[str]:
     description = describe_fmu(path)
     yield f"{path}: FMI {description.fmi} co-simulation"
     yield f"binaries: {', '.join(description.platforms) or 'none'}"
-    for causality in ("output", "local", "input", "parameter"):
-        names = [name for name, each in description.scalars.items() if each.causality == causality]
+    variables = description.scalars | description.texts
+    for causality in ("output", "local", "input", "parameter", "structuralParameter"):
+        names = [name for name, each in variables.items() if each.causality == causality]
         if names:
             yield f"\n{causality} ({len(names)}):"
             yield from textwrap.wrap(

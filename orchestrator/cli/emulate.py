@@ -1,6 +1,7 @@
 """`mmc-hil emulate`."""
 
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -8,7 +9,7 @@ import typer
 from orchestrator.cli.options import ScenarioArgument, SetOption, scenario_from
 
 if TYPE_CHECKING:
-    from orchestrator.rig.emulator.running import Emulator
+    from orchestrator.plants.rig.emulator.running import Emulator
 
 
 def emulate_command(
@@ -18,11 +19,18 @@ def emulate_command(
         str,
         typer.Argument(
             metavar="URL",
-            help="The udp:// or tcp:// URL that the run gives to --plant, with its ?format=: "
-            "opal-asyncip, villas-binary, raw or labview.",
+            help="The udp://, tcp:// or mqtt:// URL that the run gives to --plant, with its "
+            "?format=: opal-asyncip, villas-binary, raw, labview or json.",
         ),
     ],
     assignments: SetOption = None,
+    replay: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Send this recording or run folder, and not the FMU."),
+    ] = None,
+    start_time_s: Annotated[
+        float, typer.Option(metavar="S", help="Where the rig's time and counter start.")
+    ] = 0.0,
     samples_per_frame: Annotated[
         int, typer.Option(metavar="N", help="Samples in each datagram or write.")
     ] = 1,
@@ -57,9 +65,9 @@ def emulate_command(
     """Act as a real-time rig: run the FMU by the wall clock, send samples, take commands."""
     from pydantic import ValidationError
 
-    from orchestrator.rig.emulator.running import open_emulator
-    from orchestrator.rig.settings import EmulatorSettings
+    from orchestrator.plants.rig.emulator.running import open_emulator
     from orchestrator.scenario.complaints import complaints
+    from orchestrator.scenario.rig_keys import EmulatorSettings
     from plant_models.errors import InputError
 
     flags = {name: context.params[name] for name in EmulatorSettings.model_fields}
@@ -72,7 +80,7 @@ def emulate_command(
     if adc_bits is None and (adc_range_v or adc_range_a):
         raise InputError("--adc-range-v and --adc-range-a need --adc-bits")
     resolved = scenario_from(scenario, assignments)
-    with open_emulator(resolved, url, settings) as emulator:
+    with open_emulator(resolved, url, settings, replay) as emulator:
         print(f"emulator is ready on {emulator.label}", flush=True)
         if not emulator.start():
             note = "no run came within rig.connect_timeout_s, so the clock starts without one"
@@ -80,15 +88,17 @@ def emulate_command(
         try:
             emulator.run()
         except KeyboardInterrupt:
-            if resolved.samples is not None:  # Ctrl-C is how one with no end is meant to finish
+            if emulator.samples is not None:  # Ctrl-C is how one with no end is meant to finish
                 raise
         finally:
             _print_figures(emulator)
 
 
 def _print_figures(emulator: "Emulator") -> None:
+    from orchestrator.results.wording import printable
+
     counters = emulator.counters
-    print(f"samples: {counters.pop('samples')} in {counters.pop('frames')} frames")
+    print(f"samples: {counters.pop('samples')} in {counters.pop('frames', 0)} frames")
     print(f"overruns: {counters.pop('overruns')} of {counters.pop('steps', 0)} steps")
     figures = {name: s for name, s in emulator.lateness.figures().items() if s is not None}
     if figures:
@@ -96,3 +106,5 @@ def _print_figures(emulator: "Emulator") -> None:
     for name, count in counters.items():
         if count:
             print(f"{name.replace('_', ' ')}: {count}")
+    for warning in emulator.warnings:
+        print(f"warning: {printable(warning)}", file=sys.stderr)

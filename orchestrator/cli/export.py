@@ -13,11 +13,24 @@ def export_command(
         typer.Argument(help="Ends in .csv, .csv.gz, .parquet, .mat, or COMTRADE's .cfg or .cff."),
     ],
     force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
+    every_estimator: Annotated[
+        bool,
+        typer.Option(
+            "--every-estimator",
+            help="Add the further estimators, in columns that end in their names.",
+        ),
+    ] = False,
 ) -> None:
     """Write a run's signals and estimates as one file; the suffix picks the format."""
-    from orchestrator.recordings.export import export_run
-    from orchestrator.results.folder import open_run
+    from orchestrator.plants.recordings.export import export_run
+    from orchestrator.results.folder import RunFolder
 
-    run = open_run(run_dir)
-    export_run(run, file, overwrite=force)
-    typer.echo(f"Wrote {run.samples} samples to {file}")
+    run = RunFolder(run_dir)
+    export_run(run, file, overwrite=force, every_estimator=every_estimator)
+    if run.kept == [range(run.samples)]:
+        typer.echo(f"Wrote {run.samples} samples to {file}")
+    else:
+        typer.echo(
+            f"Wrote {file}. The run kept {sum(map(len, run.kept))} of its {run.samples} samples; "
+            f"COMTRADE takes only the last {len(run.kept[-1])}."
+        )

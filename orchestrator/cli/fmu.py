@@ -28,7 +28,8 @@ def fmu_command(
 
     It starts with the scenario's values. Events are left to the tool that imports it.
     """
-    from orchestrator.fmu_export import export_fmu
+    from fmus.platforms import unreachable
+    from orchestrator.plants.simulated.fmu_export import export_fmu
     from orchestrator.results.wording import printable
 
     resolved = scenario_from(scenario, assignments)
@@ -36,6 +37,10 @@ def fmu_command(
         typer.echo("The first build for another platform can take a few minutes.", err=True)
     export_fmu(resolved, file, fmi=fmi, platforms=platforms or (), overwrite=overwrite)
     typer.echo(printable(f"Wrote {file} (FMI {fmi}.0 co-simulation)"))
+    for warning in unreachable(platforms or (), fmi):
+        typer.echo(f"warning: {warning}", err=True)
+    if resolved.balancer:
+        typer.echo("warning: the scenario's balancer is not part of the FMU", err=True)
     if resolved.events:
         typer.echo(
             "warning: the scenario's events are not part of the FMU; set its inputs instead",

@@ -17,16 +17,25 @@ def report_command(
         ),
     ] = None,
     figures: Annotated[
-        Literal["png", "svg"] | None,
-        typer.Option(help="Also save each chart as an image, in a folder beside the page."),
+        Literal["png", "svg", "pdf"] | None,
+        typer.Option(
+            help="Also save each chart, in a folder beside the page. A PDF fits a paper's column."
+        ),
+    ] = None,
+    start_s: Annotated[
+        float | None, typer.Option("--from", metavar="S", help="Draw from this time of the run on.")
+    ] = None,
+    stop_s: Annotated[
+        float | None, typer.Option("--to", metavar="S", help="Draw up to this time of the run.")
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Rebuild a run's report, or compare several runs."""
     from orchestrator.report.building import write_report
-    from orchestrator.results.folder import open_run
+    from orchestrator.results.folder import RunFolder
 
-    for path in write_report(list(map(open_run, folders)), out, figures, force=force):
+    runs = list(map(RunFolder, folders))
+    for path in write_report(runs, out, figures, force=force, start_s=start_s, stop_s=stop_s):
         print(path)
 
 
@@ -37,7 +46,7 @@ def watch_command(
     """Serve a live page, on loopback, of the runs on a broker."""
     from estimator_node.mqtt.address import parse_broker
     from estimator_node.mqtt.client import run_on_selector_loop
-    from orchestrator.watch.server import watch
+    from orchestrator.report.watch.server import watch
 
     address = parse_broker(broker)
     run_on_selector_loop(watch(address, port, lambda url: print(f"open {url}", flush=True)))

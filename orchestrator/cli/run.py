@@ -5,24 +5,31 @@ from typing import Annotated
 
 import typer
 
-from orchestrator.cli.options import BROKER_HELP, ScenarioArgument, SetOption, scenario_from
+from orchestrator.cli.options import BROKER_HELP, SCENARIO_HELP, SetOption, refuse_plant_as_scenario
 
 
 def run_command(
-    scenario: ScenarioArgument = "realistic",
-    plant: Annotated[
+    context: typer.Context,
+    scenario: Annotated[
         str | None,
+        typer.Argument(
+            metavar="SCENARIO",
+            help=f"{SCENARIO_HELP} Default: that of a run folder given as --plant, or realistic.",
+        ),
+    ] = None,
+    plant: Annotated[
+        list[str] | None,
         typer.Option(
             metavar="WHAT",
-            help="A .fmu file, a recording, or a rig's udp://, tcp:// or rio:// URL. "
-            "Default: our FMU.",
+            help="A .fmu file, a recording, or a rig's udp://, tcp://, mqtt:// or rio:// URL. "
+            "Repeat it to join recordings by time. Default: our FMU.",
         ),
     ] = None,
     estimator: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME",
-            help="edge-aware (the default), compensated, conventional, adaline, rls, "
+            help="edge-aware (the default), compensated, conventional, arm-mean, adaline, rls, "
             "sliding-mode, dual-kalman, or module:Class. Repeat it to compare several.",
         ),
     ] = None,
@@ -40,6 +47,12 @@ def run_command(
     allow_commands: Annotated[
         bool, typer.Option("--allow-commands", help="Let the balancer's commands go out to a rig.")
     ] = False,
+    in_process: Annotated[
+        bool,
+        typer.Option(
+            "--in-process", help="Estimate in this process, where a debugger can reach it."
+        ),
+    ] = False,
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="A new or empty run folder. Default: under ./runs."),
@@ -47,23 +60,32 @@ def run_command(
 ) -> None:
     """Run a co-simulation, and leave a run folder with a report."""
     from estimator_node.mqtt.client import run_on_selector_loop
-    from orchestrator.cli.terminal import ProgressBar, print_summary
-    from orchestrator.cosimulation import CoSimulation
+    from orchestrator.cli.terminal import RunDisplay
+    from orchestrator.engine.cosimulation import CoSimulation
+    from orchestrator.engine.plant_choice import is_rig
     from orchestrator.results.requirements import missed
-    from plant_models.errors import RunError
+    from orchestrator.scenario.loading import parse_overrides
+    from plant_models.errors import InputError, RunError
 
     async def whole() -> None:
         async with simulation:
-            if rig := "://" in (plant or ""):
-                print(f"ready for the rig at {plant}", flush=True)
-            if broker is None and (realtime or rig):
+            if rig := next(filter(is_rig, plant or ()), None):
+                print(f"ready for the rig at {rig}", flush=True)
+            if broker is None and simulation.broker and (realtime or rig):
                 print(f"to see it live: mmc-hil watch --broker {simulation.broker}", flush=True)
             await simulation.run()
 
-    resolved = scenario_from(scenario, assignments)
-    bar = ProgressBar(resolved.name, "samples")
+    if scenario is not None:
+        refuse_plant_as_scenario(scenario)
+    for word in context.args:
+        raise InputError(
+            f"a run takes one scenario; if {word} is a recording, an FMU or a rig, "
+            f"give it as --plant {word}"
+        )
+    display = RunDisplay(show_progress=not in_process)  # a bar would capture a debugger's output
     simulation = CoSimulation(
-        resolved,
+        scenario,
+        overrides=parse_overrides(assignments or ()),
         plant=plant,
         estimators=estimator or (),
         broker=broker,
@@ -71,10 +93,12 @@ def run_command(
         realtime=realtime,
         allow_commands=allow_commands,
         out=out,
-        on_progress=bar.show,
+        in_process=in_process,
+        on_progress=display.progress,
+        on_notice=display.notice,
     )
     try:
-        with bar:
+        with display.during(simulation.scenario.name):
             run_on_selector_loop(whole())
     except KeyboardInterrupt:
         # Ctrl-C is how a run with no end is meant to finish.
@@ -82,6 +106,6 @@ def run_command(
             raise
     finally:
         if simulation.result:
-            print_summary(simulation.result)
+            display.summary(simulation.result)
     if simulation.result and (lines := missed(simulation.result.summary)):
         raise RunError("\n".join(lines))

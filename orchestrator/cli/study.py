@@ -1,19 +1,19 @@
 """`mmc-hil sweep` and `mmc-hil reproduce`."""
 
-import functools
-import os
+import sys
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
-from orchestrator.cli.options import ScenarioArgument, SetOption, scenario_from
-
-_NAMED_CASES = 10
+from orchestrator.cli.options import SCENARIO_HELP, SetOption, refuse_plant_as_scenario
 
 
 def sweep_command(
-    scenario: ScenarioArgument = "realistic",
+    scenario: Annotated[
+        str | None,
+        typer.Argument(metavar="[SCENARIO]", help=f"{SCENARIO_HELP} Default: as for run."),
+    ] = None,
     grid: Annotated[
         list[str] | None,
         typer.Option(metavar="KEY=A,B,...", help="Try each value. Several make a full grid."),
@@ -23,13 +23,19 @@ def sweep_command(
         typer.Option(
             metavar="KEY=KIND:A:B",
             help="Draw from uniform:LOW:HIGH, log-uniform:LOW:HIGH, integer:LOW:HIGH or "
-            "normal:MEAN:DEVIATION. A module value of [truth] is drawn for each module.",
+            "normal:MEAN:SIGMA. A module value of [truth] is drawn for each module.",
         ),
     ] = None,
     cases: Annotated[
         int | None, typer.Option(min=1, help="Draws at each point of the grid. Default: 100.")
     ] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same draws.")] = 0,
+    plant: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="WHAT", help="A recording or a .fmu file, as for run. Default: our FMU."
+        ),
+    ] = None,
     estimator: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="As for run. Repeatable.")
     ] = None,
@@ -49,27 +55,24 @@ def sweep_command(
 ) -> None:
     """Run a grid or random draws of a scenario. The same command resumes it."""
     from orchestrator.cli.terminal import ProgressBar, print_table
-    from orchestrator.link.opening import check_installed
     from orchestrator.results import layout
-    from orchestrator.scenario.loading import load_scenario
+    from orchestrator.results.wording import printable
+    from orchestrator.scenario.loading import parse_overrides
     from orchestrator.study.plan import make_plan
-    from orchestrator.study.sweep import TABLE, Runner, Sweep
+    from orchestrator.study.starting import base_scenario, choose_runner
+    from orchestrator.study.sweep import TABLE, Sweep
     from orchestrator.study.sweep_document import error_statistics
-    from orchestrator.study.workers import run_locally, run_on_cluster
+    from orchestrator.study.swept_plant import swept_plant
     from plant_models.errors import RunError
 
-    base = scenario_from(scenario, assignments)
-    base = load_scenario(base, {"estimator.names": estimator} if estimator else None)
-    runner: Runner
-    if scheduler:
-        runner = functools.partial(run_on_cluster, scheduler=scheduler, timeout_s=timeout)
-    else:
-        check_installed(base)
-        usable = (
-            len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        )
-        runner = functools.partial(run_locally, count=workers or usable or 1, timeout_s=timeout)
-    plan = make_plan(base, grid or (), draw or (), cases, seed)
+    def warn(text: str) -> None:
+        print(f"warning: {printable(text)}", file=sys.stderr, flush=True)
+
+    if scenario is not None:
+        refuse_plant_as_scenario(scenario)
+    base = base_scenario(scenario, plant, estimator or (), parse_overrides(assignments or ()), warn)
+    plan = make_plan(base, grid or (), draw or (), cases, seed, swept_plant(plant or ()))
+    runner = choose_runner(plan, workers, scheduler, timeout, warn)
     sweep, bar = Sweep(plan, out), ProgressBar(base.name, "cases")
     if sweep.outcomes:
         print(f"resuming: {len(sweep.outcomes)} of {plan.size} cases are done")
@@ -77,15 +80,14 @@ def sweep_command(
         with bar:
             sweep.run(runner, bar.show)
     finally:
-        rows = list(sweep.rows())
-        print_table(error_statistics(rows))
+        if (statistics := error_statistics(list(sweep.rows()))).rows:
+            print(statistics.title)
+            print_table(statistics)
         print(f"table: {sweep.folder / TABLE}\nreport: {sweep.folder / layout.REPORT}")
-    bad = {row["case"]: row for row in rows if row["status"] != "complete"}
-    if bad:
-        lines = [f"{name} {row['status']}: {row['message']}" for name, row in bad.items()]
-        raise RunError(
-            "\n".join([*lines[:_NAMED_CASES], f"{len(bad)} of {plan.size} cases went wrong"])
-        )
+    if warning := sweep.warning():
+        warn(warning)
+    if problems := sweep.problems():
+        raise RunError(problems)
 
 
 def reproduce_command(
@@ -93,7 +95,9 @@ def reproduce_command(
         Path | None,
         typer.Option(metavar="DIR", help="A new or empty folder. Default: under ./runs."),
     ] = None,
-    figures: Annotated[Literal["png", "svg"], typer.Option(help="The images' format.")] = "png",
+    figures: Annotated[
+        Literal["png", "svg", "pdf"], typer.Option(help="The images' format.")
+    ] = "png",
 ) -> None:
     """Redraw the paper's figures, and hold its claims against our measurements."""
     from orchestrator.cli.terminal import ProgressBar, print_table

@@ -1,5 +1,8 @@
-"""What the commands show: a progress bar, and a run's summary."""
+"""What the commands show: a progress bar, a run's alarms as they come, and its summary."""
 
+import contextlib
+import math
+import sys
 import time
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,12 +13,15 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 
 from orchestrator.report import document
+from orchestrator.report.public_run import Run
 from orchestrator.results import layout
-from orchestrator.results.folder import Run
+from orchestrator.results.scoring import worst_innovation_v
 from orchestrator.results.wording import alarm_text, error_figures, fault_text, figure, printable
 
 _REDRAW_PERIOD_S = 0.2
 _SHOWN_ALARMS = 8
+_GRAVEST_KINDS = ("untrusted", "switch-fault")
+_STILL_IN_VIEW_S = 60.0  # an older warning is repeated at the end
 
 
 def plain_console(*, stderr: bool = False) -> Console:
@@ -37,6 +43,7 @@ class ProgressBar:
             console=console,
             auto_refresh=False,
             disable=not console.is_terminal,
+            redirect_stdout=sys.stdout.isatty(),  # so that lines appear above the bar
         )
         self._title = printable(title)
         self._task = self._progress.add_task(f"{self._title}: starting", total=None)
@@ -57,14 +64,41 @@ class ProgressBar:
             self._progress.stop()
 
 
-def print_summary(run: Run) -> None:
-    console, summary = plain_console(), run.summary
-    if run.estimated_samples:
-        print_table(_error_table(summary))
-    for line in _lines(run, summary):
-        console.print(printable(line), soft_wrap=True)
-    for warning in summary["warnings"]:
-        plain_console(stderr=True).print(f"warning: {printable(warning)}", soft_wrap=True)
+class RunDisplay:
+    """All that `mmc-hil run` shows, while the run goes on and at its end."""
+
+    def __init__(self, *, show_progress: bool) -> None:
+        self._show_progress = show_progress
+        self._bar: ProgressBar | None = None
+        self._said_at_s: dict[str, float] = {}
+
+    @contextlib.contextmanager
+    def during(self, title: str) -> Iterator[None]:
+        self._bar = ProgressBar(title, "samples") if self._show_progress else None
+        with self._bar or contextlib.nullcontext():
+            yield
+
+    def progress(self, done: int, total: int | None) -> None:
+        if self._bar:
+            self._bar.show(done, total)
+
+    def notice(self, line: str) -> None:
+        """Alarms are results, and go to the standard output. The rest goes to standard error."""
+        is_alarm = line.startswith("alarm:")
+        if not is_alarm:
+            self._said_at_s[line] = time.monotonic()
+        with contextlib.suppress(OSError):  # a closed terminal or pipe must not end the run
+            print(printable(line), file=sys.stdout if is_alarm else sys.stderr, flush=True)
+
+    def summary(self, run: Run) -> None:
+        console, summary = plain_console(), run.summary
+        if run.estimated_samples:
+            print_table(_error_table(summary))
+        for line in _lines(run, summary):
+            console.print(printable(line), soft_wrap=True)
+        for line in (f"warning: {warning}" for warning in summary["warnings"]):
+            if time.monotonic() - self._said_at_s.get(line, -math.inf) > _STILL_IN_VIEW_S:
+                self.notice(line)
 
 
 def print_table(table: document.Table) -> None:
@@ -78,19 +112,25 @@ def print_table(table: document.Table) -> None:
 
 
 def _error_table(summary: Mapping[str, Any]) -> document.Table:
-    rows = []
-    for name, scores in summary["estimators"].items():
-        innovations_v = [arm.get("innovation_rms_v") for arm in scores["health"].values()]
-        worst_v = max(filter(None, innovations_v), default=None)
-        rows.append([name, *error_figures(scores), figure(worst_v)])
+    rows = [
+        [name, *error_figures(scores), figure(worst_innovation_v(scores))]
+        for name, scores in summary["estimators"].items()
+    ]
     headings = ["estimator", "max error %", "RMS error %", "capacitance %", "innovation V"]
     return document.Table("Errors", headings, rows)
 
 
 def _lines(run: Run, summary: Mapping[str, Any]) -> Iterator[str]:
     raised = [alarm for alarm in summary["alarms"] if alarm["active"]]
-    yield from (f"alarm: {alarm_text(alarm)}" for alarm in raised[:_SHOWN_ALARMS])
-    if (more := summary["alarms_raised"] - _SHOWN_ALARMS) > 0:
+    # The first of each grave kind in each arm is shown, however many came before it.
+    gravest = {
+        (alarm["kind"], alarm["arm"]): alarm
+        for alarm in reversed(raised)
+        if alarm["kind"] in _GRAVEST_KINDS
+    }.values()
+    shown = [each for place, each in enumerate(raised) if place < _SHOWN_ALARMS or each in gravest]
+    yield from (f"alarm: {alarm_text(alarm)}" for alarm in shown)
+    if (more := summary["alarms_raised"] - len(shown)) > 0:
         yield f"and {more} more alarms"
     yield from (f"fault: {fault_text(fault)}" for fault in summary["faults"][:_SHOWN_ALARMS])
     if run.scenario.balancer and summary["balance"]["spread_v"] is not None:

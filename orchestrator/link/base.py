@@ -1,37 +1,47 @@
 """What the run loop needs from the way to a node."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from estimator_node.protocol.frames import Arrays, Kind, Message
 
 
-class NodeLink(ABC):
-    """Each request gets one reply, and replies come in order."""
+class Reply(NamedTuple):
+    """A node's answer, and when it came by `time.monotonic`."""
 
-    on_reply: Callable[[Message], None]
-    patient = False
-    """Set while a live rig is being recorded, which a silent node should not cut short."""
+    message: Message
+    arrived_s: float
+
+
+class NodeLink(ABC):
+    """Requests go in, and each gets one reply. Replies wait, in order, until they are taken."""
 
     @abstractmethod
     def submit(self, kind: Kind, arrays: Arrays) -> None:
         """Never waits, however far behind the node is."""
 
-    @property
     @abstractmethod
-    def owed(self) -> int:
-        """How many replies are still to come."""
+    def take_reply(self) -> Reply | None:
+        """The next reply, if it is here. Once none is left, raises if the link has failed."""
 
     @abstractmethod
     async def wait(self) -> None:
-        """Until the next reply. Raises once a deadline has passed."""
+        """Until `take_reply` has a reply to give, or a failure to raise."""
 
-    def check(self) -> None:  # noqa: B027
-        """Raise if the link has failed."""
+    async def exchange(self, kind: Kind, arrays: Arrays) -> Message:
+        """One request and its reply, when no other is owed."""
+        self.submit(kind, arrays)
+        while (reply := self.take_reply()) is None:
+            await self.wait()
+        return reply.message
 
     def announce(self, status: Mapping[str, Any]) -> None:  # noqa: B027
         """Tell listeners how the run is going."""
 
     def counters(self) -> dict[str, int]:
         return {}
+
+    def warnings(self) -> list[str]:
+        """What the user should know about the node. The list only grows."""
+        return []

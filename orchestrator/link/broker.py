@@ -1,19 +1,66 @@
 """The embedded MQTT broker."""
 
 import asyncio
-import functools
 import logging
 import warnings
 from collections.abc import Callable
 
+from estimator_node.mqtt.small_packets import PUBLISH_AT_QOS_0
 from plant_models.errors import RunError
 
 LOOPBACK = "127.0.0.1"
+TYPE_AND_QOS = 0xF6
+"""The bits of an MQTT packet's first byte that tell its type and QoS."""
+
 _LISTENER = "default"
+_MAX_QUEUED_BYTES = 2**23
+
+
+class _Unprinted(bytes):
+    """amqtt formats every payload for its debug log, which would take most of its time."""
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} bytes>"
+
+
+class _ClientWriter:
+    """Writes to one client, in place of amqtt's adapter, which queues without limit.
+
+    A client that has fallen behind loses messages at QoS 0, as it would on Mosquitto. If it has
+    asked for more than that, it loses its connection.
+    """
+
+    def __init__(self, writer: asyncio.StreamWriter) -> None:
+        self._writer = writer
+
+    def write(self, packet: bytes) -> None:
+        transport = self._writer.transport
+        if transport.is_closing():
+            return
+        if transport.get_write_buffer_size() <= _MAX_QUEUED_BYTES or len(packet) <= 4:
+            transport.write(packet)  # the shortest packets are acknowledgements
+        elif packet[0] & TYPE_AND_QOS != PUBLISH_AT_QOS_0:
+            transport.abort()
+
+    async def drain(self) -> None:
+        """It never waits, since amqtt would keep every message that came meanwhile."""
+
+    def get_peer_info(self) -> tuple[str, int] | None:
+        peer = self._writer.get_extra_info("peername")
+        return (peer[0], peer[1]) if peer else None
+
+    def get_ssl_info(self) -> None:
+        return None
+
+    async def close(self) -> None:
+        if self._writer.transport.get_write_buffer_size():
+            self._writer.transport.abort()
+        self._writer.close()
 
 
 async def serve_broker(host: str, port: int, on_listening: Callable[[str], object]) -> None:
     """Serve anyone who can reach `host`, until cancelled. Port 0 picks a free one."""
+    from amqtt.adapters import StreamReaderAdapter
     from amqtt.broker import Broker
 
     for name in ("amqtt", "transitions"):  # they log every client that leaves as an error
@@ -28,8 +75,17 @@ async def serve_broker(host: str, port: int, on_listening: Callable[[str], objec
             },
         }
     )
+    broadcast = broker._broadcast_message
+    broker._broadcast_message = lambda session, topic, data, *qos: broadcast(
+        session, topic, _Unprinted(data or b""), *qos
+    )
     await broker.start()
-    connected = functools.partial(broker.stream_connected, listener_name=_LISTENER)
+
+    async def connected(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        await broker.external_connected(
+            StreamReaderAdapter(reader), _ClientWriter(writer), _LISTENER
+        )
+
     try:
         server = await asyncio.start_server(connected, host, port, limit=2**20)
     except OSError as error:

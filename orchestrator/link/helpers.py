@@ -19,7 +19,7 @@ _PACKAGES = str(Path(__file__).parents[2])
 # Not `-m`: the helper must find this very copy of the code, and no file of the working folder.
 _PROGRAM = (
     "import sys; sys.argv[1] in sys.path or sys.path.insert(0, sys.argv[1]); "
-    "from orchestrator.link.helper_main import main; main()"
+    "from orchestrator.cli.helper_main import main; main()"
 )
 
 

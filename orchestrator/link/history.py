@@ -51,6 +51,10 @@ class History(MutableMapping[int, bytes]):
     def __len__(self) -> int:
         return len(self._frames)
 
+    @property
+    def disk_bytes(self) -> int:
+        return self._file.seek(0, 2) if self._file else 0
+
     def close(self) -> None:
         file, self._file = self._file, None
         if file is not None:

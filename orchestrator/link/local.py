@@ -1,23 +1,39 @@
 """The node's computation in this process, with no broker: for sweeps and debuggers."""
 
-import asyncio
+import time
+from collections import deque
 
-from estimator_node.job import Catalogue, Job
+from estimator_node.job import Catalogue, warmed_job
 from estimator_node.protocol.frames import Arrays, Kind, Message
 from estimator_node.settings import JobSettings
-from orchestrator.link.base import NodeLink
+from orchestrator.link.base import NodeLink, Reply
+from plant_models.errors import USERS_FAILURES, InputError, RunError, error_text
 
 
 class LocalLink(NodeLink):
+    """It answers each request as it is submitted."""
+
     def __init__(self, settings: JobSettings, catalogue: Catalogue) -> None:
-        self._job = Job(settings, catalogue)
+        self._job = warmed_job(settings, catalogue)
+        self._replies: deque[Reply] = deque()
+        self._failure: Exception | None = None
 
     def submit(self, kind: Kind, arrays: Arrays) -> None:
-        self.on_reply(self._job.answer(Message(kind, "", arrays=arrays)))
+        if self._failure is None:
+            try:
+                message = self._job.answer(Message(kind, "", arrays=arrays))
+                self._replies.append(Reply(message, time.monotonic()))
+            except USERS_FAILURES as error:  # as with a real node, it takes the place of the reply
+                if isinstance(error, InputError | RunError):
+                    self._failure = error
+                else:
+                    self._failure = RunError(error_text(error))
+                    self._failure.__cause__ = error
 
-    @property
-    def owed(self) -> int:
-        return 0
+    def take_reply(self) -> Reply | None:
+        if self._failure and not self._replies:
+            raise self._failure
+        return self._replies.popleft() if self._replies else None
 
     async def wait(self) -> None:
-        await asyncio.sleep(0)
+        """Whatever is owed is already here."""

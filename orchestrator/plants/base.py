@@ -22,6 +22,8 @@ class Plant(ABC):
     label: str
     arms: tuple[str, ...]
     """The arms that it has signals for."""
+    columns: frozenset[str] = frozenset()
+    """Our names of those that it has itself. Its blocks may also hold a `duty` worked out here."""
     samples: int | None
     """How many it will give, if that is known."""
     origin: float = 1.0
@@ -32,7 +34,10 @@ class Plant(ABC):
 
     @abstractmethod
     async def read(self, most: int) -> Block | None:
-        """The next `most` samples, or fewer if no more are at hand; `None` at the end."""
+        """The next `most` samples, or fewer if no more are at hand; `None` at the end.
+
+        A live plant's read may be cancelled, and must lose no sample by it.
+        """
 
     @property
     def unread(self) -> int:
@@ -46,6 +51,10 @@ class Plant(ABC):
     def set_inputs(self, values: Mapping[str, float]) -> None:
         """Set inputs, by the names that our FMU gives them."""
         raise InputError(f"{self.label} takes no inputs")
+
+    def notices(self) -> list[str]:
+        """Those of the report's warnings that the user should hear at once. Their texts stay."""
+        return []
 
     def report(self) -> PlantReport:
         return PlantReport()

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import UNKNOWN_GATE
-from estimator_node.protocol.payloads import REQUIRED_SIGNALS
+from orchestrator.scenario.channel_keys import UNMAPPED, Channel
 from orchestrator.scenario.events import CONVERTER_KEYS, MODULE_KEYS
 from orchestrator.scenario.model import Scenario
-from orchestrator.scenario.sections import UNMAPPED, Channel
-from orchestrator.signals import SIGNALS, Array, Block
+from orchestrator.signals import Array, Block
 from plant_models.errors import InputError
+from plant_models.signals import SIGNALS, SOURCE_SIGNALS
 
 Table = NDArray[np.float64]
 
@@ -23,6 +23,11 @@ EXTRAS = ("time", "counter", "command")
 _GATE_TOLERANCE = 0.01
 _WORD_BITS = 53  # all that a float64 holds exactly
 _LISTED_NAMES = 60
+_SIGNS_OF_AN_ARM = ("v_arm_{}", "v_group_{}_1", "i_arm_{}", "gate_{}", "gate_{}_1")
+_GATES_NEEDED = (
+    "The gates are indispensable: they alone say which modules an arm voltage belongs to. "
+    "A recording may have them in a file of their own, given as a second --plant. "
+)
 
 
 class ChannelMap:
@@ -31,8 +36,15 @@ class ChannelMap:
     Tables given to it hold the columns `positions` of the plant, in that order.
     """
 
-    def __init__(self, scenario: Scenario, available: Sequence[str], label: str) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        available: Sequence[str],
+        label: str,
+        extras: Sequence[str] = EXTRAS,
+    ) -> None:
         self._scenario, self._available, self._label = scenario, list(available), label
+        self._groups = scenario.voltage_groups
         self._by_name: dict[str, list[int]] = {}
         for position, name in enumerate(available):
             self._by_name.setdefault(name.strip().casefold(), []).append(position)
@@ -43,8 +55,9 @@ class ChannelMap:
         self._places: dict[int, int] = {}
         self.warnings: list[str] = []
         self.arms = self._find_arms()
+        self._check_groups()
         self._readers = {name: self._find_family(name) for name in SIGNALS}
-        for name in EXTRAS:
+        for name in extras:
             if self._has(name):
                 self._take(name)
 
@@ -53,12 +66,19 @@ class ChannelMap:
         signals: dict[str, Any] = {}
         for name, reader in self._readers.items():
             if reader is not None:
-                shape = SIGNALS[name].shape(self._scenario.converter, self.arms)
+                shape = SIGNALS[name].shape(self._scenario.converter, self.arms, self._groups)
                 values = self._gates(reader, table) if name == "gates" else reader.read(table)
                 signals[name] = values.astype(SIGNALS[name].dtype, copy=False).reshape(
                     len(table), *shape
                 )
+        if "v_arm" not in signals:
+            signals["v_arm"] = signals["v_group"].sum(axis=2)
         return Block(first=first, **signals)
+
+    def check(self, table: Table) -> None:
+        """Raise the `InputError` that `block` would, without making the block."""
+        if reader := self._readers["gates"]:
+            self._gates(reader, table)
 
     def column(self, name: str, table: Table) -> Table | None:
         """One of `EXTRAS`, scaled, if the plant has it."""
@@ -77,11 +97,13 @@ class ChannelMap:
         words = [f"gate_{arm}" for arm in converter.arms]
         known = [*EXTRAS, *CONVERTER_KEYS, *words]
         for signal in SIGNALS.values():
-            known += signal.columns(converter, converter.arms)
+            known += signal.columns(converter, converter.arms, self._groups)
         modules = range(1, converter.modules + 1)
         known += [f"{k}_{arm}_{j}" for k in MODULE_KEYS for arm in converter.arms for j in modules]
         for key, channel in self._scenario.channels.items():
             place = f"{self._scenario.name}: channels.{key}"
+            if key not in known and re.fullmatch(r"v_group_(\w_)?(upper|lower)_\d+", key):
+                raise InputError(f"{place}: sensors.voltage_groups is {self._groups}")
             if key not in known:
                 nearest = difflib.get_close_matches(key.lower(), known, n=1, cutoff=0)[0]
                 raise InputError(f"{place}: unknown key; did you mean {nearest}?")
@@ -93,19 +115,34 @@ class ChannelMap:
     def _find_arms(self) -> tuple[str, ...]:
         every = self._scenario.converter.arms
         arms = tuple(
-            arm
-            for arm in every
-            if any(map(self._has, (f"v_arm_{arm}", f"i_arm_{arm}", f"gate_{arm}", f"gate_{arm}_1")))
+            arm for arm in every if any(self._has(name.format(arm)) for name in _SIGNS_OF_AN_ARM)
         )
         if not arms:
-            raise self._missing(f"v_arm_{every[0]}")
+            raise self._missing(
+                f"v_group_{every[0]}_1" if self._groups > 1 else f"v_arm_{every[0]}"
+            )
         if absent := [arm for arm in every if arm not in arms]:
             self.warnings.append(f"{self._label} has no signals of: {', '.join(absent)} arm")
         return arms
 
+    def _check_groups(self) -> None:
+        """A sensor that is left out would leave its modules out of the arm's voltage."""
+        for arm in self.arms:
+            beyond = f"v_group_{arm}_{self._groups + 1}"
+            if self._has(beyond):
+                conflict = (
+                    f"{self._label} has {beyond}, but sensors.voltage_groups is {self._groups}"
+                )
+                if self._groups > 1 or not self._has(f"v_arm_{arm}"):
+                    raise InputError(conflict)
+                self.warnings.append(f"{conflict}, so only v_arm_{arm} is used")
+
     def _find_family(self, family: str) -> "_Reader | None":
         converter, signal = self._scenario.converter, SIGNALS[family]
-        names = signal.columns(converter, self.arms)
+        names = signal.columns(converter, self.arms, self._groups)
+        summed = family == "v_arm" and self._groups > 1 and not all(map(self._has, names))
+        if summed or not names:
+            return None
         if family == "gates":
             names = [self._gate_key(name) for name in names]
             for arm in self.arms:
@@ -114,7 +151,7 @@ class ChannelMap:
                     raise InputError(
                         f"{self._label} has {beyond}, but converter.modules is {converter.modules}"
                     )
-        elif family not in REQUIRED_SIGNALS and (absent := [n for n in names if not self._has(n)]):
+        elif family not in SOURCE_SIGNALS and (absent := [n for n in names if not self._has(n)]):
             if len(absent) == len(names):
                 return None
             if signal.measured:
@@ -149,7 +186,7 @@ class ChannelMap:
             if len(found) > 1:
                 found = [each for each in found if self._available[each] == source] or found
             if not found:
-                raise self._missing(source)
+                raise self._missing(source, is_gate=name.startswith("gate_"))
             if len(found) > 1:
                 raise InputError(
                     f"{self._label} has {len(found)} columns named {source!r}; "
@@ -162,20 +199,23 @@ class ChannelMap:
         self.names[name] = self._places[position]
         return self.names[name]
 
-    def _missing(self, name: str) -> InputError:
+    def _missing(self, name: str, *, is_gate: bool = False) -> InputError:
         listed = ", ".join(self._available[:_LISTED_NAMES]) or "none"
         if len(self._available) > _LISTED_NAMES:
             listed += f" and {len(self._available) - _LISTED_NAMES} more"
+        why = _GATES_NEEDED if is_gate else ""
+        if name.startswith("v_group_"):
+            why = f"sensors.voltage_groups is {self._groups}, so each group needs its voltage. "
         return InputError(
             f"{self._label}: {name} is missing; map it in [channels] if it has another name. "
-            f"It has: {listed}"
+            f"{why}It has: {listed}"
         )
 
     def _gates(self, reader: "_Reader", table: Table) -> Array:
-        raw = table[:, reader.places]
-        known = np.isfinite(raw)
+        raw = reader.columns(table)
         if reader.plain and ((raw == 0) | (raw == 1)).all() and not reader.has_words:
             return raw
+        known = np.isfinite(raw)
         modules = self._scenario.converter.modules
         gates = np.empty(raw.shape, np.int8)
         for place, (name, channel) in enumerate(zip(reader.names, reader.channels, strict=True)):
@@ -202,6 +242,8 @@ class _Reader:
 
     def __init__(self, names: list[str], places: list[int], channels: list[Channel]) -> None:
         self.names, self.places, self.channels = names, np.array(places), channels
+        first, end = max(places[0], 0), places[-1] + 1
+        self._span = slice(first, end) if places == list(range(first, end)) else None
         self.has_words = not all(name[-1].isdigit() for name in names)
         self._scale = np.where(self.places < 0, np.nan, [c.sign * c.scale for c in channels])
         self._offset = np.array([each.sign * each.offset for each in channels])
@@ -210,6 +252,10 @@ class _Reader:
             for place, each in zip(places, channels, strict=True)
         )
 
+    def columns(self, table: Table) -> Table:
+        """A copy, not yet scaled."""
+        return table[:, self._span].copy() if self._span else table.take(self.places, axis=1)
+
     def read(self, table: Table) -> Table:
-        values = table.take(self.places, axis=1)
+        values = self.columns(table)
         return values if self.plain else values * self._scale + self._offset

@@ -12,48 +12,38 @@ class Envelope:
 
     def __init__(self, samples: int, bins: int) -> None:
         self.width = max(math.ceil(samples / bins), 1)
-        self._samples = samples
         self._count = math.ceil(samples / self.width)
-        self.low = self.high = self._opening = np.empty(0, np.float32)
+        self.low = self.high = np.empty(0, np.float32)
+        self._sum = self._summed = np.empty(0)
 
     def add(self, indices: Array, values: Array) -> None:
         """`values` has a row for each of the rising sample numbers `indices`."""
         if not len(values):
             return
         if not self.low.size:
-            shape = (self._count, *values.shape[1:])
-            self.low, self.high, self._opening = np.full((3, *shape), np.nan, np.float32)
-        bins, starts = np.unique(
-            np.minimum(indices // self.width, self._count - 1), return_index=True
-        )
+            self.low, self.high = np.full((2, self._count, *values.shape[1:]), np.nan, np.float32)
+        bins, starts = self._bins(indices)
         with np.errstate(over="ignore"):
             values = values.astype(np.float32, copy=False)
         self.low[bins] = np.fmin(self.low[bins], np.fmin.reduceat(values, starts))
         self.high[bins] = np.fmax(self.high[bins], np.fmax.reduceat(values, starts))
-        opening = self._opening[bins]
-        self._opening[bins] = np.where(np.isnan(opening), values[starts], opening)
 
-    def centres(self) -> Array:
-        """The sample number in the middle of each bin."""
-        starts = np.arange(self._count) * self.width
-        return (starts + np.minimum(starts + self.width, self._samples) - 1) / 2
+    def add_to_means(self, indices: Array, values: Array, weight: int = 1) -> None:
+        """As `add`, for `means`. Each row stands for `weight` samples."""
+        if not len(values):
+            return
+        if not self._sum.size:
+            self._sum, self._summed = np.zeros((2, self._count, *values.shape[1:]))
+        bins, starts = self._bins(indices)
+        known = np.isfinite(values)
+        self._sum[bins] += weight * np.add.reduceat(np.where(known, values, 0), starts, dtype=float)
+        self._summed[bins] += weight * np.add.reduceat(known, starts, dtype=float)
 
-    def line_samples(self) -> Array:
-        """The sample numbers at which `line` is drawn."""
-        if self.width == 1:
-            return self.centres()
-        starts = np.arange(self._count) * self.width
-        ends = np.minimum(starts + self.width, self._samples) - 1
-        return np.column_stack([starts, ends]).ravel()
+    def means(self) -> Array:
+        """Each bin's mean; NaN where it has no finite value."""
+        with np.errstate(invalid="ignore"):
+            return np.asarray(self._sum / self._summed)
 
-    def line(self) -> Array:
-        """Both extremes of each bin, in the order in which the signal is moving."""
-        if self.width == 1:
-            return self.high
-        rising = np.diff(self._opening, axis=0, append=self.high[-1:]) >= 0
-        pairs = [np.where(rising, self.low, self.high), np.where(rising, self.high, self.low)]
-        return np.stack(pairs, axis=1).reshape(-1, *self.low.shape[1:])
-
-    def highs(self) -> Array:
-        """The upper extremes alone, at the points of `line`."""
-        return self.high if self.width == 1 else self.high.repeat(2, axis=0)
+    def _bins(self, indices: Array) -> tuple[Array, Array]:
+        """The bins that `indices` fall into, and the row at which each begins."""
+        return np.unique(np.minimum(indices // self.width, self._count - 1), return_index=True)

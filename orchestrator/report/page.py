@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from orchestrator.report.document import Chart, Document, Heatmap, Series
+from orchestrator.report.document import Chart, Document, Extremes, Heatmap, View
 from orchestrator.results.layout import replace_text
 from orchestrator.signals import Array
 from plant_models.errors import RunError
@@ -41,7 +41,7 @@ class _Pool:
             self.encoded.append([np.dtype(dtype).itemsize, base64.b64encode(raw).decode()])
         return self._places[id(array)][0]
 
-    def view(self, view: list[Series] | Heatmap) -> object:
+    def view(self, view: View) -> object:
         if isinstance(view, Heatmap):
             return {"x": self.place(view.x, "<f8"), "z": self.place(view.z), "label": view.z_label}
         # Lists, not objects: at 400 modules, keys would outweigh the data.
@@ -54,9 +54,14 @@ class _Pool:
                 s.colour,
                 s.style,
                 int(s.listed),
+                s.extremes and self._extremes(s.extremes),
             ]
             for s in view
         ]
+
+    def _extremes(self, extremes: Extremes) -> list[int | None]:
+        values = (extremes.low, extremes.high, extremes.band)
+        return [self.place(extremes.x, "<f8"), *map(self.place, values)]
 
 
 def page_text(document: Document) -> str:
@@ -67,18 +72,23 @@ def page_text(document: Document) -> str:
             "xLabel": chart.x_label,
             "yLabel": chart.y_label,
             "logY": chart.log_y,
+            "countedX": chart.counted_x,
+            "xNames": chart.x_names,
             "marks": chart.marks,
-            "views": [[name, pool.view(view)] for name, view in chart.views.items()],
+            "shown": list(chart.views).index(chart.opens_with) if chart.opens_with else 0,
+            "views": [
+                [name, pool.view(view), chart.doubted.get(name, [])]
+                for name, view in chart.views.items()
+            ],
         }
         for chart in document.sections
         if isinstance(chart, Chart)
     ]
-    data = json.dumps({"charts": charts, "arrays": pool.encoded}, separators=(",", ":"))
-
-    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(
-        _asset("report.html")
+    data = json.dumps(
+        {"spanS": document.span_s, "charts": charts, "arrays": pool.encoded}, separators=(",", ":")
     )
-    return template.render(
+
+    return _template("report.html").render(
         document=document,
         data=data.replace("<", "\\u003c"),  # so that no name can close the script element
         style=_asset("page.css"),
@@ -86,11 +96,21 @@ def page_text(document: Document) -> str:
     )
 
 
+def fragment_text(document: Document) -> str:
+    """The document's words and tables, to stand inside another page."""
+    return _template("fragment.html").render(document=document)
+
+
 def write_page(document: Document, path: Path) -> None:
     try:
         replace_text(path, page_text(document))
     except OSError as error:
         raise RunError(f"cannot write {path}: {error.strerror}") from error
+
+
+def _template(name: str) -> jinja2.Template:
+    loader = jinja2.FileSystemLoader(ASSETS)
+    return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True).get_template(name)
 
 
 def _asset(name: str) -> str:

@@ -1,88 +1,191 @@
 """The report of one run, and the comparison of several."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any
 
-from orchestrator.report.document import Chart, Document, Series, Table, colour
-from orchestrator.report.run_charts import RunCharts, error_series
+import numpy as np
+
+from orchestrator.report.converter_tables import harmonic_sections, nameplate_table
+from orchestrator.report.document import Chart, Document, Series, Table, Tone, colour
+from orchestrator.report.run_charts import ERROR_AXIS, RunCharts
 from orchestrator.report.traces import Traces
-from orchestrator.results.folder import Run
+from orchestrator.report.window import Window, event_text, overlap
+from orchestrator.results.detection import undetected
+from orchestrator.results.folder import RunFolder
 from orchestrator.results.requirements import missed
-from orchestrator.results.wording import alarm_text, error_figures, fault_text, figure
+from orchestrator.results.scoring import worst_innovation_v
+from orchestrator.results.trust import Trust
+from orchestrator.results.truth import changes
+from orchestrator.results.wording import alarm_text, error_figures, fault_text, figure, seconds
 from orchestrator.scenario.loading import scenario_table
 
 _MAX_ROWS = 200
+_MAX_OVERVIEW_ROWS = 10
+_MAX_CLOSE_UPS = 10
 _ERROR_HEADINGS = ["max error (%)", "RMS error (%)", "capacitance error (%)"]
+_HEALTH_MEANINGS = {
+    "innovation_rms_v": "the measured arm voltage less the predicted one",
+    "innovation_ratio": "that, over what the filter expected; best near 1",
+    "rejected_share": "of the arm voltages, as outliers",
+    "gate_misfit_share": "of the gates, which the modulator's model did not foresee",
+    "visibility": "how well the gates tell the modules apart, from 0 to 1",
+    "voltage_noise_v": "σ, as the filter found it",
+    "current_noise_a": "σ, as the filter found it",
+    "changes_noticed": "sudden changes of a module",
+    "edge_noise_share": "of the arm voltage's scatter, which comes with the edges",
+    "untrusted_share": "of the run",
+}
 
 
-def run_document(run: Run) -> Document:
-    summary = run.summary
-    verdict, tone = _verdict(summary)
-    charts = list(RunCharts(run))
-    link = [chart for chart in charts if chart.key == "link"]
+def run_overview(run: RunFolder) -> Document:
+    """What the summary alone can tell."""
+    summary, timeline = run.summary, _timeline(run, _MAX_OVERVIEW_ROWS)
+    trust = Trust(run)
+    verdict, tone = _verdict(summary, trust)
     return Document(
         title=run.scenario.name,
         verdict=verdict,
         tone=tone,
         headlines=list(_headlines(summary)),
+        signs=list(trust.sentences()),
         warnings=[*missed(summary), *summary["warnings"]],
-        sections=[
-            _estimator_table(summary),
-            *(chart for chart in charts if chart.key != "link"),
-            _timeline(run),
-            *link,
-            _health_table(summary),
-            _facts_table(summary),
-        ],
+        sections=[*_estimator_table(summary), *([timeline] if timeline.rows else [])],
     )
 
 
-def comparison_document(runs: Sequence[Run]) -> Document:
+def run_document(window: Window) -> Document:
+    run, summary = window.run, window.run.summary
+    drawn = RunCharts(window)
+    charts, timeline = list(drawn), _timeline(run, _MAX_ROWS)
+    brief = 0 < len(timeline.rows) <= _MAX_OVERVIEW_ROWS  # or it would push the charts away
+    sections = [
+        *_estimator_table(summary),
+        *([timeline] if brief else []),
+        *(chart for chart in charts if chart.key != "link"),
+        *harmonic_sections(window),
+        *([] if brief else [timeline]),
+        nameplate_table(run.scenario),
+        *(chart for chart in charts if chart.key == "link"),
+        _health_table(summary, run.arms),
+        _facts_table(summary),
+    ]
+    close_ups = list(_close_ups(window, drawn.traces.main.detail))[:_MAX_CLOSE_UPS]
+    return replace(
+        run_overview(run),
+        sections=sections,
+        scope=_scope(window),
+        span_s=window.span_s,
+        close_ups=close_ups,
+    )
+
+
+def comparison_document(windows: Sequence[Window]) -> Document:
+    runs = [window.run for window in windows]
     names = [run.path.resolve().name for run in runs]
     labels = names if len(set(names)) == len(names) else [str(run.path) for run in runs]
-    errors: list[Series] = []
-    spreads: list[Series] = []
     rows = []
-    for place, (label, run) in enumerate(zip(labels, runs, strict=True)):
-        traces = Traces(run, share=1 / len(runs))
-        errors += error_series(traces, f"{label}: ", len(errors))
-        if extremes := traces.envelopes.get("estimate_range_v"):
-            spread_v = (extremes.high[..., 1] - extremes.high[..., 0]).max(axis=1)
-            spreads.append(
-                Series(label, traces.seconds(extremes.centres()), spread_v, colour(place))
-            )
+    for label, run in zip(labels, runs, strict=True):
         counts = [str(run.summary[key]) for key in ("status", "alarms_raised", "lost_samples")]
         for name, scores in run.summary["estimators"].items():
             rows.append([label, name, *error_figures(scores), *counts])
     headings = ["run", "estimator", *_ERROR_HEADINGS, "status", "alarms", "lost samples"]
-    sections: list[Chart | Table] = [Table("Results", headings, rows), _differences(labels, runs)]
-    if errors:
-        y_label = "share of rated module voltage (%)"
-        sections.append(
-            Chart("error", "Largest error of any module", y_label, {"": errors}, log_y=True)
-        )
-    if spreads:
-        title = "Highest less lowest module, as estimated"
-        sections.append(Chart("spread", title, "voltage (V)", {"": spreads}))
-    tones = [_verdict(run.summary)[1] for run in runs]
+    tones = [_verdict(window.run.summary, window.trust)[1] for window in windows]
     return Document(
         title=f"{len(runs)} runs compared",
         verdict=f"{len(runs) - tones.count('bad')} of {len(runs)} runs completed as required",
-        tone="bad" if "bad" in tones else "good",
-        sections=sections,
+        tone="bad" if "bad" in tones else "doubtful" if "doubtful" in tones else "good",
+        warnings=[
+            f"{label}: {warning}"
+            for label, run in zip(labels, runs, strict=True)
+            for warning in [*missed(run.summary), *run.summary["warnings"]]
+        ],
+        sections=[
+            Table("Results", headings, rows),
+            _differences(labels, runs),
+            *_compared_charts(labels, windows),
+        ],
+        signs=[
+            f"{label}: {sentence}"
+            for label, window in zip(labels, windows, strict=True)
+            for sentence in window.trust.sentences()
+        ],
+        scope="The charts show a window; the table is of the whole runs." * windows[0].chosen,
     )
 
 
-def _verdict(summary: Mapping[str, Any]) -> tuple[str, Literal["good", "doubtful", "bad"]]:
+def _compared_charts(labels: Sequence[str], windows: Sequence[Window]) -> Iterator[Chart]:
+    errors: list[Series] = []
+    spreads: list[Series] = []
+    for place, (label, window) in enumerate(zip(labels, windows, strict=True)):
+        traces, scenario = Traces(window, share=1 / len(windows)), window.run.scenario
+        for name in scenario.estimator.names:
+            if (key := f"error_v/{name}") in traces.main:
+                error_pct = 100 * traces.main.highs(key) / scenario.converter.rated_module_v
+                x = traces.main.bin_times
+                errors.append(Series(f"{label}: {name}", x, error_pct, colour(len(errors))))
+        if "voltage_v" in traces.modules:
+            spread_v = np.ptp(traces.modules.means("voltage_v"), axis=2).max(axis=1)
+            spreads.append(Series(label, traces.modules.bin_times, spread_v, colour(place)))
+    if errors:
+        title, note = "Largest error of any module", "Each point is the largest of its stretch."
+        yield Chart("error", title, ERROR_AXIS, {"": errors}, log_y=True, note=note)
+    if spreads:
+        title = "Highest less lowest module, as estimated"
+        note = "In the worst arm, from each module's mean over a stretch."
+        yield Chart("spread", title, "voltage (V)", {"": spreads}, note=note)
+
+
+def _scope(window: Window) -> str:
+    run, sentences = window.run, []
+    if window.chosen:
+        start_s, stop_s = window.span_s
+        sentences.append(
+            f"The charts and harmonics show {seconds(start_s)} to {seconds(stop_s)}. "
+            "The other figures are of the whole run."
+        )
+    if window.thinned:
+        kept_s = sum(map(len, window.kept)) / run.scenario.sample_hz
+        sentences.append(
+            f"Under storage.keep_s, {kept_s:g} s of these samples are kept. The rest is drawn "
+            "from the run's trend, and is blank in a chart that needs the samples themselves."
+        )
+    return " ".join(sentences)
+
+
+def _close_ups(window: Window, detail: Sequence[range]) -> Iterator[tuple[str, float, float]]:
+    """The moments that lie where every sample is drawn, each with the time around it."""
+    clock, shown = window.run.clock, list[range]()
+    for moment in window.moments():
+        for part in detail:
+            near = overlap(part, moment.samples(window.cycle))
+            held = near.start <= moment.sample <= near.stop and len(near) > 1
+            if held and not any(moment.sample in each for each in shown):
+                shown.append(near)
+                yield moment.label, clock.time_s(near[0]), clock.time_s(near[-1])
+
+
+def _verdict(summary: Mapping[str, Any], trust: Trust) -> tuple[str, Tone]:
     if summary["status"] != "complete":
         cause = f": {summary['error']}" if summary.get("error") else ""
         return f"Incomplete ({summary['status']}){cause}", "bad"
     if missed(summary):
         return "Complete, but a requirement is missed", "bad"
-    counts = {"alarm": summary["alarms_raised"], "warning": len(summary["warnings"])}
+    if trust.failed_switches:
+        return "Complete, but a switch has failed", "bad"
+    if trust.doubted_at_the_end:
+        return "Complete, but the estimates are not to be trusted", "bad"
+    health = next(iter(summary["estimators"].values()))["health"]
+    if trust.doubts or any(arm.get("untrusted_share") for arm in health.values()):
+        return "Complete, but for a time the estimates were not to be trusted", "doubtful"
+    counts = {
+        "alarm": summary["alarms_raised"],
+        "undetected fault": len(undetected(summary["faults"])),
+        "warning": len(summary["warnings"]),
+    }
     found = [f"{count} {noun}{'s' * (count > 1)}" for noun, count in counts.items() if count]
     text = "Complete" + (", and every requirement is met" if summary["requirements"] else "")
-    return (f"{text}; {' and '.join(found)}", "doubtful") if found else (text, "good")
+    return (f"{text}; {', '.join(found)}", "doubtful") if found else (text, "good")
 
 
 def _headlines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
@@ -90,47 +193,51 @@ def _headlines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     if scores["max_error_pct"] is not None:
         yield f"{figure(scores['max_error_pct'])} %", f"largest error of {name}"
         yield f"{figure(scores['rms_error_pct'])} %", "RMS error"
-    elif values := [arm.get("innovation_rms_v", 0) for arm in scores["health"].values()]:
-        yield f"{figure(max(values))} V", f"RMS innovation of {name}; nothing to score against"
+    elif innovation_v := worst_innovation_v(scores):
+        yield f"{figure(innovation_v)} V", f"RMS innovation of {name}; nothing to score against"
     if scores["capacitance_error_pct"] is not None:
         yield f"{figure(scores['capacitance_error_pct'])} %", "capacitance error at the end"
+    elif scores.get("capacitance_std_pct") is not None:  # an older folder has no such key
+        yield f"{figure(scores['capacitance_std_pct'])} %", "largest σ of a capacitance"
     yield str(summary["alarms_raised"]), "alarms"
-    yield f"{summary['samples'] / summary['sample_hz']:g} s", f"{summary['samples']} samples"
+    yield f"{seconds(summary['samples'] / summary['sample_hz'])}", f"{summary['samples']} samples"
     yield str(summary["lost_samples"]), "samples lost"
 
 
-def _estimator_table(summary: Mapping[str, Any]) -> Table:
+def _estimator_table(summary: Mapping[str, Any]) -> Iterator[Table]:
+    """If anything was scored."""
     rows = []
     for name, scores in summary["estimators"].items():
         share = scores["within_3_std_share"]
         rows.append([name, *error_figures(scores), figure(None if share is None else 100 * share)])
     note = (
         "Voltage errors are a share of the rated module voltage, over all modules, "
-        f"from {summary['scored_from_s']:g} s on. They need true voltages."
+        f"from {seconds(summary['scored_from_s'])} on. They need true voltages."
     )
-    return Table(
-        "Estimators", ["estimator", *_ERROR_HEADINGS, "within 3 deviations (%)"], rows, note
-    )
+    if any(cell != "-" for row in rows for cell in row[1:]):
+        yield Table(
+            "Estimators", ["estimator", *_ERROR_HEADINGS, "errors within 3σ (%)"], rows, note
+        )
 
 
-def _health_table(summary: Mapping[str, Any]) -> Table:
-    rows = [
-        [name, arm, ", ".join(f"{key} {figure(value)}" for key, value in figures.items())]
-        for name, scores in summary["estimators"].items()
-        for arm, figures in scores["health"].items()
-    ]
-    return Table("Health", ["estimator", "arm", "figures that need no true voltages"], rows)
+def _health_table(summary: Mapping[str, Any], arms: Sequence[str]) -> Table:
+    rows = []
+    for name, scores in summary["estimators"].items():
+        by_arm = [scores["health"].get(arm, {}) for arm in arms]
+        for key in dict.fromkeys(key for figures in by_arm for key in figures):
+            values = (figure(figures.get(key)) for figures in by_arm)
+            rows.append([name, key, *values, _HEALTH_MEANINGS.get(key, "")])
+    note = "These figures need no true voltages."
+    return Table("Health", ["estimator", "figure", *arms, "meaning"], rows, note)
 
 
-def _timeline(run: Run) -> Table:
+def _timeline(run: RunFolder, most: int) -> Table:
     entries = [(alarm["time_s"], "alarm", alarm_text(alarm)) for alarm in run.summary["alarms"]]
     entries += [(fault["time_s"], "fault", fault_text(fault)) for fault in run.summary["faults"]]
-    for event in run.scenario.events:
-        keys = event.model_dump(exclude_none=True, exclude={"time_s"})
-        entries.append((event.time_s, "event", ", ".join(f"{k} = {v}" for k, v in keys.items())))
-    rows = [[f"{time_s:g}", kind, text] for time_s, kind, text in sorted(entries)]
-    note = f"The first {_MAX_ROWS}; alarms.jsonl has every alarm." if len(rows) > _MAX_ROWS else ""
-    return Table("Alarms and events", ["time (s)", "kind", "what"], rows[:_MAX_ROWS], note)
+    entries += [(event.time_s, "event", event_text(event)) for event in changes(run)]
+    rows = [[f"{time_s:.10g}", kind, text] for time_s, kind, text in sorted(entries)]
+    note = f"The first {most}; alarms.jsonl has every alarm." if len(rows) > most else ""
+    return Table("Alarms and events", ["time (s)", "kind", "what"], rows[:most], note)
 
 
 def _facts_table(summary: Mapping[str, Any]) -> Table:
@@ -153,7 +260,7 @@ def _facts_table(summary: Mapping[str, Any]) -> Table:
     return Table("The run", ["key", "value"], rows)
 
 
-def _differences(labels: Sequence[str], runs: Sequence[Run]) -> Table:
+def _differences(labels: Sequence[str], runs: Sequence[RunFolder]) -> Table:
     tables = [dict(_flat(scenario_table(run.scenario))) for run in runs]
     keys = dict.fromkeys(key for table in tables for key in table)
     rows = [[key, *(f"{table.get(key, '-')!s:.200}" for table in tables)] for key in keys]

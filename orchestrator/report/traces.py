@@ -1,81 +1,138 @@
-"""Boil a run of any length down to the envelopes that its charts draw."""
+"""Read a window of a run once, into the sketches that its charts draw."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from orchestrator.report.envelope import Envelope
-from orchestrator.results import layout
-from orchestrator.results.arrays import open_array
-from orchestrator.results.folder import Run
+from orchestrator.report.document import COLOURS
+from orchestrator.report.sketch import Sketch
+from orchestrator.report.window import Window
+from orchestrator.results.folder import RunFolder
+from orchestrator.results.trend import Trend, curves
 from orchestrator.signals import Array, Block
 
-_MOST_BINS = 2000
-# Bins times columns. These two keep a page under 10 MB, of which the plotting library takes half.
-_MODULE_BINS = 48_000
-_ARM_BINS = 60_000
-_TIMING_ROWS = 100_000
-_PER_MODULE = ("true_v", "estimate_v", "std_v", "capacitance_f")
+# These keep a page under 10 MB, of which the plotting library takes half.
+_VALUES = 800_000
+_OTHER_MODULES_SHARE = 0.45
+_CHOSEN_WINDOW_FACTOR = 4
+_MOST_NOTABLE_MODULES = 12
+_PER_MODULE = ("voltage_v", "std_v", "v_cap")
+_OF_RESIDUAL = ("residual_v2", "module_off")
+_AVERAGED = ("voltage_v", "capacitance_f", "i_clamp", *_OF_RESIDUAL)
+
+Signals = dict[str, Array]
 
 
 class Traces:
-    def __init__(self, run: Run, share: float = 1.0) -> None:
-        """`share` is the part of a page's budget that this run may take."""
-        self._run = run
-        arms, estimators = len(run.arms), len(run.scenario.estimator.names)
-        module_bins = share * _MODULE_BINS / (arms * run.scenario.converter.modules)
-        arm_bins = share * _ARM_BINS / (6 * arms + estimators + 4)
-        self._bins = {True: module_bins, False: arm_bins}
-        self.envelopes: dict[str, Envelope] = {}
-        for block in run.blocks():
-            indices = np.arange(block.first, block.first + len(block))
-            with np.errstate(invalid="ignore", over="ignore"):
-                for key, values in self._signals(block):
-                    self._envelope(key).add(indices, values)
-        timing = open_array(run.path / f"{layout.TIMING}.npy")
-        for start in range(0, timing.rows if timing and run.samples else 0, _TIMING_ROWS):
-            assert timing is not None
-            rows = timing.read(start, min(start + _TIMING_ROWS, timing.rows))
-            self._envelope("timing_ms").add(rows[:, 0].astype(np.int64), 1000 * rows[:, 2:4])
+    """`main` has the arms' signals and the `detailed` modules, and `modules` has every module.
 
-    def seconds(self, samples: Array) -> Array:
-        return (self._run.origin + samples) / self._run.scenario.sample_hz
+    They are one sketch unless the arms are long. Then `modules` has to be coarser.
+    """
 
-    def _envelope(self, key: str) -> Envelope:
-        if key not in self.envelopes:
-            bins = min(max(int(self._bins[key in _PER_MODULE]), 2), _MOST_BINS)
-            self.envelopes[key] = Envelope(self._run.samples, bins)
-        return self.envelopes[key]
+    def __init__(self, window: Window, share: float = 1.0) -> None:
+        """`share` is the part of a page's room that this run may take."""
+        run = self._run = window.run
+        arms, modules = len(run.arms), run.scenario.converter.modules
+        self.few = modules <= len(COLOURS)
+        """Whether each module of an arm can have a line and a colour of its own."""
+        every = list(np.ndindex(arms, modules))
+        self.detailed = every if self.few else window.notable_modules()[:_MOST_NOTABLE_MODULES]
+        trend = run.trend() if window.thinned else None
+        trend_width = trend.width if trend else 0
+        values = share * _VALUES * (_CHOSEN_WINDOW_FACTOR if window.chosen else 1)
+        columns = 3 * len(self.detailed) + 4 * arms + len(run.scenario.estimator.names) + 4
+        if self.few:  # the means take as much room as half a column for each module
+            rows = values / (columns + len(every) / 2)
+            self.main = self.modules = Sketch(window, rows, trend_width)
+        else:
+            rows = (1 - _OTHER_MODULES_SHARE) * values / (columns + 4 * arms)
+            self.main = Sketch(window, rows, trend_width)
+            rows = _OTHER_MODULES_SHARE * values / (2.5 * len(every))
+            self.modules = Sketch(window, rows, trend_width)
+        self._averaged_until: dict[str, int] = {}
+        with np.errstate(invalid="ignore", over="ignore"):
+            if trend:
+                self._add_trend(trend, window.samples)
+            for part in window.kept:
+                for block in run.blocks(part.start, part.stop):
+                    self._add_block(block)
+        for timing in run.timing():
+            first = timing[:, 0].astype(np.int64)
+            within = (first >= window.samples.start) & (first < window.samples.stop)
+            if within.any():
+                self.main.add_extremes("timing_s", first[within], timing[within, 2:4])
 
-    def _signals(self, block: Block) -> Iterator[tuple[str, Array]]:
-        percent_v = self._run.scenario.converter.rated_module_v / 100
-        yield from (("v_arm", block.v_arm), ("i_arm", block.i_arm))
-        if block.v_out is not None and block.i_out is not None:
-            yield from (("v_out", block.v_out), ("i_out", block.i_out))
-        elif self._run.arms == self._run.scenario.converter.arms:
-            yield "v_inner", (block.v_arm[:, 1::2] - block.v_arm[:, ::2]) / 2
-            yield "i_out", block.i_arm[:, ::2] - block.i_arm[:, 1::2]
-        if block.v_cap is not None:
-            yield "true_v", block.v_cap
-            yield "true_range_v", _range(block.v_cap)
-        for place, (name, estimates) in enumerate(block.estimates.items()):
-            if block.v_cap is not None:
-                errors_v = np.abs(estimates.voltage_v - block.v_cap).reshape(len(block), -1)
-                yield f"error_pct/{name}", np.fmax.reduce(errors_v, axis=1) / percent_v
-            if place == 0:
-                yield "estimate_v", estimates.voltage_v
-                yield "estimate_range_v", _range(estimates.voltage_v)
-                if estimates.std_v is not None:
-                    yield "std_v", estimates.std_v
-                    yield "std_pct", estimates.std_v.max(axis=(1, 2)) / percent_v
-                if estimates.capacitance_f is not None:
-                    yield "capacitance_f", estimates.capacitance_f
-                if block.v_cap is None:
-                    explained_v = np.einsum("kaj,kaj->ka", block.gates, estimates.voltage_v)
-                    yield "residual_v", block.v_arm - explained_v
+    def _add_trend(self, trend: Trend, samples: range) -> None:
+        rows = slice(samples.start // trend.width, (samples.stop - 1) // trend.width + 1)
+        indices = trend.width * np.arange(len(trend.low["v_arm"]))[rows]
+        for extreme in (trend.low, trend.high):
+            signals = {key: values[rows] for key, values in extreme.items()}
+            for sketch, key, values in self._drawn(signals):
+                sketch.add_trend(key, indices, values)
+        means = trend.mean
+        if "capacitance_f" in trend.low:  # it has no ripple, so its range is narrow
+            means["capacitance_f"] = (trend.low["capacitance_f"] + trend.high["capacitance_f"]) / 2
+        for key in means.keys() & _AVERAGED:
+            self._averaging(key).add_to_means(key, indices, means[key][rows], trend.width)
+            self._averaged_until[key] = trend.samples
+
+    def _add_block(self, block: Block) -> None:
+        signals = dict(curves(block, self._run.scenario.converter.rated_module_v))
+        signals |= terminal_signals(self._run, block)
+        for sketch, key, values in self._drawn(signals):
+            sketch.add_samples(key, block.first, values)
+        indices = np.arange(block.first, block.first + len(block))
+        for key in signals.keys() & _AVERAGED:
+            fresh = slice(max(self._averaged_until.get(key, 0) - block.first, 0), None)
+            self._averaging(key).add_to_means(key, indices[fresh], signals[key][fresh])
+
+    def _averaging(self, key: str) -> Sketch:
+        return self.main if key in _OF_RESIDUAL else self.modules
+
+    def _drawn(self, signals: Mapping[str, Array]) -> Iterator[tuple[Sketch, str, Array]]:
+        """What goes into lines and bands. Each step here keeps a bound a bound, so it can take
+        the trend's extremes as well as samples."""
+        for key, values in signals.items():
+            if key not in _PER_MODULE:
+                if values.ndim < 3 and key not in _OF_RESIDUAL:
+                    yield self.main, key, values
+                continue
+            if self.detailed:
+                arms, modules = np.transpose(self.detailed)
+                yield self.main, f"detailed/{key}", values[:, arms, modules]
+            if key == "std_v":
+                yield self.main, "largest_std_v", _largest(values)
+            elif not self.few:
+                yield self.modules, key, values
+                yield self.main, f"range/{key}", _range(values)
+
+
+def terminal_signals(run: RunFolder, block: Block) -> Signals:
+    """By [sample, phase]: the output, and the current that flows through both arms of a leg."""
+    signals = {key: each for key in ("v_out", "i_out") if (each := getattr(block, key)) is not None}
+    if legs := whole_legs(run):
+        upper, lower = ([places[side] for places in legs.values()] for side in (0, 1))
+        signals["i_circulating"] = (block.i_arm[:, upper] + block.i_arm[:, lower]) / 2
+        signals.setdefault("i_out", block.i_arm[:, upper] - block.i_arm[:, lower])
+        if "v_out" not in signals:
+            signals["v_inner"] = (block.v_arm[:, lower] - block.v_arm[:, upper]) / 2
+    return signals
+
+
+def whole_legs(run: RunFolder) -> dict[str, tuple[int, int]]:
+    """The places of the upper and the lower arm, for each phase of which both were recorded."""
+    arms, legs = run.scenario.converter.arms, {}
+    for phase, upper, lower in zip("abc", arms[::2], arms[1::2], strict=False):
+        if upper in run.arms and lower in run.arms:
+            legs[phase] = run.arms.index(upper), run.arms.index(lower)
+    return legs
+
+
+def _largest(values: Array) -> Array:
+    """Of any module."""
+    return np.asarray(np.fmax.reduce(values.reshape(len(values), -1), axis=1))
 
 
 def _range(voltage_v: Array) -> Array:
     """Each arm's lowest and highest module."""
-    by_module = np.ascontiguousarray(np.moveaxis(voltage_v, 2, 0))  # far quicker to reduce
-    return np.stack([np.fmin.reduce(by_module), np.fmax.reduce(by_module)], axis=2)
+    return np.stack([np.fmin.reduce(voltage_v, axis=2), np.fmax.reduce(voltage_v, axis=2)], axis=2)

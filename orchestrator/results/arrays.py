@@ -16,6 +16,8 @@ _PREAMBLE = b"\x93NUMPY\x01\x00" + struct.pack("<H", _HEADER_BYTES - 10)
 
 
 class ArrayWriter:
+    """Appends rows shaped as those of `like` to a new file."""
+
     def __init__(self, path: Path, like: Array) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         self._dtype, self._shape = like.dtype, like.shape[1:]
@@ -68,7 +70,10 @@ class ArrayReader:
         """Rows past the end of the file are NaN."""
         present = max(min(stop, self.rows) - start, 0)
         offset = self._start + min(start, self.rows) * self._row_values * self.dtype.itemsize
-        values = np.fromfile(self._path, self.dtype, present * self._row_values, offset=offset)
+        try:
+            values = np.fromfile(self._path, self.dtype, present * self._row_values, offset=offset)
+        except OSError as error:
+            raise InputError(f"{self._path}: {error.strerror}") from error
         values = values.reshape(present, *self.shape)
         if present < stop - start:
             absent = np.full((stop - start - present, *self.shape), np.nan, self.dtype)

@@ -1,22 +1,32 @@
 """Where a run folder goes, and the names of its files. docs/run-folder.md describes them."""
 
+import contextlib
 import itertools
 import re
+from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 
 from plant_models.errors import InputError
 
 FORMAT_VERSION = 1
+SEGMENTED_FORMAT_VERSION = 2  # only with storage.keep_s
 SUMMARY = "summary.json"
 SCENARIO = "scenario.toml"
 ALARMS = "alarms.jsonl"
 TIMING = "timing"
+INPUTS = "inputs.jsonl"
+SEGMENTS = "segments"
+DIGEST = "digest.npz"
 REPORT = "report.html"
 
 
 def signal_key(name: str) -> str:
     return f"signals/{name}"
+
+
+def array_path(folder: Path, key: str, segment: int | None = None) -> Path:
+    return (folder if segment is None else folder / SEGMENTS / str(segment)) / f"{key}.npy"
 
 
 def slug(name: str) -> str:
@@ -32,9 +42,9 @@ def check_unused(folder: Path) -> None:
         raise InputError(f"{folder}: {error.strerror}") from error
 
 
-def make_folder(wanted: Path | None, name: str) -> Path:
-    """`wanted`, or a new folder under ./runs that is named after the scenario and the time."""
-    stem = Path("runs", f"{slug(name)}-{datetime.now():%Y%m%d-%H%M%S}")
+def make_folder(wanted: Path | None, name: str, parent: str = "runs") -> Path:
+    """`wanted`, or a new folder under `parent` that is named after the scenario and the time."""
+    stem = Path(parent, f"{slug(name)}-{datetime.now():%Y%m%d-%H%M%S}")
     try:
         if wanted is not None:
             check_unused(wanted)
@@ -53,11 +63,17 @@ def make_folder(wanted: Path | None, name: str) -> Path:
     return folder
 
 
-def replace_text(path: Path, text: str) -> None:
-    """A reader finds the old file or the new one, and never a part of either."""
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft to write. A reader finds the old file or the new one, and never a part of either."""
     draft = path.with_name(f".{path.name}")
     try:
-        draft.write_text(text, "utf-8", errors="backslashreplace")
+        yield draft
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def replace_text(path: Path, text: str) -> None:
+    with replacing(path) as draft:
+        draft.write_text(text, "utf-8", errors="backslashreplace")

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import shutil
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -14,9 +15,15 @@ from estimator_node.protection.settings import Alarm
 from estimator_node.protocol.payloads import estimate_key
 from orchestrator.results import layout
 from orchestrator.results.arrays import ArrayWriter
+from orchestrator.results.disk import disk_warning
+from orchestrator.results.recorded import RecordedRun
+from orchestrator.results.retention import Retention
+from orchestrator.results.segments import SegmentWriter
+from orchestrator.results.truth import JUDGED_KEYS
 from orchestrator.scenario.loading import scenario_text
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import ESTIMATES, Array, Arrays, Block, lost_rows
+from plant_models.clock import Clock
 from plant_models.errors import InputError, RunError
 
 _MAX_PENDING_BYTES = 2**22
@@ -25,26 +32,45 @@ _RESERVE_BYTES = 2**18  # given up at the end, so that a full disk still takes t
 
 
 class Recorder:
-    def __init__(self, folder: Path, scenario: Scenario, summary: Mapping[str, Any]) -> None:
-        self.folder = folder
+    """Gathers what a run gives it, and writes it to the run folder at each `flush`."""
+
+    def __init__(
+        self,
+        folder: Path,
+        scenario: Scenario,
+        summary: Mapping[str, Any],
+        expected_samples: int | None = None,
+    ) -> None:
+        """`expected_samples` is how many the plant will give, if it knows."""
+        self.folder, self._scenario = folder, scenario
+        self._clock = Clock(scenario.sample_hz, summary["origin"])
         self.lost_samples = 0
-        self._writers: dict[str, ArrayWriter] = {}
+        self.warnings: list[str] = []
+        """It may grow at a flush. They go into the summary."""
+        self._samples_to_store = expected_samples or scenario.samples
+        self._retention: Retention | None = None
+        self._format: dict[str, int] = {"format_version": layout.FORMAT_VERSION}
+        if (keep_s := scenario.storage.keep_s) is not None:
+            self._retention = Retention(scenario, keep_s, self._samples_to_store)
+            kept = self._retention.kept_samples
+            self._samples_to_store = min(self._samples_to_store or kept, kept)
+            self._format = {
+                "format_version": layout.SEGMENTED_FORMAT_VERSION,
+                "segment_samples": self._retention.segment_samples,
+            }
+        self._first_summary = {**summary, **self._format}
+        self._writers: dict[str, ArrayWriter | SegmentWriter] = {}
         self._pending: defaultdict[str, list[Array]] = defaultdict(list)
         self._pending_bytes = 0
         self._timing: list[tuple[float, ...]] = []
-        self._alarms: list[str] = []
+        self._lines: defaultdict[str, list[str]] = defaultdict(list)
+        self._row_bytes: dict[str, int] | None = {}
         self._failure: RunError | None = None
         # A key becomes a path, so only those that we expect are taken from the wire.
         places = range(len(scenario.estimator.names))
         self._estimate_keys = {estimate_key(p, quantity) for p in places for quantity in ESTIMATES}
         with self._writing():
-            try:
-                with (folder / layout.SCENARIO).open("x", encoding="utf-8") as file:
-                    file.write(scenario_text(scenario))
-            except FileExistsError:
-                raise InputError(f"another run has just taken {folder}") from None
-            self.write_summary(summary)
-            (folder / _RESERVE).write_bytes(bytes(_RESERVE_BYTES))
+            self._claim_folder()
 
     def add_signals(self, block: Block) -> None:
         if math.isnan(block.v_arm.sum()):
@@ -59,41 +85,99 @@ class Recorder:
         for key in arrays.keys() & self._estimate_keys:
             self._pending[key].append(arrays[key])
             self._pending_bytes += arrays[key].nbytes
-        for alarm in alarms:
-            self._alarms.append(Alarm.model_validate(alarm).model_dump_json() + "\n")
+        for alarm in map(Alarm.model_validate, alarms):
+            self._lines[layout.ALARMS].append(alarm.model_dump_json())
+            if self._retention and alarm.active:
+                self._retention.note_alarm(self._clock.nearest_sample(alarm.time_s))
 
     def add_timing(self, first: int, samples: int, latency_s: float, compute_s: float) -> None:
         self._timing.append((first, samples, latency_s, compute_s))
 
+    def add_inputs(self, samples: int, values: Mapping[str, float]) -> None:
+        """Note inputs that were set after `samples` samples, where the scores depend on them."""
+        if judged := {key: float(values[key]) for key in values if key.startswith(JUDGED_KEYS)}:
+            line = {"time_s": self._clock.time_s(samples - 1), "values": judged}
+            self._lines[layout.INPUTS].append(json.dumps(line))
+
     def flush(self) -> None:
         """Hand everything to the operating system, where it survives this process."""
+        self._wait_for_tidying()
         pending, self._pending, self._pending_bytes = self._pending, defaultdict(list), 0
         if self._timing:
             pending[layout.TIMING], self._timing = [np.array(self._timing, "<f8")], []
-        alarms, self._alarms = self._alarms, []
+        lines, self._lines = self._lines, defaultdict(list)
         if self._failure:  # rows after a hole would stand at the wrong time
             raise self._failure
         with self._writing():
             for key, parts in pending.items():
-                if key not in self._writers:
-                    self._writers[key] = ArrayWriter(self.folder / f"{key}.npy", parts[0])
-                self._writers[key].append(parts)
-            if alarms:
-                with (self.folder / layout.ALARMS).open("a", encoding="utf-8") as file:
-                    file.writelines(alarms)
+                self._writer(key, parts[0]).append(parts)
+            for name, texts in lines.items():
+                with (self.folder / name).open("a", encoding="utf-8") as file:
+                    file.writelines(f"{text}\n" for text in texts)
+            if self._retention and pending:
+                self._retention.start_tidying(
+                    lambda: RecordedRun(self.folder, self._scenario, self._first_summary)
+                )
+            self._look_at_disk(pending)
 
     def write_summary(self, summary: Mapping[str, Any]) -> None:
-        text = json.dumps(summary, indent=2, allow_nan=False) + "\n"
+        warnings = list(dict.fromkeys([*summary.get("warnings", ()), *self.warnings]))
+        whole = {**summary, **self._format, "warnings": warnings}
+        text = json.dumps(whole, indent=2, allow_nan=False) + "\n"
         with self._writing():
             layout.replace_text(self.folder / layout.SUMMARY, text)
 
     def close(self) -> None:
         try:
             self.flush()
+            self._wait_for_tidying()
         finally:
+            if self._retention:
+                self._retention.close()
             for writer in self._writers.values():
                 writer.close()
             (self.folder / _RESERVE).unlink(missing_ok=True)
+
+    def _wait_for_tidying(self) -> None:
+        try:
+            if self._retention:
+                with self._writing():
+                    self._retention.wait()
+        except InputError as error:  # somebody else has changed the folder
+            self._failure = RunError(str(error))
+            raise self._failure from error
+
+    def _claim_folder(self) -> None:
+        try:
+            with (self.folder / layout.SCENARIO).open("x", encoding="utf-8") as file:
+                file.write(scenario_text(self._scenario))
+        except FileExistsError:
+            raise InputError(f"another run has just taken {self.folder}") from None
+        self.write_summary(self._first_summary)
+        (self.folder / _RESERVE).write_bytes(bytes(_RESERVE_BYTES))
+        if isinstance(plant := self._first_summary.get("plant"), str):
+            with contextlib.suppress(OSError):  # only a replayed run folder has inputs
+                shutil.copyfile(Path(plant, layout.INPUTS), self.folder / layout.INPUTS)
+
+    def _writer(self, key: str, like: Array) -> ArrayWriter | SegmentWriter:
+        if key not in self._writers:
+            self._writers[key] = (
+                SegmentWriter(self.folder, key, self._retention.segment_samples)
+                if self._retention
+                else ArrayWriter(layout.array_path(self.folder, key), like)
+            )
+        return self._writers[key]
+
+    def _look_at_disk(self, written: Mapping[str, list[Array]]) -> None:
+        """Once, when the first estimates show how large a sample is."""
+        if self._row_bytes is None:
+            return
+        for key in written.keys() - {layout.TIMING}:
+            self._row_bytes[key] = written[key][0][:1].nbytes
+        if self._estimate_keys & self._row_bytes.keys():
+            size, self._row_bytes = sum(self._row_bytes.values()), None
+            if warning := disk_warning(self.folder, self._scenario, size, self._samples_to_store):
+                self.warnings.append(warning)
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:

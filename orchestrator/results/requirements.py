@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from orchestrator.results.detection import slowest_detection_s
+from orchestrator.results.detection import slowest_detection_s, undetected
 from orchestrator.scenario.sections import Requirements
 
 
@@ -16,6 +16,8 @@ def check_requirements(limits: Requirements, summary: Mapping[str, Any]) -> list
         "overruns": link.get("overruns"),
         "alarms": summary["alarms_raised"],
         "detection_delay_s": slowest_detection_s(summary["faults"]),
+        "backlog_s": link.get("max_backlog_s"),
+        "unestimated_samples": summary["unestimated_samples"],
     }
     return [
         {
@@ -32,8 +34,15 @@ def check_requirements(limits: Requirements, summary: Mapping[str, Any]) -> list
 def missed(summary: Mapping[str, Any]) -> list[str]:
     """One line for each requirement that the run did not meet."""
     return [
-        f"requirements.{each['key']} = {each['limit']:g} is missed: "
-        + ("this run cannot measure it" if each["value"] is None else f"it is {each['value']:.4g}")
+        f"requirements.{each['key']} = {each['limit']:g} is missed: {_how(each, summary)}"
         for each in summary["requirements"]
         if not each["met"]
     ]
+
+
+def _how(requirement: Mapping[str, Any], summary: Mapping[str, Any]) -> str:
+    if requirement["value"] is not None:
+        return f"it is {requirement['value']:.4g}"
+    if requirement["key"] == "detection_delay_s" and undetected(summary["faults"]):
+        return "a fault was not detected"
+    return "this run cannot measure it"

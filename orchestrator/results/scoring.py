@@ -1,105 +1,82 @@
 """Compare a run's estimates with the true values, which only this side ever sees."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from orchestrator.signals import Array, Estimates
-
-if TYPE_CHECKING:
-    from orchestrator.results.folder import Run
+from orchestrator.results.capacitances import capacitance_figures, unknown_warning
+from orchestrator.results.digest import Digest
+from orchestrator.results.errors import ErrorSums, add_errors
+from orchestrator.results.recorded import RecordedRun
+from orchestrator.scenario.model import Scenario
 
 BALANCE_WINDOW_S = 0.2
 
 
-@dataclass
-class _Errors:
-    """Sums over the scored samples."""
+@dataclass(frozen=True)
+class Scores:
+    """Each estimator's figures over the samples from `first` on, and warnings about them."""
 
-    count: int = 0
-    squares: float = 0.0
-    largest: float = -1.0
-    largest_at: tuple[int, ...] = ()
-    covered: int | None = None
-    not_finite: int = 0
-
-    def add(self, first: int, true_v: Array, estimates: Estimates) -> None:
-        known = np.isfinite(true_v)
-        error_v = np.abs(estimates.voltage_v - true_v)
-        finite = np.isfinite(error_v)
-        self.count += int(known.sum())
-        self.not_finite += int(known.sum() - finite.sum())
-        if estimates.std_v is not None:
-            self.covered = (self.covered or 0) + int((error_v <= 3 * estimates.std_v).sum())
-        error_v[~finite] = 0
-        with np.errstate(over="ignore"):
-            self.squares += float(np.square(error_v).sum())
-        row, arm, module = map(int, np.unravel_index(error_v.argmax(), error_v.shape))
-        if error_v[row, arm, module] > self.largest:
-            self.largest = float(error_v[row, arm, module])
-            self.largest_at = (first + row, arm, module)
+    first: int
+    estimators: dict[str, dict[str, Any]]
+    warnings: list[str]
 
 
-def first_scored(run: "Run") -> int:
-    start_s = run.scenario.scoring.start_s
-    return run.estimated_samples // 2 if start_s is None else run.scenario.sample_at(start_s)
+def first_scored(scenario: Scenario, estimated_samples: int) -> int:
+    start_s = scenario.scoring.start_s
+    return estimated_samples // 2 if start_s is None else scenario.sample_at(start_s)
 
 
-def score(run: "Run") -> tuple[dict[str, dict[str, Any]], list[str]]:
-    """Each estimator's errors, and warnings about them."""
-    errors = {name: _Errors() for name in run.scenario.estimator.names}
-    start, stop, warnings = first_scored(run), run.estimated_samples, []
-    if start >= stop > 0:
+def score(run: RecordedRun, digest: Digest | None) -> Scores:
+    """`digest` stands in for the samples that the run has deleted."""
+    stop, warnings = run.estimated_samples, []
+    first = unread = first_scored(run.scenario, stop)
+    if first >= stop > 0:
         warnings.append("nothing is scored: scoring.start_s is past the last estimate")
-    for block in run.blocks(start, stop):
+    errors: dict[str, ErrorSums] = {}
+    if digest is not None and first < run.kept[-1].start:
+        (first, errors), unread = digest.errors_since(first), digest.samples
+    for block in run.blocks(unread, stop):
         if block.v_cap is None:
             break
-        for name, estimates in block.estimates.items():
-            errors[name].add(block.first, block.v_cap, estimates)
+        add_errors(errors, block)
     last = run.read(max(stop - 1, 0), stop).estimates
-    scores = {}
-    for name, sums in errors.items():
-        scores[name] = _figures(run, sums)
-        scores[name]["capacitance_error_pct"] = _capacitance_error_pct(run, last.get(name))
-        if sums.not_finite or not math.isfinite(sums.squares):
+    estimators = {}
+    for name in run.scenario.estimator.names:
+        sums = errors.get(name, ErrorSums())
+        estimators[name] = _figures(run, sums) | capacitance_figures(run, last.get(name))
+        if estimators[name]["capacitances_unknown"]:
+            warnings.append(unknown_warning(run, name, last[name]))
+        if sums.diverged:
             warnings.append(f"{name} diverged, so it has no score: its estimates are not finite")
-    return scores, warnings
+    return Scores(first, estimators, warnings)
 
 
-def _figures(run: "Run", sums: _Errors) -> dict[str, Any]:
+def _figures(run: RecordedRun, sums: ErrorSums) -> dict[str, Any]:
     keys = ("max_error_pct", "rms_error_pct", "max_error_at", "within_3_std_share")
-    if not sums.count or sums.not_finite or not math.isfinite(sums.squares):
+    if not sums.count or sums.diverged:
         return dict.fromkeys(keys)
     percent_v = run.scenario.converter.rated_module_v / 100
     sample, arm, module = sums.largest_at
-    time_s = (run.origin + sample) / run.scenario.sample_hz
     values = (
-        sums.largest / percent_v,
-        math.sqrt(sums.squares / sums.count) / percent_v,
-        {"time_s": time_s, "arm": run.arms[arm], "module": module + 1},
-        None if sums.covered is None else sums.covered / sums.count,
+        sums.largest_v / percent_v,
+        math.sqrt(sums.squares_v2 / sums.count) / percent_v,
+        {"time_s": run.clock.time_s(sample), "arm": run.arms[arm], "module": module + 1},
+        None if sums.within_3_std is None else sums.within_3_std / sums.count,
     )
     return dict(zip(keys, values, strict=True))
 
 
-def true_capacitances_f(run: "Run", sample: int) -> Array | None:
-    """By [arm, module] at `sample`, if the plant is ours or the scenario states them."""
-    if run.scenario.truth is None and not run.simulated:
-        return None
-    return run.scenario.true_values("capacitance_f", run.arms, run.origin + sample)
+def worst_innovation_v(scores: Mapping[str, Any]) -> float | None:
+    """The RMS in the worst arm, from one estimator's part of a summary, if it reports one."""
+    by_arm_v = (arm.get("innovation_rms_v") for arm in scores.get("health", {}).values())
+    return max(filter(None, by_arm_v), default=None)
 
 
-def _capacitance_error_pct(run: "Run", last: Estimates | None) -> float | None:
-    true_f = true_capacitances_f(run, run.estimated_samples - 1)
-    if true_f is None or last is None or last.capacitance_f is None or not len(last.capacitance_f):
-        return None
-    error_pct = float(100 * np.abs(last.capacitance_f[-1] / true_f - 1).max())
-    return error_pct if math.isfinite(error_pct) else None
-
-
-def balance(run: "Run") -> dict[str, float | None]:
+def balance(run: RecordedRun) -> dict[str, float | None]:
     """How well the modules really are balanced at the end, in the worst arm."""
     start = max(run.samples - round(BALANCE_WINDOW_S * run.scenario.sample_hz), 0)
     sums: dict[str, Any] = {}

@@ -11,6 +11,11 @@ def figure(value: float | None) -> str:
     return f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
 
 
+def seconds(time_s: float) -> str:
+    """A time to the microsecond, which six significant digits would lose in a long run."""
+    return f"{time_s:.6f}".rstrip("0").rstrip(".") + " s"
+
+
 def error_figures(scores: Mapping[str, Any]) -> list[str]:
     """An estimator's largest, RMS and capacitance errors."""
     return [figure(scores[f"{kind}_error_pct"]) for kind in ("max", "rms", "capacitance")]
@@ -22,17 +27,20 @@ def printable(text: str) -> str:
 
 
 def alarm_text(alarm: Mapping[str, Any]) -> str:
-    text = f"{_subject(alarm)} {'at' if alarm['active'] else 'cleared at'} {alarm['time_s']:g} s"
-    if alarm["value"] is None or alarm["limit"] is None:
-        return text
-    unit = f" {alarm['unit']}".rstrip()
-    return f"{text} ({alarm['value']:.5g}{unit}, limit {alarm['limit']:.5g}{unit})"
+    change = "at" if alarm["active"] else "cleared at"
+    text = f"{_subject(alarm)} {change} {seconds(alarm['time_s'])}"
+    if alarm["value"] is not None and alarm["limit"] is not None:
+        unit = f" {alarm['unit']}".rstrip()
+        text += f" ({alarm['value']:.5g}{unit}, limit {alarm['limit']:.5g}{unit})"
+    return f"{text}: {alarm['cause']}" if alarm.get("cause") else text
 
 
 def fault_text(fault: Mapping[str, Any]) -> str:
+    if not fault.get("kept", True):
+        return f"{_subject(fault)} from before {seconds(fault['time_s'])}, in deleted samples"
     delay_s = fault["detection_delay_s"]
     outcome = "not detected" if delay_s is None else f"detected after {figure(1000 * delay_s)} ms"
-    return f"{_subject(fault)} from {fault['time_s']:g} s, {outcome}"
+    return f"{_subject(fault)} from {seconds(fault['time_s'])}, {outcome}"
 
 
 def _subject(entry: Mapping[str, Any]) -> str:

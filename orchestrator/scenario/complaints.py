@@ -6,6 +6,8 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from orchestrator.scenario.units_hint import units_hint
+
 _MAX_LINES = 8
 _UNION_TAGS = ("<number>", "<list>", "bool", "int", "float", "str", "constrained-int")
 
@@ -31,6 +33,8 @@ def complaints(model: type[BaseModel], error: ValidationError) -> list[str]:
         else:
             cause = "should be a table" if problem["type"] == "model_type" else problem["msg"]
             cause = f"{cause.removeprefix('Input ')}, not {problem['input']!r:.60}"
+            if problem["type"] == "float_type" and isinstance(problem["input"], str):
+                cause += units_hint(problem["input"])
         lines.setdefault(place, f"{place}: {cause}" if place else cause)
     found = list(lines.values())
     more = [f"and {len(found) - _MAX_LINES} more"] if len(found) > _MAX_LINES else []

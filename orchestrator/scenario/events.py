@@ -1,7 +1,7 @@
 """Timed changes to a running plant."""
 
 from collections.abc import Iterator
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, get_args
 
 from pydantic import Field, model_validator
 
@@ -15,14 +15,19 @@ from plant_models.parameters import (
 )
 
 SensorState = Literal["healthy", "frozen", "zero", "missing"]
+SwitchState = Literal["healthy", "upper-open", "lower-open", "shorted", "bypassed"]
+"""The FMU's `switch_ARM_J` takes each one's place in this list."""
 CONVERTER_KEYS = (
     "index",
     "level_adjustment",
     "dc_link_v",
     "load_resistance_ohm",
     "load_inductance_h",
+    "active_a",
+    "reactive_a",
+    "blocked",
 )
-MODULE_KEYS = ("capacitance_f", "esr_ohm", "leakage_ohm", "offset", "signed_offset")
+MODULE_KEYS = ("capacitance_f", "esr_ohm", "leakage_ohm", "offset", "signed_offset", "switch")
 SENSOR_KEYS = ("voltage_sensor", "current_sensor")
 
 
@@ -40,6 +45,9 @@ class Event(Section):
     dc_link_v: Positive | None = None
     load_resistance_ohm: NonNegative | None = None
     load_inductance_h: NonNegative | None = None
+    active_a: float | None = None
+    reactive_a: float | None = None
+    blocked: bool | None = None
     arm: str | None = None
     module: Annotated[int, Field(ge=1)] | None = None
     capacitance_f: Positive | None = None
@@ -47,6 +55,7 @@ class Event(Section):
     leakage_ohm: Positive | None = None
     offset: ReferenceOffset | None = None
     signed_offset: ReferenceOffset | None = None
+    switch: SwitchState | None = None
     voltage_sensor: SensorState | None = None
     current_sensor: SensorState | None = None
 
@@ -76,5 +85,6 @@ class Event(Section):
             if key in CONVERTER_KEYS:
                 yield key, float(value)
             elif key in MODULE_KEYS:
+                number = get_args(SwitchState).index(value) if key == "switch" else value
                 for arm in self.arms(converter):
-                    yield from ((f"{key}_{arm}_{j}", float(value)) for j in modules)
+                    yield from ((f"{key}_{arm}_{j}", float(number)) for j in modules)

@@ -1,7 +1,6 @@
 """Read scenarios from files and presets, change their keys, and write them back."""
 
 import codecs
-import copy
 import difflib
 import os
 import re
@@ -10,16 +9,22 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 from pydantic import ValidationError
 
+from estimator_node.plugins import name_of
 from orchestrator.scenario.complaints import complaints
 from orchestrator.scenario.model import Scenario
+from orchestrator.scenario.overrides import own_sensor_keys, prepare_overrides, restore_spread
+from orchestrator.scenario.units_hint import syntax_hint
 from plant_models.errors import InputError
 
 DEFAULT_PRESET = "realistic"
 MAX_SCENARIO_BYTES = 2**20
 _PRESETS = Path(__file__).with_name("presets")
+_WORD = r'"[^"]+"|[^."\[\]]+'
+_CLASS_NAME = r"(?<=^estimator\.options\.)[\w.]+:\w+"  # the dots of its module divide nothing
 
 ScenarioSource = Scenario | Mapping[str, Any] | str | os.PathLike[str]
 
@@ -38,13 +43,17 @@ def load_scenario(
     """
     if isinstance(source, Scenario):
         label, table = source.name, scenario_table(source)
+        restore_spread(table, source)
+        table.get("truth", {}).update(own_sensor_keys(source))
     elif isinstance(source, Mapping):
-        label, table = "scenario", copy.deepcopy(dict(source))
+        label, table = "scenario", plain(source)
     else:
         label, path = os.fspath(source), _find(os.fspath(source))
         table = {"name": path.stem.encode(errors="replace").decode()[:200]} | read_toml(path)
-    for key, value in (overrides or {}).items():
-        _assign(table, key, copy.deepcopy(value))
+    overrides = plain(overrides or {})
+    prepare_overrides(table, overrides)
+    for key, value in overrides.items():
+        _assign(table, key, value)
     try:
         return Scenario.model_validate(table)
     except ValidationError as error:
@@ -59,6 +68,28 @@ def scenario_table(scenario: Scenario) -> dict[str, Any]:
 
 def scenario_text(scenario: Scenario) -> str:
     return tomli_w.dumps(scenario_table(scenario))
+
+
+def plain(value: Any) -> Any:  # noqa: ANN401
+    """A copy in TOML's types, of a value that may hold NumPy's, tuples, paths or classes."""
+    if isinstance(value, Mapping):
+        return {plain(key): plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(each) for each in value]
+    if isinstance(value, type):
+        return name_of(value)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "__array__"):  # also a NumPy number, or a column of pandas
+        return np.asarray(value).tolist()
+    return value
+
+
+def key_parts(key: str) -> list[str]:
+    """The names and `[N]` places in a key such as `events[1].time_s`."""
+    if not re.fullmatch(rf"({_WORD})(\.({_WORD})|\[\d{{1,9}}\])*", key):
+        raise InputError(f"{key!r} is not a key such as modulation.index or events[1].time_s")
+    return [part.strip('"') for part in re.findall(rf"{_CLASS_NAME}|{_WORD}|\[\d+\]", key)]
 
 
 def parse_value(text: str) -> Any:  # noqa: ANN401
@@ -94,10 +125,11 @@ def read_toml(path: Path) -> dict[str, Any]:
         text = raw.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
+    text = re.sub(r"\r\n?", "\n", text)
     try:
-        return tomllib.loads(re.sub(r"\r\n?", "\n", text))
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from error
+        raise InputError(f"{path}: not valid TOML: {error}{syntax_hint(text, error)}") from error
 
 
 def _find(name: str) -> Path:
@@ -114,9 +146,7 @@ def _find(name: str) -> Path:
 
 
 def _assign(table: dict[str, Any], key: str, value: object) -> None:
-    if not re.fullmatch(r"[^.\[\]]+(\.[^.\[\]]+|\[\d{1,9}\])*", key):
-        raise InputError(f"{key!r} is not a key such as modulation.index or events[1].time_s")
-    *parents, last = re.findall(r"[^.\[\]]+|\[\d+\]", key)
+    *parents, last = key_parts(key)
     holder: Any = table
     for part in parents:
         place = _place(holder, part, key)

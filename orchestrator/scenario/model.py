@@ -1,30 +1,41 @@
 """A whole scenario, and the checks that span its tables."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Annotated, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from estimator_node.protection.settings import ProtectionSettings
 from estimator_node.settings import BalancerSettings, JobSettings
-from orchestrator.recordings.settings import RecordingSettings
-from orchestrator.rig.settings import RigSettings
+from orchestrator.scenario.channel_keys import Channel
+from orchestrator.scenario.controller_keys import ControllerSettings
 from orchestrator.scenario.events import Event
+from orchestrator.scenario.fmu_keys import FmuSettings
+from orchestrator.scenario.link_keys import Link
+from orchestrator.scenario.recording_keys import RecordingSettings
+from orchestrator.scenario.rig_keys import RigSettings
 from orchestrator.scenario.sections import (
-    Channel,
     Estimation,
-    FmuSettings,
-    Link,
     Network,
     Requirements,
     Scoring,
+    Storage,
 )
+from plant_models.control import Control, DcLink, Grid, Start
 from plant_models.errors import InputError
-from plant_models.parameters import ARMS, Converter, Modulation, SampleRate, Section, Sensors
-from plant_models.truth import Circuit, Load, ModuleValues, Truth
+from plant_models.parameters import (
+    ARMS,
+    Converter,
+    Modulation,
+    SampleRate,
+    Section,
+    Sensor,
+    Sensors,
+)
+from plant_models.truth import SPREAD_KEYS, Circuit, Load, ModuleValues, Truth
 
 MAX_DURATION_S = 1e7
 
@@ -38,6 +49,11 @@ class Scenario(Section):
     converter: Converter
     modulation: Modulation
     load: Load | None = None
+    grid: Grid | None = None
+    dc_link: DcLink | None = None
+    start: Start | None = None
+    control: Control | None = None
+    controller: ControllerSettings | None = None
     sensors: Sensors | None = None
     truth: Truth | None = None
     events: list[Event] = []
@@ -46,6 +62,7 @@ class Scenario(Section):
     balancer: BalancerSettings | None = None
     scoring: Scoring = Scoring()
     requirements: Requirements = Requirements()
+    storage: Storage = Storage()
     link: Link = Link()
     network: Network | None = None
     channels: dict[str, Channel] = {}
@@ -58,6 +75,32 @@ class Scenario(Section):
         """How many samples `duration_s` holds; `None` to run until stopped."""
         return None if math.isinf(self.duration_s) else round(self.duration_s * self.sample_hz)
 
+    @property
+    def voltage_groups(self) -> int:
+        """How many voltage sensors an arm has."""
+        return self.sensors.voltage_groups if self.sensors else 1
+
+    @property
+    def sends_reference(self) -> bool:
+        """Whether our FMU's `reference` is recorded and sent.
+
+        It is not where the reference is the stated sine and the sensors are instant, so that a
+        node of any release still serves such a scenario.
+        """
+        modulation, circuit = self._real_modulation(), self.described_circuit()
+        return bool(
+            modulation.kind != "phase-shifted"
+            or modulation.digital
+            or modulation.latch != "none"
+            or modulation.third_harmonic
+            or self.start
+            or self.controller
+            or circuit.control.circulating_hz
+            or circuit.voltage_sensor != Sensor()
+            or circuit.current_sensor != Sensor()
+            or circuit.sensors.gate_delay_s
+        )
+
     def sample_at(self, time_s: float) -> int:
         """How many samples have been taken when something due at `time_s` takes effect."""
         return math.ceil(min(time_s, MAX_DURATION_S) * self.sample_hz - 1e-6)
@@ -66,18 +109,53 @@ class Scenario(Section):
         """What the simulated plant is built from."""
         if self.load is None:
             raise InputError(f"{self.name}: [load] is needed to simulate the converter")
+        for problem in self._cannot_be_simulated():
+            raise InputError(f"{self.name}: {problem}")
+        return self.described_circuit()
+
+    def _cannot_be_simulated(self) -> Iterator[str]:
+        """What a real rig may have, but the simulated plant would get wrong or ignore."""
+        if self.grid and self.start:
+            yield "[start] cannot be simulated on a [grid]: the plant has no breaker to close"
+        if self.grid and self.modulation.third_harmonic:
+            yield "modulation.third_harmonic: the grid's current control adds none; set it to 0"
+        for number, event in enumerate(self.events, 1):
+            for key in event.changes().keys() & {"active_a", "reactive_a"}:
+                if self.grid is None:
+                    yield f"events[{number}].{key}: it needs a [grid]"
+                elif isinstance(getattr(self.grid, key), list):
+                    yield f"events[{number}].{key}: grid.{key} is a schedule; use one or the other"
+            if self.grid and event.index is not None:
+                yield f"events[{number}].index: on a [grid], set active_a or reactive_a instead"
+
+    def described_circuit(self) -> Circuit:
+        """The same even if it cannot be simulated. Without `[load]`, its load is a short."""
         return Circuit(
             self.sample_hz,
             self.converter,
-            self.modulation,
-            self.load,
+            self._real_modulation(),
+            self.load or Load(resistance_ohm=0),
             self.sensors or Sensors(),
             self.truth or Truth(),
+            self.dc_link or DcLink(),
+            self.control or Control(),
+            self.grid,
+            self.start,
+            external_order=self.balancer is not None and self.modulation.kind != "phase-shifted",
         )
+
+    def _real_modulation(self) -> Modulation:
+        """A controller acts once a sample, whatever `[modulation]` says."""
+        sets = self.controller.sets if self.controller else None
+        if sets == "gates":
+            return self.modulation.model_copy(update={"digital": True, "kind": "held"})
+        if self.grid or sets == "references":
+            return self.modulation.model_copy(update={"digital": True})
+        return self.modulation
 
     def true_values(self, key: str, arms: Sequence[str], samples: float) -> NDArray[np.float64]:
         """A module value by [arm, module], as events have left it after `samples` samples."""
-        unloaded = self.model_copy(update={"load": Load(resistance_ohm=0)}).circuit()
+        unloaded = self.described_circuit()
         values = np.array([unloaded.module_values(arm, key) for arm in arms])
         for event in sorted(self.events, key=lambda event: event.time_s):
             if getattr(event, key) is not None and self.sample_at(event.time_s) < samples:
@@ -94,12 +172,36 @@ class Scenario(Section):
             origin=origin,
             arms=list(arms or self.converter.arms),
             converter=self.converter,
-            modulation=self.modulation,
+            modulation=self._real_modulation(),
             sensors=self.sensors,
             estimators={name: options.get(name, {}) for name in self.estimator.names},
             protection=self.protection,
             balancer=self.balancer,
         )
+
+    @field_validator("truth", mode="wrap")
+    @classmethod
+    def _true_sensors_start_as_stated(
+        cls, table: object, validated: Callable[[object], Truth], info: ValidationInfo
+    ) -> Truth:
+        """Only a sensor's own keys count as set, so that the rest can follow a later change."""
+        own_keys = {}
+        for kind in ("voltage", "current"):
+            stated, key = getattr(info.data.get("sensors"), kind, None), f"{kind}_sensor"
+            if stated and isinstance(table, dict) and isinstance(table.get(key), dict):
+                own_keys[key] = set(table[key])
+                table = table | {key: stated.model_dump() | table[key]}
+        truth = validated(table)
+        for key, keys in own_keys.items():
+            sensor = Sensor.model_construct(keys, **dict(getattr(truth, key)))
+            truth = truth.model_copy(update={key: sensor})
+        return truth
+
+    @field_validator("truth")
+    @classmethod
+    def _spread_follows_nameplate(cls, truth: Truth | None, info: ValidationInfo) -> Truth | None:
+        converter = info.data.get("converter")
+        return truth.with_spread_applied(converter) if truth and converter else truth
 
     @model_validator(mode="after")
     def _tables_agree(self) -> Self:
@@ -107,10 +209,16 @@ class Scenario(Section):
             raise ValueError(f"duration_s: the limit is {MAX_DURATION_S:g}; inf runs until stopped")
         if self.samples == 0:
             raise ValueError("duration_s: it is shorter than one sample period")
-        if 2 * self.converter.dead_time_s * self.modulation.carrier_hz >= 1:
+        if 2 * self.converter.dead_time_s * (self.modulation.carrier_hz or 0) >= 1:
             raise ValueError("converter.dead_time_s: it must be less than half a carrier period")
         if self.load and self.load.neutral == "floating" and self.converter.phases == 1:
-            raise ValueError("load.neutral: a single leg's load cannot float")
+            raise ValueError('load.neutral: a single leg\'s load cannot float; set it to "tied"')
+        if self.voltage_groups > self.converter.modules:
+            raise ValueError(
+                f"sensors.voltage_groups: an arm has only {self.converter.modules} modules"
+            )
+        if self.controller:
+            self.controller.check(self.sample_hz)
         self._check_truth()
         self._check_events()
         return self
@@ -125,11 +233,15 @@ class Scenario(Section):
                     raise ValueError(f"truth.{arm}: a single leg has only upper and lower")
                 tables[f"truth.{arm}"] = table
         for place, table in tables.items():
-            for key, values in table:
+            for key in ModuleValues.model_fields:
+                values = getattr(table, key)
                 if isinstance(values, list) and len(values) != self.converter.modules:
+                    remedy = f"remove it (--set {place}.{key}=none)"
+                    if key in SPREAD_KEYS:
+                        remedy += f"; truth.spread.{SPREAD_KEYS[key]} fits any number of modules"
                     raise ValueError(
-                        f"{place}.{key}: the list has {len(values)} values, "
-                        f"but converter.modules is {self.converter.modules}"
+                        f"{place}.{key}: the list has {len(values)} values, but converter.modules "
+                        f"is {self.converter.modules}. Give one for each module, or {remedy}"
                     )
 
     def _check_events(self) -> None:

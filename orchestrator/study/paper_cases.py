@@ -16,6 +16,8 @@ _DURATION_S = 2.0
 
 @dataclass(frozen=True)
 class PaperCases:
+    """The simulations behind the paper's figures."""
+
     simulated: dict[str, Trial]
     by_sample_rate: dict[int, Trial]
     prototype: dict[float, Trial]
@@ -48,5 +50,5 @@ def arm_voltage_error_v(trial: Trial, estimator: str) -> Array:
     from scipy.ndimage import median_filter
 
     error_v = trial.block.v_arm - (trial.block.gates * trial.estimates_v[estimator]).sum(axis=2)
-    period = round(trial.scenario.sample_hz / trial.scenario.modulation.carrier_hz)
+    period = round(trial.scenario.sample_hz / (trial.scenario.modulation.carrier_hz or 1))
     return np.asarray(median_filter(error_v, size=(period, 1)))

@@ -1,19 +1,17 @@
 """The paper's Figures 5 to 10, 12 and 13, drawn from our simulations."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from orchestrator.report.document import INK, Chart, Heatmap, Series, colour
-from orchestrator.report.envelope import Envelope
-from orchestrator.signals import Array
+from orchestrator.report.run_charts import ERROR_AXIS
 from orchestrator.study.paper_cases import PaperCases, arm_voltage_error_v
 from orchestrator.study.trials import ESTIMATORS, Trial
 
-_BINS = 1000
 _CLOSE_UP_S = 0.06
-_ERROR_AXIS = "share of rated module voltage (%)"
 
 
 def paper_charts(cases: PaperCases) -> Iterator[Chart]:
@@ -38,12 +36,6 @@ def _close_up(trial: Trial, name: str, values: Any, ink: str, **style: Any) -> S
     return Series(name, time_s, values[-samples:], ink, **style)
 
 
-def _whole(trial: Trial, values: Array) -> tuple[Array, Envelope]:
-    envelope = Envelope(len(values), _BINS)
-    envelope.add(np.arange(len(values)), values)
-    return (envelope.centres() + 1) / trial.scenario.sample_hz, envelope
-
-
 def _outputs(balanced: Trial, adjusted: Trial) -> Iterator[Chart]:
     trials = {"balanced, Δ = 0": balanced, "imbalanced, Δ = 0.02": adjusted}
     for signal, noun, unit in (("v_out", "voltage", "V"), ("i_out", "current", "A")):
@@ -51,6 +43,7 @@ def _outputs(balanced: Trial, adjusted: Trial) -> Iterator[Chart]:
             _close_up(trial, name, getattr(trial.block, signal)[:, 0], colour(place))
             for place, (name, trial) in enumerate(trials.items())
         ]
+        series[1] = replace(series[1], style="dashed")  # it lies on the other
         yield Chart(f"fig5-{noun}", f"Fig. 5: output {noun}", f"{noun} ({unit})", {"": series})
 
 
@@ -69,13 +62,15 @@ def _voltages(number: str, what: str, trial: Trial) -> Iterator[Chart]:
 
 
 def _errors(number: str, what: str, trial: Trial) -> Chart:
-    series = []
+    sample_hz, series = trial.scenario.sample_hz, []
+    cycle = round(sample_hz / trial.scenario.modulation.output_hz)
+    starts = np.arange(0, len(trial.block), cycle)
     for place, name in enumerate(ESTIMATORS):
-        time_s, envelope = _whole(trial, trial.errors_pct(name).max(axis=(1, 2)))
-        series.append(Series(name, time_s, envelope.high, colour(place)))
+        largest_pct = np.maximum.reduceat(trial.errors_pct(name).max(axis=(1, 2)), starts)
+        series.append(Series(name, (starts + cycle / 2) / sample_hz, largest_pct, colour(place)))
     marks = [(event.time_s, f"index {event.index}") for event in trial.scenario.events]
-    title = f"Fig. {number}: largest error, {what}"
-    return Chart(f"fig{number}-error", title, _ERROR_AXIS, {"": series}, log_y=True, marks=marks)
+    title = f"Fig. {number}: largest error in each cycle, {what}"
+    return Chart(f"fig{number}-error", title, ERROR_AXIS, {"": series}, log_y=True, marks=marks)
 
 
 def _arm_voltage(trial: Trial) -> Iterator[Chart]:
@@ -84,7 +79,9 @@ def _arm_voltage(trial: Trial) -> Iterator[Chart]:
         _close_up(trial, "compensated", estimate_v[:, 0], colour(1)),
         _close_up(trial, "measured", trial.block.v_arm[:, 0], INK, style="dotted"),
     ]
-    yield Chart("fig12-arm", "Fig. 12: upper arm's voltage", "voltage (V)", {"": series})
+    title = "Fig. 12: upper arm's voltage"
+    note = "As sampled. The samples are in step with the carriers, and so miss most levels."
+    yield Chart("fig12-arm", title, "voltage (V)", {"": series}, note=note)
     series = [
         _close_up(trial, name, arm_voltage_error_v(trial, name)[:, 0], colour(place))
         for place, name in enumerate(ESTIMATORS)
@@ -106,4 +103,4 @@ def _across(
         )
         for place, name in enumerate(ESTIMATORS)
     ]
-    return Chart(key, title, _ERROR_AXIS, {"": series}, x_label, log_y=True)
+    return Chart(key, title, ERROR_AXIS, {"": series}, x_label, log_y=True)

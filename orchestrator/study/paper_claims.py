@@ -8,11 +8,13 @@ import numpy as np
 from orchestrator.report.document import Table
 from orchestrator.results.wording import figure
 from orchestrator.study.paper_cases import PaperCases, arm_voltage_error_v
-from orchestrator.study.trials import Trial
+from orchestrator.study.trials import BASELINE, ESTIMATORS, Trial
 
 
 @dataclass(frozen=True)
 class Claim:
+    """A statement of the paper, beside what is measured here."""
+
     place: str
     text: str
     measured: str
@@ -36,6 +38,21 @@ def claims_table(found: list[Claim]) -> Table:
         "The prototype is simulated."
     )
     return Table("Claims", headings, rows, note)
+
+
+def baseline_table(cases: PaperCases) -> Table:
+    """The paper compares its filter only with the conventional one."""
+    names = (BASELINE, *ESTIMATORS)
+    trials = cases.simulated | {f"prototype, Δ = {a:g}": cases.prototype[a] for a in (0.0, 0.02)}
+    rows = [
+        [case, *(figure(trial.max_error_pct(name)) for name in names)]
+        for case, trial in trials.items()
+    ]
+    note = (
+        f"Largest error, in per cent of the rated module voltage. {BASELINE} takes every module "
+        "to be at its arm's mean: an estimator earns its keep only where it beats that."
+    )
+    return Table("Against the plainest baseline", ["case", *names], rows, note)
 
 
 def _of_filter(

@@ -5,22 +5,32 @@ import itertools
 import json
 import math
 import random
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from statistics import NormalDist
-from typing import Any
+from typing import Any, Self
 
-from orchestrator.scenario.loading import load_scenario, parse_value, scenario_table
+from orchestrator.scenario.loading import (
+    key_parts,
+    load_scenario,
+    parse_value,
+    plain,
+    scenario_table,
+)
 from orchestrator.scenario.model import Scenario
+from orchestrator.scenario.overrides import own_sensor_keys
+from orchestrator.study.swept_plant import SweptPlant
 from plant_models.errors import InputError
-from plant_models.truth import ModuleValues
+from plant_models.truth import ModuleValues, Spread
 
 MAX_CASES = 100_000
-_FORMS = "uniform:LOW:HIGH, log-uniform:LOW:HIGH, integer:LOW:HIGH or normal:MEAN:DEVIATION"
+_FORMS = "uniform:LOW:HIGH, log-uniform:LOW:HIGH, integer:LOW:HIGH or normal:MEAN:SIGMA"
 
 
 @dataclass(frozen=True)
 class Draw:
+    """A distribution, with its two limits or its mean and standard deviation."""
+
     kind: str
     first: float
     second: float
@@ -39,18 +49,24 @@ class Draw:
 
 @dataclass(frozen=True)
 class Case:
+    """One run of a sweep, with the values of the swept keys."""
+
     name: str
     values: dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Plan:
+    """A scenario, and how its keys vary from case to case."""
+
     scenario: Scenario
     grid: dict[str, list[Any]]
     draws: dict[str, Draw]
     repeats: int
     """Draws at each point of the grid."""
     seed: int
+    plant: SweptPlant | None = None
+    """Absent: our FMU."""
 
     @property
     def size(self) -> int:
@@ -72,14 +88,15 @@ class Plan:
 
     def scenario_of(self, case: Case) -> Scenario:
         scenario = load_scenario(self.scenario, case.values)
-        if scenario.samples is None:
+        if scenario.samples is None and not (self.plant and self.plant.recorded):
             raise InputError("duration_s: a sweep's cases must end")
-        scenario.circuit()
+        if self.plant is None:
+            scenario.circuit()
         return scenario
 
     def described(self) -> dict[str, Any]:
         """All that decides the results."""
-        return {
+        described = {
             "scenario": scenario_table(self.scenario),
             "grid": list(map(list, self.grid.items())),
             "draws": [
@@ -88,41 +105,70 @@ class Plan:
             "repeats": self.repeats,
             "seed": self.seed,
         }
+        if self.plant:
+            described["plant_sha256"] = self.plant.sha256
+        if self.scenario.truth and self.scenario.truth.spread:
+            described["spread"] = self.scenario.truth.spread.model_dump()
+        if sensors := own_sensor_keys(self.scenario):
+            described["true_sensors"] = sensors
+        return described
+
+    def with_fixed_truth(self) -> Self:
+        """The plan as the first release read it: the real modules do not follow the nameplate."""
+        return replace(self, scenario=load_scenario(scenario_table(self.scenario)))
 
     def digest(self) -> str:
         return hashlib.sha256(json.dumps(self.described()).encode()).hexdigest()[:8]
 
 
+Assignments = Mapping[str, Any] | Iterable[str]
+"""Values by key, or the command line's `KEY=A,B,C` and `KEY=KIND:A:B`."""
+
+
 def make_plan(
-    scenario: Scenario, grids: Iterable[str], draws: Iterable[str], repeats: int | None, seed: int
+    scenario: Scenario,
+    grids: Assignments,
+    draws: Assignments,
+    repeats: int | None,
+    seed: int,
+    plant: SweptPlant | None = None,
 ) -> Plan:
-    """From the command line's `KEY=A,B,C` and `KEY=KIND:A:B`."""
-    grid_pairs, draw_pairs = (
-        [_split("--grid", g) for g in grids],
-        [_split("--draw", d) for d in draws],
-    )
+    grid_pairs, draw_pairs = _pairs("--grid", grids), _pairs("--draw", draws)
+    repeats, seed = plain(repeats), plain(seed)
     keys = [key for key, _ in grid_pairs + draw_pairs]
     if not keys:
         raise InputError("a sweep needs a --grid or a --draw")
     for key in (key for key in keys if keys.count(key) > 1):
         raise InputError(f"{key} is swept twice")
-    if repeats is not None and not draw_pairs:
-        raise InputError("--cases counts draws, so it needs a --draw")
+    if repeats is not None and not (draw_pairs and repeats > 0):
+        raise InputError("--cases counts draws, so it needs a --draw, and is at least 1")
     plan = Plan(
         scenario,
-        {key: _grid_values(key, text) for key, text in grid_pairs},
-        {key: _draw(key, text) for key, text in draw_pairs},
+        {key: _grid_values(key, values) for key, values in grid_pairs},
+        {key: _draw(key, form) for key, form in draw_pairs},
         repeats or (100 if draw_pairs else 1),
         seed,
+        plant,
     )
     if plan.size > MAX_CASES:
         raise InputError(f"the sweep has {plan.size} cases, past the limit of {MAX_CASES}")
+    for key in keys:
+        _check_it_has_an_effect(plan, key)
     _check_some_case_is_valid(plan)
     return plan
 
 
+def _pairs(option: str, assignments: Assignments) -> list[tuple[str, Any]]:
+    if isinstance(assignments, Mapping):
+        listed = {k: list(v) if isinstance(v, Iterator) else v for k, v in assignments.items()}
+        return list(plain(listed).items())
+    texts = [assignments] if isinstance(assignments, str) else assignments
+    return [_split(option, text) for text in texts]
+
+
 def _is_per_module(key: str) -> bool:
-    return key.startswith("truth.") and key.rpartition(".")[2] in ModuleValues.model_fields
+    names = ModuleValues.model_fields | Spread.model_fields
+    return key.startswith("truth.") and key.rpartition(".")[2] in names
 
 
 def _split(option: str, assignment: str) -> tuple[str, str]:
@@ -132,9 +178,14 @@ def _split(option: str, assignment: str) -> tuple[str, str]:
     return key.strip(), text.strip()
 
 
-def _grid_values(key: str, text: str) -> list[Any]:
-    whole = parse_value(text if text.count("[") == 1 and text.startswith("[") else f"[{text}]")
-    values = whole if isinstance(whole, list) else [parse_value(p) for p in text.split(",") if p]
+def _grid_values(key: str, given: object) -> list[Any]:
+    values = given if isinstance(given, list) else [given]
+    if isinstance(given, str):
+        listed = given.count("[") == 1 and given.startswith("[")
+        whole = parse_value(given if listed else f"[{given}]")
+        values = (
+            whole if isinstance(whole, list) else [parse_value(p) for p in given.split(",") if p]
+        )
     try:
         json.dumps(values, allow_nan=False)
     except (TypeError, ValueError):
@@ -144,7 +195,8 @@ def _grid_values(key: str, text: str) -> list[Any]:
     return values
 
 
-def _draw(key: str, text: str) -> Draw:
+def _draw(key: str, form: object) -> Draw:
+    text = ":".join(map(str, form)) if isinstance(form, list) else str(form)
     try:
         kind, first, second = text.split(":")
         draw = Draw(kind.strip().lower(), float(first), float(second))
@@ -159,6 +211,17 @@ def _draw(key: str, text: str) -> Draw:
     if not (sound.get(draw.kind) and math.isfinite(draw.second - draw.first)):
         raise InputError(f"--draw {key}={text}: expected {_FORMS}, with fitting numbers")
     return draw
+
+
+def _check_it_has_an_effect(plan: Plan, key: str) -> None:
+    """Equal rows would pass for the finding that the key does not matter."""
+    table, *inner = key_parts(key)
+    if plan.plant and table in plan.plant.ignored_tables:
+        raise InputError(f"{key} cannot be swept with --plant: it does not change that plant")
+    names = plan.scenario.estimator.names
+    is_option = table == "estimator" and len(inner) > 1 and inner[0] == "options"
+    if is_option and inner[1] not in names and "estimator.names" not in plan.grid:
+        raise InputError(f"{key}: the sweep does not run {inner[1]!r}, only {', '.join(names)}")
 
 
 def _check_some_case_is_valid(plan: Plan) -> None:

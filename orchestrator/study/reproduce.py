@@ -9,7 +9,7 @@ from orchestrator.report.page import write_page
 from orchestrator.results import layout
 from orchestrator.study.paper_cases import run_paper_cases
 from orchestrator.study.paper_charts import paper_charts
-from orchestrator.study.paper_claims import claims, claims_table
+from orchestrator.study.paper_claims import baseline_table, claims, claims_table
 
 PAPER = (
     "“Voltage Estimation for Diode-Clamped MMC Using Compensated State-Space Model” "
@@ -29,7 +29,7 @@ def reproduce(
         title="The paper, reproduced",
         verdict=f"{reproduced} of {len(found)} claims of {PAPER} are reproduced",
         tone="good" if reproduced == len(found) else "doubtful",
-        sections=[table, *paper_charts(cases)],
+        sections=[table, baseline_table(cases), *paper_charts(cases)],
     )
     folder = layout.make_folder(out, "paper")
     (folder / "claims.md").write_text(markdown(table), "utf-8")

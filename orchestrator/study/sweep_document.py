@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ FIGURES = {
     "max_error_pct": "largest error (%)",
     "rms_error_pct": "RMS error (%)",
     "capacitance_error_pct": "capacitance error (%)",
-    "within_3_std_share": "errors within three deviations (share)",
+    "within_3_std_share": "errors within 3σ (share)",
     "spread_v": "spread of mean module voltages (V)",
     "clamp_current_a": "summed clamp current (A)",
     "alarms": "alarms (count)",
@@ -26,8 +26,13 @@ FIGURES = {
     "lost_samples": "lost samples (count)",
 }
 """The table's columns of results, and their axes' labels."""
+_INNOVATION = {"innovation_rms_v": "RMS innovation, worst arm (V)"}  # it needs no true voltages
 _MAX_LISTED = 20
 _MAX_DOTS = 20_000  # of one figure, over all its charts
+
+
+def figures_of(plan: Plan) -> dict[str, str]:
+    return FIGURES | _INNOVATION if plan.plant else FIGURES
 
 
 def sweep_document(plan: Plan, rows: Sequence[Row]) -> Document:
@@ -46,12 +51,22 @@ def sweep_document(plan: Plan, rows: Sequence[Row]) -> Document:
     if bad:
         listed = [[case, row["status"], row["message"]] for case, row in bad.items()][:_MAX_LISTED]
         sections.append(Table("Cases that went wrong", ["case", "status", "why"], listed))
+    if warned := warned_cases(rows):
+        listed = [[case, text] for case, text in warned.items()][:_MAX_LISTED]
+        note = f"The first {_MAX_LISTED}; results.csv has all." * (len(warned) > _MAX_LISTED)
+        sections.append(Table("Cases with warnings", ["case", "warning"], listed, note))
     return Document(
         title=f"Sweep of {plan.scenario.name}",
-        verdict=f"{finished - len(bad)} of {plan.size} cases completed as required",
-        tone="good" if finished - len(bad) == plan.size else "bad",
+        verdict=f"{finished - len(bad)} of {plan.size} cases completed as required"
+        + f"; {len(warned)} with warnings" * bool(warned),
+        tone="bad" if finished - len(bad) < plan.size else "doubtful" if warned else "good",
         sections=sections,
     )
+
+
+def warned_cases(rows: Iterable[Row]) -> dict[str, str]:
+    """Of those that completed, the warnings: such as that the estimates could not be trusted."""
+    return {r["case"]: r["message"] for r in rows if r["status"] == "complete" and r["message"]}
 
 
 def _by_estimator(rows: Sequence[Row]) -> dict[str, list[Row]]:
@@ -63,29 +78,27 @@ def _by_estimator(rows: Sequence[Row]) -> dict[str, list[Row]]:
 
 
 def error_statistics(rows: Sequence[Row]) -> Table:
+    """Of the largest error or, where there are no true voltages, of the innovation."""
+    key, title = "max_error_pct", "Largest error (%)"
+    if all(row.get(key) is None for row in rows) and any(r.get("innovation_rms_v") for r in rows):
+        key, title = "innovation_rms_v", "RMS innovation (V); nothing to score against"
     table = []
     for name, group in _by_estimator(rows).items():
-        scored = [row for row in group if row["max_error_pct"] is not None]
-        if scored:
-            figures = np.percentile([row["max_error_pct"] for row in scored], [50, 95, 100])
-            worst = max(scored, key=lambda row: row["max_error_pct"])["case"]
-            table.append([name, str(len(scored)), *map(figure, figures), worst])
-    headings = [
-        "estimator",
-        "cases",
-        "median (%)",
-        "95th percentile (%)",
-        "worst (%)",
-        "worst case",
-    ]
-    return Table("Largest error", headings, table)
+        if values := {row["case"]: row[key] for row in group if row.get(key) is not None}:
+            figures = map(figure, np.percentile(list(values.values()), [50, 95, 100]))
+            extremes = (pick(values, key=values.__getitem__) for pick in (max, min))
+            table.append([name, str(len(values)), *figures, *extremes])
+    headings = ["estimator", "cases", "median", "95th pct.", "worst", "worst case", "best case"]
+    return Table(title, headings, table)
 
 
 def _figures(groups: dict[str, list[Row]]) -> Iterator[tuple[str, list[tuple[str, Array]]]]:
     """Each figure that tells cases apart, with every estimator's values."""
-    for key, label in FIGURES.items():
-        values = [(name, np.array([r[key] for r in rows], float)) for name, rows in groups.items()]
-        if key == "max_error_pct" or any(np.nan_to_num(each).any() for _, each in values):
+    for key, label in (FIGURES | _INNOVATION).items():
+        values = [
+            (name, np.array([row.get(key) for row in rows], float)) for name, rows in groups.items()
+        ]
+        if key == "alarms" or any(np.nan_to_num(each).any() for _, each in values):
             yield label, values
 
 
@@ -93,17 +106,15 @@ def _against(
     chart: str, key: str, on_grid: bool, groups: dict[str, list[Row]], stride: int
 ) -> Chart:
     swept = [row[key] for rows in groups.values() for row in rows]
-    x_label, note, names = key, "", None
+    x_label, names = key, list[str]()
     if all(isinstance(value, list) for value in swept) and not on_grid:
         x_label = f"{key}, highest less lowest module"
     elif not all(type(value) in (int, float) for value in swept):
-        names = list(dict.fromkeys(map(json.dumps, swept)))
-        x_label = f"{key} (number of the choice)"
-        note = "; ".join(f"{n}: {name:.80}" for n, name in enumerate(names[:_MAX_LISTED], 1)) + ". "
+        names = list(dict.fromkeys(map(_choice_text, swept)))
 
     def position(value: Any) -> float:  # noqa: ANN401
         if names:
-            return names.index(json.dumps(value)) + 1
+            return names.index(_choice_text(value)) + 1
         return float(np.ptp(value) if isinstance(value, list) else value)
 
     xs = {name: np.array([position(row[key]) for row in rows]) for name, rows in groups.items()}
@@ -117,9 +128,14 @@ def _against(
                 points = np.unique(xs[name][np.isfinite(y)])
                 medians = np.array([np.nanmedian(y[xs[name] == point]) for point in points])
                 series.append(Series(name, points, medians, colour(place), listed=False))
-    note += "A dot is a case" + (f" (one in {stride})" if stride > 1 else "")
+    note = "A dot is a case" + (f" (one in {stride})" if stride > 1 else "")
     note += "; lines join the medians." if on_grid and not names else "."
-    return Chart(chart, f"Against {key}", "", views, x_label, note=note)
+    return Chart(chart, f"Against {key}", "", views, x_label, note=note, x_names=names)
+
+
+def _choice_text(value: object) -> str:
+    """As it would be typed."""
+    return "none" if value is None else value if isinstance(value, str) else json.dumps(value)
 
 
 def _distributions(groups: dict[str, list[Row]], stride: int) -> Chart:

@@ -1,4 +1,4 @@
-"""Run the paper's two filters at their best Q/R, and ours at its defaults, on one simulation."""
+"""Run the paper's two filters at their best Q/R, and others at their defaults, on one case."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,18 +7,21 @@ import numpy as np
 
 from estimator_node.estimators.paper import default_measurement_noise_v
 from estimator_node.estimators.registry import Registry
-from orchestrator.plants.simulation import simulate
+from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.scenario.loading import load_scenario
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import Array, Block
 
 PAPER_FILTERS = ("conventional", "compensated")
 ESTIMATORS = (*PAPER_FILTERS, "edge-aware")
+BASELINE = "arm-mean"
 _NOISE_RATIOS = 10 ** np.arange(-4, 1.01, 0.25)  # √(Q/R); the gains depend on nothing else
 
 
 @dataclass(frozen=True)
 class Trial:
+    """One simulation, and what each estimator made of it."""
+
     scenario: Scenario
     block: Block
     estimates_v: dict[str, Array]
@@ -73,5 +76,6 @@ def run_trial(preset: str, overrides: dict[str, Any] | None = None) -> Trial:
         trial.estimates_v[name] = min(
             candidates, key=lambda v: trial.errors_of(v)[trial.scored].max()
         )
-    trial.estimates_v["edge-aware"] = estimate("edge-aware")
+    for name in ("edge-aware", BASELINE):
+        trial.estimates_v[name] = estimate(name)
     return trial

@@ -7,9 +7,10 @@ So on a cluster too, a case runs in a child of its worker.
 import contextlib
 import itertools
 import json
+import os
 import tempfile
 import threading
-from collections.abc import Generator, Iterable
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
 
@@ -17,12 +18,13 @@ from orchestrator.link.helpers import Helper
 from plant_models.errors import InputError, RunError
 
 Task = tuple[str, dict[str, Any]]
-"""A case's name and its whole scenario, so that no file need be shared."""
+"""A case's name, and the arguments of `case_figures`: its whole scenario, and any plant."""
 Outcome = dict[str, Any]
 """Its `case`, and either `figures` or `error`."""
 
 _CASES_A_PROCESS = 500  # some FMUs leak with every load
 _SCHEDULER_TIMEOUT_S = 10
+_NO_WORKERS_NOTICE_S = 2
 _NO_WORKERS_TIMEOUT_S = 60
 _QUEUED_ON_CLUSTER = 2000
 
@@ -45,7 +47,7 @@ class Workers:
             helper = helper or Helper("its worker", {"role": "worker"})
             self._busy.add(helper)
         with tempfile.TemporaryDirectory(prefix="mmc-hil-", ignore_cleanup_errors=True) as folder:
-            helper.tell(json.dumps({"scenario": task[1], "folder": folder}))
+            helper.tell(json.dumps(task[1] | {"folder": folder}))
             try:
                 outcome = helper.answer(timeout_s)
             except RunError as error:
@@ -80,6 +82,11 @@ def run_locally(tasks: Iterable[Task], count: int, timeout_s: float) -> Generato
             yield from (future.result() for future in done)
 
 
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
+
+
 _ON_THIS_DASK_WORKER = Workers()
 
 
@@ -87,7 +94,9 @@ def _run_on_dask_worker(task: str, timeout_s: float) -> Outcome:
     return _ON_THIS_DASK_WORKER.run(json.loads(task), timeout_s)
 
 
-def run_on_cluster(tasks: Iterable[Task], scheduler: str, timeout_s: float) -> Generator[Outcome]:
+def run_on_cluster(
+    tasks: Iterable[Task], scheduler: str, timeout_s: float, on_notice: Callable[[str], object]
+) -> Generator[Outcome]:
     import distributed
 
     try:
@@ -120,5 +129,10 @@ def run_on_cluster(tasks: Iterable[Task], scheduler: str, timeout_s: float) -> G
                 del running[future]
                 yield outcome
             idle_s = 0 if done or client.nthreads() else idle_s + 1
+            if idle_s == _NO_WORKERS_NOTICE_S:
+                on_notice(
+                    f"the Dask scheduler {scheduler} has no workers; waiting up to "
+                    f"{_NO_WORKERS_TIMEOUT_S} s for one (`dask worker {scheduler}` starts it)"
+                )
             if idle_s > _NO_WORKERS_TIMEOUT_S:
                 raise RunError(f"{scheduler} has had no workers for {_NO_WORKERS_TIMEOUT_S} s")

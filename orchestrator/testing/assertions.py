@@ -1,16 +1,18 @@
 """Assertions on a run that say where it went wrong."""
 
-from typing import Literal, NoReturn
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 
-from orchestrator.results.folder import Run
-from orchestrator.results.wording import figure
+from orchestrator.results.folder import RunFolder
+from orchestrator.results.wording import figure, seconds
+from orchestrator.signals import Block
 
 __tracebackhide__ = True
 
 
-def assert_error_below(run: Run, limit_pct: float, estimator: str | None = None) -> None:
+def assert_error_below(run: RunFolder, limit_pct: float, estimator: str | None = None) -> None:
     """The largest voltage error of `estimator`, or else of the first, is under `limit_pct`."""
     _assert_complete(run)
     name = estimator or run.scenario.estimator.names[0]
@@ -20,24 +22,26 @@ def assert_error_below(run: Run, limit_pct: float, estimator: str | None = None)
         _fail(run, f"{name} has no score: the plant gave no true voltages, or it diverged")
     if not scores["max_error_pct"] < limit_pct:
         at = scores["max_error_at"]
-        sample = round(at["time_s"] * run.scenario.sample_hz - run.origin)
-        block, place = (
-            run.read(sample, sample + 1),
-            (0, run.arms.index(at["arm"]), at["module"] - 1),
-        )
-        assert block.v_cap is not None
         _fail(
             run,
             f"{name} is off by {figure(scores['max_error_pct'])} %, not under {limit_pct:g} %: "
-            f"at {at['time_s']:g} s, {at['arm']} module {at['module']} is "
-            f"{block.v_cap[place]:.6g} V but was estimated as "
-            f"{block.estimates[name].voltage_v[place]:.6g} V "
-            f"(RMS error {figure(scores['rms_error_pct'])} %)",
+            f"at {seconds(at['time_s'])}, {at['arm']} module {at['module']} "
+            f"{_both_voltages(run, name, at)} (RMS error {figure(scores['rms_error_pct'])} %)",
         )
 
 
+def _both_voltages(run: RunFolder, estimator: str, at: Mapping[str, Any]) -> str:
+    sample = run.clock.nearest_sample(at["time_s"])
+    for block in run.blocks(sample, sample + 1):
+        assert block.v_cap is not None
+        place = (0, run.arms.index(at["arm"]), at["module"] - 1)
+        estimate_v = block.estimates[estimator].voltage_v[place]
+        return f"is {block.v_cap[place]:.6g} V but was estimated as {estimate_v:.6g} V"
+    return "is the worst, in a sample that was not kept"
+
+
 def assert_latency_below(
-    run: Run, limit_s: float, percentile: Literal["p50", "p90", "p99", "max"] = "p99"
+    run: RunFolder, limit_s: float, percentile: Literal["p50", "p90", "p99", "max"] = "p99"
 ) -> None:
     """That share of the estimates came within `limit_s` of their sample."""
     _assert_complete(run)
@@ -52,8 +56,8 @@ def assert_latency_below(
         )
 
 
-def assert_same_estimates(run: Run, reference: Run) -> None:
-    """Both runs hold the same estimates, bit for bit."""
+def assert_same_estimates(run: RunFolder, reference: RunFolder) -> None:
+    """Both runs hold the same estimates, bit for bit, in the samples that both have kept."""
     _assert_complete(run)
     _assert_complete(reference)
     layouts = [
@@ -62,7 +66,7 @@ def assert_same_estimates(run: Run, reference: Run) -> None:
     ]
     if layouts[0] != layouts[1] or not run.samples:
         _fail(run, "samples, arms, modules and estimators are {} against {}".format(*layouts))
-    for block, expected in zip(run.blocks(), reference.blocks(), strict=True):
+    for block, expected in _kept_by_both(run, reference):
         for name, estimates in expected.estimates.items():
             for quantity, wanted in estimates.arrays().items():
                 found = block.estimates[name].arrays().get(quantity, np.full_like(wanted, np.inf))
@@ -76,11 +80,18 @@ def assert_same_estimates(run: Run, reference: Run) -> None:
                     )
 
 
-def _assert_complete(run: Run) -> None:
+def _kept_by_both(run: RunFolder, reference: RunFolder) -> Iterator[tuple[Block, Block]]:
+    for expected in reference.blocks():
+        for block in run.blocks(expected.first, expected.first + len(expected)):
+            start = block.first - expected.first
+            yield block, expected.rows(start, start + len(block))
+
+
+def _assert_complete(run: RunFolder) -> None:
     if run.summary["status"] != "complete":
         _fail(run, f"the run is {run.summary['status']}: {run.summary['error']}")
 
 
-def _fail(run: Run, message: str) -> NoReturn:
+def _fail(run: RunFolder, message: str) -> NoReturn:
     warnings = [f"warning: {warning}" for warning in run.summary["warnings"]]
     raise AssertionError("\n".join([message, *warnings, f"run folder: {run.path}"]))

@@ -7,10 +7,8 @@ from collections import Counter
 from typing import Self
 
 from estimator_node.mqtt.address import parse_broker
-from orchestrator.link.broker import LOOPBACK
-
-_PUBLISH_AT_QOS_0 = 0x30
-_TYPE_AND_QOS = 0xF6
+from estimator_node.mqtt.small_packets import PUBLISH_AT_QOS_0
+from orchestrator.link.broker import LOOPBACK, TYPE_AND_QOS
 
 
 class FaultyProxy:
@@ -63,7 +61,7 @@ class FaultyProxy:
         with contextlib.suppress(OSError, EOFError), contextlib.closing(writer):
             while True:
                 packets = [await _read_packet(reader)]
-                if packets[0][0] & _TYPE_AND_QOS == _PUBLISH_AT_QOS_0:
+                if packets[0][0] & TYPE_AND_QOS == PUBLISH_AT_QOS_0:
                     if self._strikes("dropped"):
                         continue
                     packets *= 1 + self._strikes("repeated")

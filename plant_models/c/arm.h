@@ -8,21 +8,20 @@
 
 #include "clamp.h"
 #include "currents.h"
-#include "modulator.h"
 
-/* Switches every module, and sums the voltage that they put into the arm meanwhile. */
-static ArmVoltage switch_arm(const Settings *s, const double *esr_ohm, const Waveforms *w, Arm *arm,
-                             Pattern patterns[MODULES]) {
+/* The voltage that the modules put into the arm during a step. Their junctions' drops take
+ * the sign of `arm_a`. */
+static ArmVoltage step_voltage(const Settings *s, const double *esr_ohm, const Arm *arm,
+                               const Pattern patterns[MODULES], double arm_a, double step_s) {
     ArmVoltage sum = {0, 0, MODULES * s->switch_resistance_ohm};
     double above_a = 0;
     for (int j = 0; j < MODULES; j++) {
-        switch_module(s, w, arm, j, &patterns[j]);
         const Module *module = &arm->modules[j];
-        double share = patterns[j].share, half_step_ohm = w->step_s / 2 * module->per_farad;
+        double share = patterns[j].share, half_step_ohm = step_s / 2 * module->per_farad;
         above_a *= 1 - share;
         sum.mean_v += share * (module->voltage_v + (esr_ohm[j] + half_step_ohm) * module->clamp_a) +
                       s->switch_resistance_ohm * above_a +
-                      s->junction_drop_v * sign(arm->current_a + above_a);
+                      s->junction_drop_v * sign(arm_a + above_a);
         sum.moment_v += patterns[j].moment * module->voltage_v;
         sum.ohm += share * (esr_ohm[j] + share * half_step_ohm);
         above_a = module->clamp_a;
@@ -30,13 +29,26 @@ static ArmVoltage switch_arm(const Settings *s, const double *esr_ohm, const Wav
     return sum;
 }
 
+static void step_healthy_currents(const Converter *c, const Branches *branches, const Drive *drive,
+                                  double step_s, Pattern patterns[ARMS][MODULES], Current currents[ARMS]) {
+    const Settings *s = &c->settings;
+    ArmVoltage voltages[ARMS];
+    for (int a = 0; a < ARMS; a++)
+        voltages[a] = step_voltage(s, s->esr_ohm[a], &c->arms[a], patterns[a], c->arms[a].current_a, step_s);
+    step_currents(c, branches, drive, voltages, currents);
+}
+
 static void charge_arm(const Settings *s, const double *esr_ohm, Arm *arm,
                        const Pattern patterns[MODULES], Current current, double step_s) {
     double rise_a = current.end_a - arm->current_a;
+    int clamps = is_on(s->clamps) ? MODULES - 1 : 0;
     ClampStep above = {0, 0, 0};
     for (int j = 0; j < MODULES; j++) {
         ClampStep own = {0, 0, 0};
-        if (j + 1 < MODULES) own = step_clamp(s, esr_ohm, arm, patterns, j, current.mean_a, step_s);
+        if (j < clamps && clamp_can_conduct(arm, patterns, j)) {
+            own = step_clamp(s, esr_ohm, arm, patterns, j, current.mean_a, step_s);
+            if (patterns[j + 1].slack > 0) hold_clamp(s, arm, patterns, j, current.end_a, step_s, &own);
+        }
         if (j > 0) arm->modules[j - 1].clamp_a = above.current_a; /* clamp j has read the old one */
 
         Module *module = &arm->modules[j];
@@ -52,14 +64,20 @@ static void charge_arm(const Settings *s, const double *esr_ohm, Arm *arm,
     arm->current_a = current.end_a;
 }
 
-/* v_arm at this instant. */
-static double arm_voltage(const Settings *s, const double *esr_ohm, const Arm *arm) {
-    double sum_v = 0, through_a = arm->current_a;
-    for (int j = 0; j < MODULES; j++) {
+/* W_j at this instant, if the module is inserted. */
+static double terminal_v(const Arm *arm, const double *esr_ohm, int j) {
+    return arm->modules[j].voltage_v + esr_ohm[j] * (arm->current_a + arm->modules[j].clamp_a);
+}
+
+/* Group g's part of v_arm at this instant. */
+static double group_voltage(const Settings *s, const double *esr_ohm, const Arm *arm, int g) {
+    int first = group_start(g);
+    double sum_v = 0, through_a = arm->current_a + (first ? arm->modules[first - 1].clamp_a : 0);
+    double idle = arm->open ? 2 * arm->forward - 1 : 0; /* a junction's share of its drop, at no current */
+    for (int j = first; j < group_start(g + 1); j++) {
         const Module *module = &arm->modules[j];
-        if (module->inserted)
-            sum_v += module->voltage_v + esr_ohm[j] * (arm->current_a + module->clamp_a);
-        sum_v += s->switch_resistance_ohm * through_a + s->junction_drop_v * sign(through_a);
+        sum_v += (arm->faulty ? module->insertion : module->inserted) * terminal_v(arm, esr_ohm, j);
+        sum_v += s->switch_resistance_ohm * through_a + s->junction_drop_v * (through_a ? sign(through_a) : idle);
         through_a = arm->current_a + module->clamp_a;
     }
     return sum_v;

@@ -40,14 +40,16 @@ static double conduct(const Settings *s, double *clamp_a, double arm_a, double d
     return (start_a + end_a) / 2 * span_s;
 }
 
+static bool clamp_can_conduct(const Arm *arm, const Pattern *patterns, int j) {
+    return arm->modules[j].clamp_a > 0 || patterns[j + 1].share != 1;
+}
+
 /* The capacitors move under the clamp currents of the step's start, as in a leapfrog step. */
-static ClampStep step_clamp(const Settings *s, const double *esr_ohm, const Arm *arm,
-                            const Pattern *patterns, int j, double arm_a, double step_s) {
+static inline ClampStep step_clamp(const Settings *s, const double *esr_ohm, const Arm *arm,
+                                   const Pattern *patterns, int j, double arm_a, double step_s) {
     const Module *top = &arm->modules[j], *bottom = top + 1;
     const Pattern *top_does = &patterns[j], *bottom_does = top_does + 1;
     ClampStep result = {top->clamp_a, 0, 0};
-    if (top->clamp_a == 0 && bottom_does->share == 1) return result;
-
     double above_a = j > 0 ? arm->modules[j - 1].clamp_a : 0;
     double below_a = j + 2 < MODULES ? bottom->clamp_a * (1 - patterns[j + 2].share) : 0;
     double top_v = top->voltage_v, bottom_v = bottom->voltage_v, from = 0;
@@ -82,6 +84,24 @@ static ClampStep step_clamp(const Settings *s, const double *esr_ohm, const Arm 
         else bottom_in = !bottom_in, bottom_next++;
     }
     return result;
+}
+
+/* By how much the diodes of the module below could lower a clamp's current within a step. */
+static double clamp_reach_a(const Settings *s, const Module *bottom, const Pattern *bottom_does, double step_s) {
+    return bottom_does->slack * bottom->voltage_v * step_s / s->clamp_inductance_h;
+}
+
+/* Where only a diode bypasses the module below, that diode carries −(i + b). So b cannot pass −i:
+ * beyond it the other diode inserts the module, which drives b back. */
+static void hold_clamp(const Settings *s, const Arm *arm, const Pattern *patterns, int j, double arm_a,
+                       double step_s, ClampStep *step) {
+    double reach_a = clamp_reach_a(s, &arm->modules[j + 1], &patterns[j + 1], step_s);
+    double most_a = greater(greater(-arm_a, step->current_a - reach_a), 0);
+    if (step->current_a > most_a) {
+        step->current_a = most_a;
+        step->given_coulomb = (arm->modules[j].clamp_a + most_a) / 2 * step_s;
+    }
+    step->taken_coulomb = (1 - patterns[j + 1].share) * step->given_coulomb;
 }
 
 #endif

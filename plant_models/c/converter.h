@@ -1,115 +1,209 @@
-/* The switched model of a diode-clamped MMC, one sample at a time:
+/* The switched model of an MMC, one sample at a time:
  *
  *   converter_start, then for each sample converter_apply (if a setting changed) and
- *   converter_sample. */
+ *   converter_sample.
+ *
+ * They return NULL, or a message that names what went wrong. */
 #ifndef MMC_CONVERTER_H
 #define MMC_CONVERTER_H
 
 #include <string.h>
 
+#include "faults.h"
+#include "modulator.h"
 #include "sensors.h"
 
 #define MAX_STEPS_PER_SAMPLE 100000
 
+/* Steps a second that resolve the clamps. */
+static double clamp_steps_per_s(const Settings *s, double least_f, double most_esr_ohm) {
+    double loop_ohm = 2 * most_esr_ohm + s->clamp_resistance_ohm + s->switch_resistance_ohm;
+    /* The error goes with the step squared and with the clamps' pulses, which a slow carrier swells. */
+    double swell = choice(s->kind) == PHASE_SHIFTED ? within(60 * s->output_hz / s->carrier_hz, 1, 16) : 16;
+    return 4 * greater(sqrt(swell * 2 / (s->clamp_inductance_h * least_f)), loop_ohm / s->clamp_inductance_h);
+}
+
 /* Enough steps to resolve the carrier and every time constant. */
 static double steps_needed(const Settings *s) {
-    double least_f = INFINITY, most_esr_ohm = 0, per_s = greater(20 * s->carrier_hz, 400 * s->output_hz);
+    double least_f = INFINITY, most_esr_ohm = 0;
+    /* Between held gates, with no clamps and no grid, only the arms' slow ringing is left to follow. */
+    bool smooth = !has_carriers(s) && is_digital(s) && !is_on(s->clamps) && s->grid_peak_v == 0;
+    double per_s = (smooth ? 100 : 400) * s->output_hz;
+    if (has_carriers(s)) per_s = greater(per_s, 20 * s->carrier_hz);
+    if (s->ripple_share > 0) per_s = greater(per_s, 50 * s->ripple_hz);
     for (int a = 0; a < ARMS; a++)
         for (int j = 0; j < MODULES; j++) {
             least_f = lesser(least_f, s->capacitance_f[a][j]);
             most_esr_ohm = greater(most_esr_ohm, s->esr_ohm[a][j]);
             per_s = greater(per_s, 100 / (s->leakage_ohm[a][j] * s->capacitance_f[a][j]));
         }
-    double clamp_ohm = 2 * most_esr_ohm + s->clamp_resistance_ohm + s->switch_resistance_ohm;
     double arm_ohm = MODULES * (most_esr_ohm + s->switch_resistance_ohm);
-    /* The error goes with the step squared and with the clamps' pulses, which a slow carrier swells. */
-    double swell = lesser(greater(60 * s->output_hz / s->carrier_hz, 1), 16);
-    per_s = greater(per_s, 4 * sqrt(swell * 2 / (s->clamp_inductance_h * least_f)));
-    per_s = greater(per_s, 4 * clamp_ohm / s->clamp_inductance_h);
-    per_s = greater(per_s, 50 * sqrt(MODULES / (s->arm_inductance_h * least_f)));
+    if (is_on(s->clamps)) per_s = greater(per_s, clamp_steps_per_s(s, least_f, most_esr_ohm));
+    per_s = greater(per_s, (smooth ? 18 : 50) * sqrt(MODULES / (s->arm_inductance_h * least_f)));
     per_s = greater(per_s, 20 * arm_ohm / s->arm_inductance_h);
     /* The load's branch is stable at any step, so an open circuit need not stall the run. */
     per_s = greater(per_s, lesser(4 * load_loop_ohm(s) / load_loop_h(s), 8 * per_s));
     return greater(ceil(per_s / s->sample_hz - 1e-9), 1);
 }
 
-/* Takes new settings. Returns false, and changes nothing, if they are too stiff to solve. */
-static bool converter_apply(Converter *c, const Settings *s) {
+/* Takes new settings, or changes nothing. */
+static const char *converter_apply(Converter *c, const Settings *s) {
     double steps = steps_needed(s);
-    if (!(steps <= MAX_STEPS_PER_SAMPLE)) return false;
+    if (!(steps <= MAX_STEPS_PER_SAMPLE))
+        return "a time constant is too short for sample_hz: check the inductances, capacitances and leakage";
     c->settings = *s;
-    c->steps_per_sample = (int)steps;
+    c->usual_steps = (int)steps;
     for (int a = 0; a < ARMS; a++)
         for (int j = 0; j < MODULES; j++) {
             Module *module = &c->arms[a].modules[j];
             module->per_farad = 1 / s->capacitance_f[a][j];
+            module->level_share = 0.5 - j / (MODULES - 1.0);
             module->leakage_per_s = module->per_farad / s->leakage_ohm[a][j];
         }
-    return true;
+    hold_faults(c, c->stage.blocked);
+    return NULL;
 }
 
-static bool converter_start(Converter *c, const Settings *s, Outputs *out) {
+/* The modulator takes the controller's latest commands. */
+static void apply_commands(Converter *c) {
+    c->commands = c->controller.next;
+    c->index = c->commands.follows_sine ? c->stage.index_share * c->settings.index : 0;
+    for (int a = 0; a < ARMS; a++) hold_shifts(c, a);
+}
+
+/* Sets what holds for the whole of the coming sample. */
+static void hold_stage(Converter *c) {
+    const Settings *s = &c->settings;
+    bool was_blocked = c->stage.blocked;
+    c->stage = stage_at(s, sample_start_s(c));
+    if (c->stage.blocked != was_blocked) hold_faults(c, c->stage.blocked);
+    c->steps = c->usual_steps;
+    for (int a = 0; a < ARMS; a++)
+        if (c->arms[a].open) c->steps = (int)greater(c->steps, ceil(OPEN_STEPS_PER_S / s->sample_hz));
+}
+
+static const char *converter_start(Converter *c, Sensors *sensors, const Settings *s, Outputs *out) {
     memset(c, 0, sizeof *c);
-    if (!converter_apply(c, s)) return false;
+    memset(sensors, 0, sizeof *sensors);
+    const char *problem = converter_apply(c, s);
+    if (!problem) problem = make_chain(&sensors->voltage, &s->voltage_sensor, s->sample_hz);
+    if (!problem) problem = make_chain(&sensors->current, &s->current_sensor, s->sample_hz);
+    if (problem) return problem;
+    if (whole_gate_delay(s) > MAX_GATE_DELAY_SAMPLES) return "gate_delay_s must be less than 64 samples";
+
+    hold_stage(c);
+    first_commands(s, &c->controller.next);
+    apply_commands(c);
     for (int a = 0; a < ARMS; a++) {
-        Waveforms at_zero = {0, arm_reference(s, a, 0), 0, 0, 0, 0};
-        hold_shifts(s, a, &c->arms[a]);
+        double swing = c->swing[a / 2] = swing_at(s, c->index, a / 2, 0);
+        double reference = a % 2 ? 0.5 + swing : 0.5 - swing;
+        Waveforms w = make_waveforms(s, 0, 0, reference, reference);
         for (int j = 0; j < MODULES; j++) {
             Module *module = &c->arms[a].modules[j];
-            module->carrier_shift = (a % 2 ? MODULES - 1 - j : j) / (double)MODULES; /* (12), (13) */
+            module->carrier_shift = carrier_shift(s, a, j);
             module->voltage_v = s->initial_voltage_v[a][j];
-            module->gate = module->inserted = margin(&at_zero, module, module->carrier_shift, 0) > 0;
+            module->gate = module->driven = module->inserted = margin(&w, module, own_turns(&w, module), 0) > 0;
+            module->insertion = module->inserted && module->fault != SHORTED;
+            module->logged_gates = module->gate ? UINT64_MAX : 0;
+            latch_reference(&w, module, 0);
         }
     }
-    read_sample(c, out);
-    return true;
+    read_sample(c, sensors, out);
+    return NULL;
 }
 
-/* Solves the first `share` of the next sample. */
-static void integrate(Converter *c, double share) {
+/* From each of an arm's gates to its module's pattern. The logger takes the gates at this step's
+ * share `logs_at`, if that is from 0 to 1. */
+static void switch_arm(Converter *c, Arm *arm, Waveforms waveforms, double weight, double logs_at,
+                       Pattern patterns[MODULES]) {
+    const Waveforms *w = &waveforms;
+    int latch = has_carriers(&c->settings) ? choice(c->settings.latch) : NO_LATCH;
+    bool logs = 0 < logs_at && logs_at <= 1;
+    for (int j = 0; j < MODULES; j++) {
+        Module *module = &arm->modules[j];
+        if (!latch && !logs && is_at_rest(module) && gate_stays(w, module)) { /* most steps, so be quick */
+            follow_gate(module, NULL, 0, weight);
+            make_steady(&patterns[j], module->inserted);
+            continue;
+        }
+        double edges[MAX_EDGES];
+        int count = latch ? latched_edges(w, module, latch, edges) : natural_edges(w, module, edges);
+        if (logs) take_gate(module, edges, count, logs_at);
+        follow_gate(module, edges, count, weight);
+        drive_module(c, arm, j, w->step_s, edges, count, &patterns[j]);
+    }
+}
+
+/* Solves the coming sample between these two shares of it. `sensors` may be NULL. */
+static void integrate(Converter *c, Sensors *sensors, double from, double to) {
     const Settings *s = &c->settings;
-    int steps = (int)ceil(share * c->steps_per_sample);
-    double step_s = share / (s->sample_hz * steps), start_s = (double)c->sample / s->sample_hz;
-    double step_rad = TWO_PI * s->output_hz * step_s, references[PHASES];
-    Branches branches = make_branches(s, step_s);
+    int steps = (int)ceil((to - from) * c->steps - 1e-9);
+    if (steps < 1) return;
+    double step_s = (to - from) / (s->sample_hz * steps), weight = (to - from) * c->steps / steps;
+    double start_s = ((double)c->sample + from) / s->sample_hz;
+    double logs_at = s->gate_delay_s > 0 ? (gates_taken_at(s) - from) / (to - from) * steps : 0;
+    Branches branches = make_branches(s, c->stage.resistor_ohm, step_s);
+    Sources sources = sources_at(s, start_s);
     Pattern patterns[ARMS][MODULES];
-    ArmVoltage voltages[ARMS];
     Current currents[ARMS];
+    bool faulty = false;
 
-    for (int a = 0; a < ARMS; a++) hold_shifts(s, a, &c->arms[a]);
-    for (int p = 0; p < PHASES; p++) references[p] = arm_reference(s, 2 * p, start_s);
+    for (int a = 0; a < ARMS; a++) faulty |= c->arms[a].faulty;
+    for (int p = 0; p < PHASES; p++) c->swing[p] = swing_at(s, c->index, p, start_s);
     for (int step = 0; step < steps; step++) {
-        double turns = s->carrier_hz * (start_s + step * step_s);
+        double end_s = start_s + (step + 1) * step_s;
         for (int p = 0; p < PHASES; p++) {
-            double from = references[p], to = arm_reference(s, 2 * p, start_s + (step + 1) * step_s);
-            Waveforms w = {step_s, from, to - from, step_rad * step_rad * (from + to - 1) / 4,
-                           turns - floor(turns), s->carrier_hz * step_s};
+            double former = c->swing[p];
+            c->swing[p] = swing_at(s, c->index, p, end_s);
+            Waveforms w = make_waveforms(s, start_s + step * step_s, step_s, 0.5 - former, 0.5 - c->swing[p]);
             for (int a = 2 * p; a < 2 * p + 2; a++) {
-                voltages[a] = switch_arm(s, s->esr_ohm[a], &w, &c->arms[a], patterns[a]);
-                w.reference = 1 - w.reference, w.rise = -w.rise, w.bulge = -w.bulge;
+                switch_arm(c, &c->arms[a], w, weight, logs_at - step, patterns[a]);
+                mirror_for_lower_arm(s, &w);
             }
-            references[p] = to;
         }
-        step_currents(c, &branches, voltages, currents);
-        for (int a = 0; a < ARMS; a++)
+        Drive drive = {sources, sources_at(s, end_s)};
+        sources = drive.end;
+        if (faulty) step_faulty_currents(c, &branches, &drive, step_s, patterns, currents);
+        else step_healthy_currents(c, &branches, &drive, step_s, patterns, currents);
+
+        double age_s = (1 - to) / s->sample_hz + (steps - 1 - step) * step_s;
+        for (int a = 0; a < ARMS; a++) {
+            if (sensors && sensors->current.memory_s > 0) sense_current(sensors, c, a, currents[a], step_s, age_s);
             charge_arm(s, s->esr_ohm[a], &c->arms[a], patterns[a], currents[a], step_s);
+            if (!sensors || sensors->voltage.memory_s == 0) continue;
+            for (int g = 0; g < GROUPS; g++) sense_voltage(sensors, c, a, g, patterns[a], step_s, age_s);
+        }
     }
 }
 
-/* Returns false if the solution is no longer finite. */
-static bool converter_sample(Converter *c, Outputs *out) {
-    integrate(c, 1);
-    c->sample++;
-    read_sample(c, out);
-    return isfinite(out->i_out[0]);
+/* Solves the first `share` of the coming sample. The commands that the controller computes at its
+ * start apply `latency_samples` into it, and so at 1 only with the sample after. */
+static void advance(Converter *c, Sensors *sensors, double share) {
+    double latency = c->settings.latency_samples;
+    hold_stage(c);
+    if (latency > 0) apply_commands(c);
+    control(c, &c->stage);
+    integrate(c, sensors, 0, lesser(latency, share));
+    if (latency >= share) return;
+    apply_commands(c);
+    integrate(c, sensors, latency, share);
 }
 
-/* Reads the outputs part of the way into the next sample. It works on a copy, so where a caller
+static const char *converter_sample(Converter *c, Sensors *sensors, Outputs *out) {
+    advance(c, sensors, 1);
+    c->sample++;
+    read_sample(c, sensors, out);
+    if (c->driver_overflowed) return "a gate changed more than 16 times within driver_delay_s: shorten it";
+    return isfinite(out->i_out[0]) ? NULL : "the solution is no longer finite";
+}
+
+/* Reads the outputs part of the way into the coming sample. It works on a copy, so where a caller
  * looks has no effect on the trajectory. */
-static void converter_peek(const Converter *c, Converter *scratch, double share, Outputs *out) {
+static void converter_peek(const Converter *c, const Sensors *sensors, Converter *scratch, double share,
+                           Outputs *out) {
     *scratch = *c;
-    integrate(scratch, share);
-    read_instant(scratch, out);
+    advance(scratch, NULL, share);
+    read_between_samples(scratch, sensors, sample_start_s(c) + share / c->settings.sample_hz, out);
 }
 
 #endif

@@ -1,108 +1,149 @@
-/* Phase-shifted carriers and dead time: when each module switches within a step. */
+/* The modulator: when each module's gate changes within a step. A gate is on while
+ *
+ *   levels·(reference + offsets) − rank > carrier
+ *
+ * Phase-shifted: levels = 1 and rank = 0, and each module's carrier has its own phase.
+ * Level-shifted: levels = N, the rank is the module's place in the order, and carriers are alike.
+ * Nearest level: the same, with a carrier that stays at 1/2. */
 #ifndef MMC_MODULATOR_H
 #define MMC_MODULATOR_H
 
-#include "types.h"
+#include "balancing.h"
 
-/* An arm's reference and carrier over one step, as functions of the step's share τ. */
+#define OUT_OF_REACH 1e6 /* a threshold that decides the gate, whatever the reference */
+#define SAME_TURN 1e-6   /* of the carrier: instants this near differ only by rounding */
+
+/* An arm's sine, times `levels`, and its carrier over one step, as functions of the step's share τ. */
 typedef struct {
     double step_s;
     double reference, rise, bulge; /* reference + rise·τ + bulge·τ·(1 − τ) */
     double carrier_turns, turns_per_step;
 } Waveforms;
 
-/* (1 ∓ m·sin ωt)/2, minus for an upper arm. */
-static double arm_reference(const Settings *s, int arm, double time_s) {
-    double turns = s->output_hz * time_s + s->phase_deg / 360 - (arm / 2) / 3.0;
-    double swing = s->index * sin(TWO_PI * (turns - floor(turns))) / 2;
-    return arm % 2 ? 0.5 + swing : 0.5 - swing;
+static bool has_carriers(const Settings *s) { return choice(s->kind) <= LEVEL_SHIFTED; }
+static double levels(const Settings *s) { return choice(s->kind) == PHASE_SHIFTED ? 1 : MODULES; }
+
+/* φ_j, in turns. Mirrored carriers are the paper's (12) and (13). */
+static double carrier_shift(const Settings *s, int arm, int j) {
+    int order = choice(s->carrier_order);
+    if (choice(s->kind) != PHASE_SHIFTED) return 0;
+    bool rises = order == SAME || (order != FALLING && (arm % 2 == 0) != (order == REVERSED));
+    if (rises) return j / (double)MODULES;
+    return (MODULES - 1 - j + (order == INTERLEAVED ? 0.5 : 0)) / (double)MODULES;
 }
 
-/* Sets what the modulator holds for a whole sample. */
-static void hold_shifts(const Settings *s, int index, Arm *arm) {
-    double direction = arm->measured_a < 0 ? -1 : 1;
+/* The upper arm's, from its reference at both ends of the step. The bulge is the fundamental's. */
+static Waveforms make_waveforms(const Settings *s, double start_s, double step_s, double from, double to) {
+    double step_rad = TWO_PI * s->output_hz * step_s, turns = s->carrier_hz * start_s, scale = levels(s);
+    Waveforms w = {step_s, scale * from, scale * (to - from),
+                   scale * step_rad * step_rad * (from + to - 1) / 4, 0.25, 0};
+    if (has_carriers(s)) w.carrier_turns = turns - floor(turns), w.turns_per_step = s->carrier_hz * step_s;
+    return w;
+}
+
+static void mirror_for_lower_arm(const Settings *s, Waveforms *w) {
+    w->reference = levels(s) - w->reference, w->rise = -w->rise, w->bulge = -w->bulge;
+}
+
+/* A steady level of just 0 or 1 would touch the carrier's corners, and give pulses of no width. */
+static double nudge_off_corners(double level) {
+    return fabs(level) < SAME_TURN ? -2 * SAME_TURN : fabs(level - 1) < SAME_TURN ? 2 * SAME_TURN : 0;
+}
+
+/* Sets what the modulator holds until the commands or the inputs change. */
+static void hold_shifts(Converter *c, int a) {
+    const Settings *s = &c->settings;
+    const Commands *commands = &c->commands;
+    double direction = current_direction(&c->arms[a]), scale = levels(s);
     double adjustment = s->level_adjustment * (s->level_follows_current != 0 ? direction : 1);
+    double offset_sign = commands->offsets_are_order ? 0 : direction, held = commands->reference[a] - 0.5;
     for (int j = 0; j < MODULES; j++) {
-        double level = adjustment * (0.5 - j / (MODULES - 1.0)); /* δ_j, (11) or (16) */
-        arm->modules[j].reference_shift =
-            s->offset[index][j] + direction * s->signed_offset[index][j] - level;
+        Module *module = &c->arms[a].modules[j];
+        double level = adjustment * module->level_share; /* δ_j, (11) or (16) */
+        double shift = s->offset[a][j] + offset_sign * s->signed_offset[a][j] - level;
+        module->threshold = scale > 1 ? commands->rank[a][j] : 0;
+        if (commands->sets_gates) module->threshold = commands->gate[a][j] ? -OUT_OF_REACH : OUT_OF_REACH;
+        if (module->fault >= BYPASSED) module->threshold = OUT_OF_REACH;
+        module->reference_shift = scale * (shift + held + commands->offset[a][j]) - module->threshold;
+        if (c->index == 0) module->reference_shift += nudge_off_corners(scale / 2 + module->reference_shift);
     }
 }
 
-/* The reference less the carrier: the gate is on while this is positive. */
-static double margin(const Waveforms *w, const Module *module, double turns, double tau) {
+static double reference_at(const Waveforms *w, const Module *module, double tau) {
+    return w->reference + tau * (w->rise + w->bulge * (1 - tau)) + module->reference_shift;
+}
+
+static double carrier_at(const Waveforms *w, double turns, double tau) {
     turns += w->turns_per_step * tau;
-    double carrier = 1 - fabs(2 * (turns < 1 ? turns : turns - 1) - 1);
-    return w->reference + tau * (w->rise + w->bulge * (1 - tau)) + module->reference_shift - carrier;
+    return 1 - fabs(2 * (turns < 1 ? turns : turns - 1) - 1);
+}
+
+/* The module's carrier at the step's start, from 0 to 1 turn. */
+static double own_turns(const Waveforms *w, const Module *module) {
+    double turns = w->carrier_turns + module->carrier_shift;
+    return turns < 1 ? turns : turns - 1;
+}
+
+/* The gate is on while this is positive. */
+static double margin(const Waveforms *w, const Module *module, double turns, double tau) {
+    return reference_at(w, module, tau) - carrier_at(w, turns, tau);
+}
+
+/* Of the margin, within the step. */
+static double most_change(const Waveforms *w) { return 2 * w->turns_per_step + fabs(w->rise) + fabs(w->bulge); }
+
+/* Whether the margin has the gate's sign, and is too far from zero to cross it in this step. */
+static bool gate_stays(const Waveforms *w, const Module *module) {
+    double at_start = w->reference + module->reference_shift - (1 - fabs(2 * own_turns(w, module) - 1));
+    return (2 * module->gate - 1) * at_start > most_change(w);
 }
 
 /* Fills `edges` with the gate's toggles, and returns their number. A step is shorter than half
  * a carrier period, so the carrier has at most one corner in it. */
-static int commanded_edges(const Waveforms *w, const Module *module, double edges[3]) {
-    double turns = w->carrier_turns + module->carrier_shift;
-    turns = turns < 1 ? turns : turns - 1;
-    double from = 0, before = margin(w, module, turns, 0);
+static int natural_edges(const Waveforms *w, const Module *module, double edges[MAX_EDGES]) {
+    double turns = own_turns(w, module), from = 0, before = margin(w, module, turns, 0);
     int count = 0;
-    if ((before > 0) != module->gate) edges[count++] = 0; /* an input has just changed */
-    if (fabs(before) > 2 * w->turns_per_step + fabs(w->rise) + fabs(w->bulge)) return count;
+    if ((before > 0) != module->gate) edges[count++] = 0; /* a command has just changed */
+    if (fabs(before) > most_change(w)) return count;
 
-    double to = lesser(((turns < 0.5 ? 0.5 : 1) - turns) / w->turns_per_step, 1);
-    for (; from < 1; from = to, to = 1) {
+    double to_corner = (turns < 0.5 ? 0.5 : 1) - turns;
+    for (double to = to_corner < w->turns_per_step ? to_corner / w->turns_per_step : 1; from < 1;
+         from = to, to = 1) {
         double after = margin(w, module, turns, to);
         if ((after > 0) != (before > 0)) {
             double per_margin = (to - from) / (before - after);
             double tau = from + before * per_margin;
             tau += margin(w, module, turns, tau) * per_margin; /* for the reference's curve */
-            edges[count++] = lesser(greater(tau, from), to);
+            edges[count++] = within(tau, from, to);
         }
         before = after;
     }
     return count;
 }
 
-static void set_inserted(Module *module, Pattern *pattern, bool inserted, double tau) {
-    if (inserted == module->inserted) return;
-    double change = inserted ? 1 : -1;
-    module->inserted = inserted;
-    pattern->at[pattern->toggles++] = tau;
-    pattern->share += change * (1 - tau);
-    pattern->moment += change * tau * (1 - tau) / 2;
+static void latch_reference(const Waveforms *w, Module *module, double tau) {
+    module->latched = reference_at(w, module, tau) + module->threshold;
 }
 
-/* In dead time the diodes decide: the module is inserted if i + b_{j−1} > 0. */
-static bool diodes_insert(const Settings *s, const Arm *arm, int j, double after_s) {
-    double current_a = arm->current_a + arm->slope_a_per_s * after_s;
-    if (j == 0) return current_a > 0;
-    /* Insertion quenches the clamp above, so only what lasts half the dead time counts. */
-    const Module *above = &arm->modules[j - 1];
-    double quenched_a = above->voltage_v * s->dead_time_s / (2 * s->clamp_inductance_h);
-    return current_a + greater(above->clamp_a - quenched_a, 0) > 0;
-}
-
-/* Moves module j's switches through one step. */
-static void switch_module(const Settings *s, const Waveforms *w, Arm *arm, int j, Pattern *pattern) {
-    Module *module = &arm->modules[j];
-    double edges[3];
-    int count = commanded_edges(w, module, edges);
-    pattern->starts_inserted = module->inserted;
-    pattern->toggles = 0;
-    pattern->share = module->inserted;
-    pattern->moment = 0;
-    module->gate_steps += module->gate;
-    if (count == 0 && module->inserted == module->gate) return;
-
-    double dead_end = module->dead_left_s / w->step_s;
-    for (int edge = 0; edge < count; edge++) {
-        double tau = edges[edge];
-        if (dead_end <= tau) set_inserted(module, pattern, module->gate, dead_end);
-        module->gate = !module->gate;
-        module->gate_steps += module->gate ? 1 - tau : tau - 1;
-        dead_end = tau + s->dead_time_s / w->step_s;
-        if (s->dead_time_s > 0)
-            set_inserted(module, pattern, diodes_insert(s, arm, j, tau * w->step_s), tau);
+/* The same for a module that takes its reference only at its carrier's troughs, or at its peaks
+ * too. A corner between two steps belongs to the later one, and so takes the new commands. */
+static int latched_edges(const Waveforms *w, Module *module, int latch, double edges[MAX_EDGES]) {
+    double turns = own_turns(w, module), corner = ceil(2 * (turns - SAME_TURN)) / 2;
+    double corner_at = corner - turns < SAME_TURN ? 0 : (corner - turns) / w->turns_per_step;
+    if (corner - turns >= w->turns_per_step - SAME_TURN) corner_at = 1;
+    double ends[3] = {0, corner_at, 1};
+    int count = 0;
+    for (int part = 0; part < 2; part++) {
+        double from = ends[part], to = ends[part + 1];
+        if (from == to) continue;
+        if (part == 1 && (latch == EACH_HALF_PERIOD || corner != 0.5)) latch_reference(w, module, from);
+        double level = module->latched - module->threshold;
+        level += nudge_off_corners(level);
+        double before = level - carrier_at(w, turns, from), after = level - carrier_at(w, turns, to);
+        if ((before > 0) != (module->gate != count % 2)) edges[count++] = from;
+        if ((after > 0) != (before > 0)) edges[count++] = from + (to - from) * before / (before - after);
     }
-    if (dead_end <= 1) set_inserted(module, pattern, module->gate, dead_end);
-    module->dead_left_s = module->inserted == module->gate ? 0 : (dead_end - 1) * w->step_s;
+    return count;
 }
 
 #endif

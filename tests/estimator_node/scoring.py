@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimator_node.estimators.registry import Registry
+from orchestrator.results.errors import ErrorSums, add_errors
+from orchestrator.signals import Estimates
 
 _REGISTRY = Registry()
 
@@ -17,7 +19,11 @@ class Outcome:
     std_pct: np.ndarray | None
     capacitance_error_pct: np.ndarray | None
     """At the end, in per cent of each true capacitance."""
+    capacitance_std_pct: np.ndarray | None
     healths: list
+    sums: ErrorSums
+    """The product's own score of the second half."""
+    percent_v: float
 
     @property
     def settled_pct(self):
@@ -25,16 +31,16 @@ class Outcome:
 
     @property
     def max_pct(self):
-        return self.settled_pct.max()
+        return np.nan if self.sums.diverged else self.sums.largest_v / self.percent_v
 
     @property
     def rms_pct(self):
-        return np.sqrt(np.mean(self.settled_pct**2))
+        return np.sqrt(self.sums.squares_v2 / self.sums.count) / self.percent_v
 
     @property
     def covered_share(self):
-        """Of the second half's errors, those within three reported deviations."""
-        return np.mean(self.settled_pct <= 3 * self.std_pct[len(self.std_pct) // 2 :])
+        """Of the second half's errors, those within three reported σ."""
+        return self.sums.within_3_std / self.sums.count
 
     @property
     def std_over_rms(self):
@@ -53,14 +59,25 @@ def score(scenario, block, name="edge-aware", *, duty=False, options=None):
         _REGISTRY.create(name, scenario.job_settings().setup(arm), options) for arm in arms
     ]
     results = [each.update(block.arm_samples(place)) for place, each in enumerate(estimators)]
-    error_pct = (np.stack([each.voltage_v for each in results], axis=1) - block.v_cap) / percent_v
-    std_pct = capacitance_error_pct = None
-    if results[0].std_v is not None:
-        std_pct = np.stack([each.std_v for each in results], axis=1) / percent_v
-    if results[0].capacitance_f is not None:
-        true_f = [scenario.circuit().module_values(arm, "capacitance_f") for arm in arms]
-        found_f = np.array([each.capacitance_f[-1] for each in results])
-        capacitance_error_pct = 100 * np.abs(found_f / true_f - 1)
+
+    def stacked(quantity):
+        parts = [getattr(each, quantity) for each in results]
+        return None if parts[0] is None else np.stack(parts, axis=1)
+
+    estimates, sums = Estimates(voltage_v=stacked("voltage_v"), std_v=stacked("std_v")), {}
+    add_errors(sums, replace(block, estimates={name: estimates}).rows(len(block) // 2))
+    capacitance_error_pct = capacitance_std_pct = None
+    if (found_f := stacked("capacitance_f")) is not None:
+        true_f = [scenario.described_circuit().module_values(arm, "capacitance_f") for arm in arms]
+        capacitance_error_pct = 100 * np.abs(found_f[-1] / true_f - 1)
+        if (std_f := stacked("capacitance_std_f")) is not None:
+            capacitance_std_pct = 100 * std_f[-1] / true_f
     return Outcome(
-        error_pct, std_pct, capacitance_error_pct, [each.health() for each in estimators]
+        error_pct=(estimates.voltage_v - block.v_cap) / percent_v,
+        std_pct=None if estimates.std_v is None else estimates.std_v / percent_v,
+        capacitance_error_pct=capacitance_error_pct,
+        capacitance_std_pct=capacitance_std_pct,
+        healths=[each.health() for each in estimators],
+        sums=sums[name],
+        percent_v=percent_v,
     )

@@ -105,6 +105,25 @@ def test_a_slow_node_is_pinged_but_sent_nothing_twice():
     assert sender.silent_s < 1 < 9 < sender.stalled_s
 
 
+def test_a_late_answer_to_a_ping_makes_nothing_be_sent_twice():
+    """On a busy machine, replies free the window between a ping and its answer."""
+    sender, node = Sender(RUN, {}, 2, {}), DigestNode()
+    for value in range(40):
+        sender.submit(Kind.SAMPLES, {"value": value, "checkpoint": False}, {})
+    to_node, sequences = sender.outgoing(), []
+    while sender.answered < 40:
+        sender.tick(0.05)
+        to_sender = []
+        for message in map(decode, to_node + sender.outgoing()):
+            sequences += [message.sequence] * (message.kind is Kind.SAMPLES)
+            to_sender += node.receive(message) + node.work()
+        to_node = []
+        for frame in to_sender:
+            sender.receive(decode(frame))
+            to_node += sender.outgoing()
+    assert (sequences, sender.resent) == (list(range(40)), 0)
+
+
 def test_time_counts_only_while_a_reply_is_owed():
     sender = Sender(RUN, {}, 2, {})
     sender.tick(100)

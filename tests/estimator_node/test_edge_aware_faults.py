@@ -9,7 +9,7 @@ import pytest
 
 from estimator_node.estimators.edge_aware.estimator import EdgeAware
 from estimator_node.estimators.observability import judge_sampling
-from orchestrator.plants.simulation import open_simulation, simulate
+from orchestrator.plants.simulated.simulation import open_simulation, simulate
 from orchestrator.scenario.loading import load_scenario
 from orchestrator.signals import blanked, join_blocks, measured_arrays
 from tests.estimator_node.scoring import score

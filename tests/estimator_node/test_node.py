@@ -1,47 +1,17 @@
-import asyncio
-import contextlib
 import json
 import random
 import sys
 import uuid
 
-import aiomqtt
 import numpy as np
 import pytest
 
-from estimator_node.job import Catalogue
-from estimator_node.mqtt.address import parse_broker
-from estimator_node.node import Node
 from estimator_node.protocol.frames import Kind, Message, decode, encode
 from estimator_node.protocol.topics import topic
-from orchestrator import CoSimulation, InputError, RunError, load_scenario
+from orchestrator import InputError, RunError, load_scenario
 from orchestrator.testing import assert_same_estimates
+from tests.nodes import SHORT, outsider, serving, simulation
 from tests.processes import Mosquitto, until
-
-SHORT = {"duration_s": 0.2}
-
-
-@contextlib.asynccontextmanager
-async def serving(url, **options):
-    """A node in this process, so that a test can see its counters."""
-    node, connected = Node(parse_broker(url), "here", Catalogue(), **options), asyncio.Event()
-    task = asyncio.create_task(node.serve(connected.set))
-    await connected.wait()
-    try:
-        yield node
-    finally:
-        task.cancel()
-        await asyncio.wait([task])
-
-
-def outsider(url):
-    address = parse_broker(url)
-    return aiomqtt.Client(address.host, address.port)
-
-
-def simulation(url, out, overrides=SHORT, node="here", **options):
-    scenario = load_scenario("realistic", overrides)
-    return CoSimulation(scenario, broker=url, node=node, out=out, report=False, **options)
 
 
 def malformed_frames(run, count):
@@ -76,6 +46,7 @@ def malformed_frames(run, count):
         )
 
 
+@pytest.mark.slow
 async def test_ten_thousand_malformed_messages_leave_a_run_correct(tmp_path, in_process):
     async with (
         Mosquitto(tmp_path) as broker,
@@ -179,6 +150,8 @@ async def test_what_goes_over_the_wire(tmp_path):
     told = json.dumps(requests[0].fields)
     for secret in ("truth", '"load', "leakage_ohm", "events", "0.0051", "current_offset_a", "seed"):
         assert secret not in told
+    for unused in ("voltage_groups", "learnt", "driver_delay_s"):  # an older node would refuse it
+        assert unused not in told
 
     names = {"node": "here", "run": result.summary["run"]}
     assert list(map(json.loads, seen["alarms"])) == [names | a for a in result.summary["alarms"]]

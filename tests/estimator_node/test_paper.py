@@ -11,7 +11,7 @@ from estimator_node.estimators.paper import (
     default_measurement_noise_v,
     default_process_noise_v,
 )
-from orchestrator.plants.simulation import simulate
+from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.scenario.loading import load_scenario
 from tests.traces import load_trace
 

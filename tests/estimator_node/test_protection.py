@@ -7,31 +7,16 @@ import pytest
 from pydantic import ValidationError
 
 from estimator_node import ArmEstimates
-from estimator_node.estimators.registry import Registry
 from estimator_node.protection.monitor import ArmProtection
 from estimator_node.protection.settings import ProtectionSettings
-from orchestrator.plants.simulation import open_simulation, simulate
+from orchestrator.plants.simulated.simulation import open_simulation, simulate
 from orchestrator.scenario.loading import load_scenario
 from orchestrator.signals import blanked, measured_arrays
 from tests.estimator_node.converters import varied_converter
+from tests.estimator_node.watching import REGISTRY, named, watch
 from tests.traces import TRACES, load_trace
 
-REGISTRY = Registry()
 RATED_V = 1200.0
-
-
-def watch(scenario, blocks, estimator="edge-aware"):
-    setups = [scenario.job_settings().setup(arm) for arm in scenario.converter.arms]
-    arms = [
-        (REGISTRY.create(estimator, each), ArmProtection(each, scenario.protection))
-        for each in setups
-    ]
-    alarms = []
-    for block in blocks:
-        for place, (own, protection) in enumerate(arms):
-            samples = replace(block, duty=None).arm_samples(place)
-            alarms += protection.update(samples, own.update(samples), 1.0 + block.first)
-    return sorted(alarms, key=lambda alarm: alarm.time_s)
 
 
 def realistic(*events, duration_s=1.0, estimator="edge-aware", **limits):
@@ -39,10 +24,6 @@ def realistic(*events, duration_s=1.0, estimator="edge-aware", **limits):
     scenario = load_scenario("realistic", table)
     block = simulate(scenario)
     return watch(scenario, [block], estimator), block
-
-
-def named(alarms):
-    return [(alarm.kind, alarm.arm, alarm.module, alarm.active) for alarm in alarms]
 
 
 @pytest.mark.parametrize("module", range(1, 9))
@@ -136,6 +117,29 @@ def test_a_broken_wire_that_still_reads_noise_is_named():
     assert alarms[0].time_s <= 0.52
 
 
+@pytest.mark.parametrize("fault", ["frozen", "noise"])
+def test_one_dead_sensor_among_an_arms_groups_is_named(fault):
+    scenario = load_scenario("realistic", {"sensors.voltage_groups": 4, "duration_s": 0.6})
+    block = simulate(scenario)
+    noise_v = np.random.default_rng(0).normal(0, 9.6, 1000)
+    block.v_group[5000:, 1, 2] = block.v_group[4999, 1, 2] if fault == "frozen" else noise_v
+    block.v_arm[:] = block.v_group.sum(axis=2)
+    alarms = watch(scenario, [block])
+    assert named(alarms) == [("voltage-sensor", "lower", None, True)]
+    assert 0.5 < alarms[0].time_s <= 0.52
+
+
+@pytest.mark.parametrize("gate_delay_s", [0.0, 2e-4])
+def test_a_group_that_rests_is_not_taken_for_dead(gate_delay_s):
+    keys = {"sensors.voltage_groups": 12, "sensors.gate_delay_s": gate_delay_s}
+    keys |= {"balancer": None, "control.sort_band": 0.1, "duration_s": 0.3}
+    scenario = load_scenario("sorted", keys)
+    block = simulate(scenario)
+    rests = np.diff(np.flatnonzero(np.diff(block.gates[:, 0, 0])))
+    assert rests.max() > 0.01 * scenario.sample_hz
+    assert "voltage-sensor" not in {alarm.kind for alarm in watch(scenario, [block])}
+
+
 def test_lost_samples_raise_nothing():
     scenario = load_scenario("realistic")
     block, lost = simulate(scenario), np.random.default_rng(0).random(10000) < 0.05
@@ -157,10 +161,12 @@ def minute_of_steps(load_factors, indices, **limits):
         return watch(scenario, (simulation.advance(20_000) for _ in range(30)))
 
 
+@pytest.mark.slow
 def test_a_healthy_minute_with_steps_raises_nothing():
     assert minute_of_steps((0.8, 1.15), (0.82, 0.97)) == []
 
 
+@pytest.mark.slow
 def test_deep_steps_blame_no_capacitor_and_no_sensor():
     """At light load, level adjustment cannot feed the leakiest module, which really does sink."""
     kinds = {alarm.kind for alarm in minute_of_steps((1, 10), (0.4, 0.95))}

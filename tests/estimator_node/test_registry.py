@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from estimator_node.estimators.registry import DEFAULT_ESTIMATOR, Registry
-from orchestrator.plants.simulation import simulate
+from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.scenario.loading import load_scenario
 from plant_models.errors import InputError
 from tests.needs import ROOT
@@ -48,7 +48,9 @@ def test_an_entry_point_adds_a_name_but_replaces_none_of_ours(tmp_path, monkeypa
     ("named", "name", "options", "words"),
     [
         ([], "edge-awar", {}, "did you mean 'edge-aware'"),
-        ([], "zzz", {}, "choose from adaline, compensated"),
+        ([], "zzz", {}, "choose from adaline, .*compensated.* or give yours as module:Class"),
+        (["examples/own_estimator.py:Mine"], "", {}, "write own_estimator:Mine"),
+        (["examples/own_estimator.py"], "", {}, "write own_estimator:Class"),
         ([], EXAMPLE, {}, "operator must name it"),
         (["no_such_module:Thing"], "no_such_module:Thing", {}, "cannot load"),
         (["pathlib:Path"], "pathlib:Path", {}, "not a subclass"),

@@ -12,7 +12,7 @@ from estimator_node.estimators.rivals.adaline import Adaline
 from estimator_node.estimators.rivals.dual_kalman import DualKalman
 from estimator_node.estimators.rivals.rls import Rls
 from estimator_node.estimators.rivals.sliding_mode import SlidingMode
-from orchestrator.plants.simulation import simulate
+from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.scenario.loading import load_scenario
 
 FILTERS = {

@@ -4,11 +4,19 @@ After step k it shows the voltage `gain`·k, the current −`drive`, the first g
 word of gates k mod 4. In FMI 3 the voltage and the current are one array. Step 1000 fails.
 """
 
+import os
 import re
 import zipfile
+from importlib.util import find_spec
+
+import pytest
 
 from fmus.compiler import compiled, fmi_headers
 from fmus.platforms import host_platform
+
+needs_pyfmi = pytest.mark.skipif(
+    find_spec("pyfmi") is None and not os.environ.get("CI"), reason="PyFMI is not installed"
+)
 
 _SOURCE = """
 #include <stddef.h>
@@ -64,11 +72,16 @@ _VARIABLES = {
 }
 
 
-def foreign_members(fmi=2):
+def idle_functions(fmi, source):
+    """C for each of the standard's functions that `source` does not name."""
     header = (fmi_headers() / f"fmi{fmi}Functions.h").read_text()
     names = re.findall(rf"_Export\s+\w+\s+(fmi{fmi}\w+);", header)
-    idle = [name for name in names if not re.search(rf"{name}\b", _FUNCTIONS[fmi])]
-    source = _SOURCE + _FUNCTIONS[fmi] + "".join(f"int {n}(void) {{ return 0; }}\n" for n in idle)
+    idle = [name for name in names if not re.search(rf"{name}\b", source)]
+    return "".join(f"int {name}(void) {{ return 0; }}\n" for name in idle)
+
+
+def foreign_members(fmi=2):
+    source = _SOURCE + _FUNCTIONS[fmi] + idle_functions(fmi, _FUNCTIONS[fmi])
     host, token = host_platform(), "guid" if fmi == 2 else "instantiationToken"
     outputs = '<Outputs><Unknown index="1"/></Outputs>'
     description = f"""<?xml version="1.0" encoding="UTF-8"?>

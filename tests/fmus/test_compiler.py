@@ -9,7 +9,7 @@ import pytest
 from fmus import compiler
 from fmus.export import blank_circuit, build_fmu, c_sources
 from fmus.platforms import host_platform
-from orchestrator.plants.simulation import simulate
+from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.scenario.loading import load_scenario
 from plant_models.errors import RunError
 from tests.needs import need_program

@@ -10,11 +10,12 @@ import fmpy
 import numpy as np
 import pytest
 from fmpy.fmi1 import FMICallException
+from fmpy.fmi2 import fmi2LastSuccessfulTime
 from fmpy.validation import validate_fmu
 
 from fmus.compiler import fmi_headers
-from orchestrator.fmu_export import export_fmu
-from orchestrator.plants.simulation import simulate
+from orchestrator.plants.simulated.fmu_export import export_fmu
+from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.scenario.loading import load_scenario
 from tests.needs import need_program
 
@@ -30,18 +31,25 @@ def path(request, tmp_path_factory):
 class Instance:
     """Either version of FMI, through FMPy's own calls."""
 
-    def __init__(self, folder, start_s):
+    def __init__(self, folder, start_s, stop_s=None, logging=False):
         description = fmpy.read_model_description(folder)
-        self.fmu, self.time_s = fmpy.instantiate_fmu(folder, description), start_s
+        self.log, self.time_s, self._stop_s = [], start_s, stop_s
+        self.fmu = fmpy.instantiate_fmu(
+            folder,
+            description,
+            debug_logging=logging,
+            logger=lambda *words: self.log.append((words[-3], words[-1].decode())),
+        )
         self._references = {each.name: each.valueReference for each in description.modelVariables}
         self._outputs = [each.variable.valueReference for each in description.outputs]
         self.is_2 = description.fmiVersion == "2.0"
         self.begin()
 
     def begin(self):
+        times = {"startTime": self.time_s, "stopTime": self._stop_s}
         if self.is_2:
-            self.fmu.setupExperiment(startTime=self.time_s)
-        self.fmu.enterInitializationMode(**({} if self.is_2 else {"startTime": self.time_s}))
+            self.fmu.setupExperiment(**times)
+        self.fmu.enterInitializationMode(**({} if self.is_2 else times))
         self.fmu.exitInitializationMode()
 
     def set(self, **values):
@@ -67,8 +75,8 @@ def instantiate(path):
     folder = fmpy.extract(path, path.with_suffix(""))
     with contextlib.ExitStack() as stack:
 
-        def make(start_s=0.0):
-            instance = Instance(folder, start_s)
+        def make(start_s=0.0, **options):
+            instance = Instance(folder, start_s, **options)
             stack.callback(instance.fmu.freeInstance)
             return instance
 
@@ -169,6 +177,43 @@ def test_a_refused_call_sets_nothing(instantiate, wrong):
     with pytest.raises(FMICallException):
         instance.step(-0.001)
     assert instance.step(0.01) == instantiate().step(0.01)
+
+
+def test_a_step_past_the_stop_time_fails_but_rounding_does_not(instantiate):
+    instance = instantiate(stop_s=0.3, logging=True)
+    instance.step(0.1, 3)
+    assert instance.time_s > 0.3
+    with pytest.raises(FMICallException):
+        instance.step(1e-5)
+    assert instance.log == [(3, "a step to 0.30001 s is past the stop time, 0.3 s")]
+    if instance.is_2:
+        assert instance.fmu.getRealStatus(fmi2LastSuccessfulTime) == instance.time_s
+
+
+def test_it_logs_only_what_the_host_asks_for(instantiate):
+    instance, counts = instantiate(), []
+    for switch in (
+        None,
+        (True, ["logStatusWarning"]),
+        (True, ["logStatusError"]),
+        (True, []),
+        (0, []),
+    ):
+        if switch:
+            instance.fmu.setDebugLogging(*switch)
+        with pytest.raises(FMICallException):
+            instance.set(index=9)
+        counts.append(len(instance.log))
+    assert counts == [0, 0, 1, 2, 2]
+
+
+def test_inputs_that_a_host_left_at_zero_are_named_once(instantiate):
+    instance = instantiate(logging=True)
+    instance.set(dc_link_v=0, load_resistance_ohm=0, offset_upper_1=0)
+    instance.step(1e-4, 3)
+    ((status, message),) = instance.log
+    assert status == 1
+    assert "dc_link_v, load_resistance_ohm." in message
 
 
 _LIBCOSIM = """

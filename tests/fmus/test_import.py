@@ -4,7 +4,6 @@ import contextlib
 import sys
 import tempfile
 import zipfile
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -12,13 +11,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fmus import archive
-from fmus.slave import open_fmu
-from orchestrator.plants.simulation import open_simulation, simulate
+from fmus.loading import open_fmu
+from orchestrator.plants.simulated.simulation import open_simulation, simulate
 from orchestrator.scenario.loading import load_scenario
 from plant_models.errors import InputError, RunError
-from tests.fmus.foreign import foreign_members, packed
+from tests.fmus.foreign import foreign_members, needs_pyfmi, packed
 
-needs_pyfmi = pytest.mark.skipif(find_spec("pyfmi") is None, reason="PyFMI is not installed")
 every_importer = pytest.mark.parametrize(
     ("importer", "fmi"), [("fmpy", 2), ("fmpy", 3), pytest.param("pyfmi", 2, marks=needs_pyfmi)]
 )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from orchestrator.plants.simulation import open_simulation, simulate
+from orchestrator.plants.simulated.simulation import open_simulation, simulate
 from orchestrator.scenario.loading import load_scenario
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from orchestrator.plants.simulation import simulate
+from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.scenario.loading import load_scenario
 from tests.needs import need_program
 from tests.plant_models.converters import random_converter
@@ -43,6 +43,33 @@ def test_another_converter_whose_arms_differ():
     changes = {"truth.lower": lower, "modulation.phase_deg": 40.0, "converter.dc_link_v": 2800.0}
     scenario = load_scenario(random_converter(11, 3, 640.0, duration_s=0.04), changes)
     assert_ideal_match(scenario, spice_trace(scenario))
+
+
+@pytest.mark.slow
+def test_a_leg_without_clamps():
+    need_program("ngspice")
+    table = random_converter(12, 3, 730.0, duration_s=0.04)
+    apart = {"truth.initial_voltage_v": [750.0, 800.0, 850.0]}  # clamps would even these out
+    scenario = load_scenario(table, apart | {"converter.clamps": False})
+    assert_ideal_match(scenario, spice_trace(scenario))
+
+
+@pytest.mark.parametrize("clamps", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_blocked_start_charges_until_the_diodes_hold_the_current_at_zero(clamps):
+    need_program("ngspice")
+    changes = {
+        "converter.clamps": clamps,
+        "start": {"blocked_s": 1.0, "resistor_ohm": 0.5},  # so little that the charge overshoots
+        "truth.lower.capacitance_f": [0.004, 0.007, 0.005],
+        "truth.current_offset_a": None,
+        "sensors": None,
+    }
+    scenario = load_scenario(random_converter(13, 3, 730.0, duration_s=0.03, real=True), changes)
+    ours, theirs = simulate(scenario), spice_trace(scenario)
+    assert capacitor_error_pct(scenario, ours, theirs) < 0.5
+    assert np.abs(ours.i_arm - theirs.i_arm).max() < 0.005 * theirs.i_arm.max()
+    assert (ours.i_arm[-50:] == 0).all()
+    np.testing.assert_allclose(ours.v_arm[-50:].mean(0), theirs.v_arm[-50:].mean(0), rtol=0.01)
 
 
 @pytest.mark.parametrize("carrier_hz", [170.0, 200.0, 450.0, 3000.0])

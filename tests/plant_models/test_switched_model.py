@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from orchestrator.plants.simulation import open_simulation
+from orchestrator.plants.simulated.simulation import open_simulation
 from orchestrator.scenario.loading import load_scenario
 from plant_models.errors import RunError
+from plant_models.modulation import carrier, carrier_shifts
 from tests.plant_models.running import ring_clamp, run, true_values
 
 QUIET = {"sensors": None, "truth.current_offset_a": 0.0}
@@ -18,7 +19,9 @@ def energy_residual(scenario, block):
         true_values(scenario, key) for key in ("capacitance_f", "esr_ohm", "leakage_ohm")
     )
     i, load_a = block.i_arm, block.i_arm[:, ::2] - block.i_arm[:, 1::2]
-    clamps_a = np.pad(block.i_clamp.astype(float), ((0, 0), (0, 0), (1, 1)))
+    clamps_a = np.zeros((*i.shape, converter.modules + 1))
+    if converter.clamps:
+        clamps_a[..., 1:-1] = block.i_clamp
     above_a, own_a, inserted = clamps_a[..., :-1], clamps_a[..., 1:], block.gates
     through_a = i[..., None] + above_a
     capacitor_a = inserted * i[..., None] + own_a - (1 - inserted) * above_a
@@ -31,8 +34,15 @@ def energy_residual(scenario, block):
     )
     lost_w = module_w.sum(axis=(1, 2)) + converter.arm_resistance_ohm * (i**2).sum(axis=1)
     net_w = converter.dc_link_v / 2 * i.sum(axis=1) - load.resistance_ohm * (load_a**2).sum(axis=1)
+    if scenario.grid:
+        time_s = np.arange(1, len(block) + 1)[:, None] * step_s
+        angle = (
+            2 * np.pi * (scenario.modulation.output_hz * time_s - np.arange(converter.phases) / 3)
+        )
+        wave = np.sin(angle) + scenario.grid.fifth_harmonic * np.sin(5 * angle)
+        net_w -= scenario.grid.peak_v * (wave * load_a).sum(axis=1)
     stored_j = (
-        (farad * block.v_cap**2 + converter.clamp_inductance_h * own_a**2).sum(axis=(1, 2))
+        (farad * block.v_cap**2 + (converter.clamp_inductance_h or 0) * own_a**2).sum(axis=(1, 2))
         + converter.arm_inductance_h * (i**2).sum(axis=1)
         + load.inductance_h * (load_a**2).sum(axis=1)
     ) / 2
@@ -45,6 +55,17 @@ def test_energy_balances_to_a_small_share_of_the_losses(preset):
     residual_j, lost_j = energy_residual(
         *run(preset, QUIET | {"duration_s": 0.04, "sample_hz": 1e6})
     )
+    assert abs(residual_j) < 0.001 * lost_j
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, {"converter.phases": 1, "load.neutral": "tied", "converter.clamps": False}]
+)
+def test_energy_balances_on_the_grid(changes):
+    finely = {"duration_s": 0.04, "sample_hz": 1e6, "grid.fifth_harmonic": 0.03}
+    scenario, block = run("grid-tied", QUIET | finely | changes)
+    residual_j, lost_j = energy_residual(scenario, block)
+    assert np.abs(block.i_out).max() > 350
     assert abs(residual_j) < 0.001 * lost_j
 
 
@@ -81,6 +102,24 @@ def test_gates_follow_the_modulator_with_equation_11_or_16(follows_current):
         np.testing.assert_allclose(block.duty[1:, arm], (margin > 0).mean(axis=1), atol=0.001)
         clear = np.abs(margin[:, -1]) > 1e-9
         assert (block.gates[1:, arm] == (margin[:, -1] > 0))[clear].all()
+
+
+@pytest.mark.parametrize(
+    ("order", "upper", "lower"),
+    [
+        ("mirrored", [0, 1, 2, 3], [3, 2, 1, 0]),
+        ("same", [0, 1, 2, 3], [0, 1, 2, 3]),
+        ("falling", [3, 2, 1, 0], [3, 2, 1, 0]),
+        ("reversed", [3, 2, 1, 0], [0, 1, 2, 3]),
+        ("interleaved", [0, 1, 2, 3], [3.5, 2.5, 1.5, 0.5]),
+    ],
+)
+def test_the_plant_and_the_estimators_agree_on_each_order_of_carriers(order, upper, lower):
+    changes = {"converter.modules": 4, "modulation.carrier_hz": 313.0, "modulation.index": 0.0}
+    _, block = run("balanced", changes | {"duration_s": 0.01, "modulation.carrier_order": order})
+    turns = 313 * np.arange(1, 101)[:, None, None] / 1e4 + np.array([upper, lower]) / 4
+    np.testing.assert_array_equal(block.gates, carrier(turns) < 0.5)
+    assert [list(4 * carrier_shifts(order, 4, arm)) for arm in ("upper", "lower")] == [upper, lower]
 
 
 def test_dead_time_lengthens_each_pulse_by_itself_while_the_current_is_positive():

@@ -1,43 +1,66 @@
-"""Follow the modulator from the sampled gates.
+"""Follow the carriers, and the reference too if the plant does not give it, from the gates.
 
-Each gate gives the sign of a margin that is nearly linear in six states, y with covariance Y:
-
-    margin_j = 1/2 + swing + shift_j − level·δ_j/Δ − carrier(phase + φ_j)
-
+Each gate gives the sign of a margin that is nearly linear in a few states, y with covariance Y.
 Only a gate near its edge says anything new. It cuts the Gaussian, whose moments are then matched.
 """
 
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from estimator_node.estimators.base import Floats
 from estimator_node.estimators.compiling import subkernel
+from estimator_node.estimators.edge_aware.reference import (
+    BALANCE,
+    LAG,
+    LEVEL,
+    PHASE,
+    QUADRATURE,
+    RATE,
+    SPIN,
+    STATES,
+    SWING,
+    carrier_at,
+    margin_after,
+    update_end,
+)
 from estimator_node.estimators.records import Record, Records
 
-PHASE, RATE, SWING, QUADRATURE, SPIN, LEVEL = range(6)
-"""Turns, turns a sample, ∓(m/2)·sin ωt and its quadrature, and the errors of ω·T and of Δ."""
-STATES = 6
 JITTER = 5e-4
 """The margin's noise: a ten-thousandth of a carrier period or two."""
 UNLOCKED_MISFIT = 0.04
 """Past this share of wrong gates, the middle of an interval is the better guess for an edge."""
 _CERTAIN = 3.0
+"""In standard deviations. A gate further than this from its edge is no news, or a surprise."""
 _NOVELTY = 0.3
 """How far the reference typically moves, per radian of the output."""
 _MOST_WIDENING = 4.0
+"""In standard deviations, for one surprising gate."""
+_USUAL_SHORTFALL = 0.005
+_MOST_BALANCING_GAIN = 20.0
+_LOST_PHASE_VARIANCE = 0.05
+_CYCLES_TO_GIVE_UP = 3
+_CLEARLY_ON = 0.1
+"""A margin at which no offset of the rig's own would keep a module off."""
+_OVERDUE_WHEN_BYPASSED = 2
+_LEAST_SEARCH = 40
+"""Samples, in the search for a level-shifted carrier's phase."""
 
 
 @subkernel
-def carrier_at(turns: float) -> float:
-    return float(1 - abs(2 * (turns - np.floor(turns)) - 1))
+def is_locked(modulator: Record) -> bool:
+    return bool(modulator.acquired and modulator.misfit < UNLOCKED_MISFIT)
 
 
 @subkernel
-def advance(tuning: Record, arm: Record, y: Floats, Y: Floats) -> None:
-    """Move the carrier and the reference on by one sample."""
-    arm.start_reference = 0.5 + y[SWING]
+def is_bypassed(comparator: Record) -> bool:
+    """Whether the controller has taken the module out, so that its gate follows no carrier."""
+    return bool(comparator.overdue >= _OVERDUE_WHEN_BYPASSED)
+
+
+@subkernel
+def advance(tuning: Record, modulator: Record) -> None:
+    """Move the carrier and the sine on by one sample."""
+    y, Y = modulator.y, modulator.Y
     spin = y[SPIN]
     cos = tuning.step_cos * (1 - spin * spin / 2) - tuning.step_sin * spin
     sin = tuning.step_sin * (1 - spin * spin / 2) + tuning.step_cos * spin
@@ -45,122 +68,187 @@ def advance(tuning: Record, arm: Record, y: Floats, Y: Floats) -> None:
     y[SWING], y[QUADRATURE] = swing, quadrature
     y[PHASE] += y[RATE]
     y[PHASE] -= np.floor(y[PHASE])
-    for _ in range(2):  # F·Y·Fᵀ = (F·(F·Y)ᵀ)ᵀ
-        for c in range(STATES):
-            a, b = Y[SWING, c], Y[QUADRATURE, c]
-            Y[PHASE, c] += Y[RATE, c]
-            Y[SWING, c] = cos * a + sin * b + quadrature * Y[SPIN, c]
-            Y[QUADRATURE, c] = cos * b - sin * a - swing * Y[SPIN, c]
-        for r in range(STATES):
-            for c in range(r):
-                Y[r, c], Y[c, r] = Y[c, r], Y[r, c]
+    for c in range(STATES):  # F·Y
+        a, b = Y[SWING, c], Y[QUADRATURE, c]
+        Y[PHASE, c] += Y[RATE, c]
+        Y[SWING, c] = cos * a + sin * b + quadrature * Y[SPIN, c]
+        Y[QUADRATURE, c] = cos * b - sin * a - swing * Y[SPIN, c]
+    for r in range(STATES):  # ·Fᵀ
+        a, b = Y[r, SWING], Y[r, QUADRATURE]
+        Y[r, PHASE] += Y[r, RATE]
+        Y[r, SWING] = cos * a + sin * b + quadrature * Y[r, SPIN]
+        Y[r, QUADRATURE] = cos * b - sin * a - swing * Y[r, SPIN]
     Y[RATE, RATE] += tuning.rate_wander
-    Y[SPIN, SPIN] += tuning.spin_wander
-    Y[SWING, SWING] += tuning.swing_wander
-    Y[QUADRATURE, QUADRATURE] += tuning.swing_wander
-    Y[LEVEL, LEVEL] += tuning.swing_wander
-    arm.margin_variance = 4 * Y[PHASE, PHASE] + Y[SWING, SWING] + Y[LEVEL, LEVEL] / 12
-    if not Y[PHASE, PHASE] < 0.05:  # after a long gap the carrier could be anywhere
-        arm.acquired = 0
+    if not modulator.has_column:
+        Y[SPIN, SPIN] += tuning.spin_wander
+        Y[SWING, SWING] += tuning.swing_wander
+        Y[QUADRATURE, QUADRATURE] += tuning.swing_wander
+    reference_variance = Y[SWING, SWING] + Y[LAG, LAG] * modulator.rise**2
+    modulator.margin_variance = (
+        4 * Y[PHASE, PHASE] + tuning.levels**2 * reference_variance + Y[LEVEL, LEVEL] / 12
+    )
+    modulator.margin_variance += Y[BALANCE, BALANCE] * _USUAL_SHORTFALL**2
+    if not Y[PHASE, PHASE] < _LOST_PHASE_VARIANCE:  # after a long gap it could be anywhere
+        modulator.acquired = 0
 
 
 @subkernel
-def _acquire(
-    tuning: Record, arm: Record, modules: Records, y: Floats, Y: Floats, gates: NDArray[np.int8]
-) -> None:
-    """The inserted modules are those whose carriers are lowest, so one sample places the phase."""
-    count, inserted, along, across = len(modules), 0, 0.0, 0.0
-    for j in range(count):
-        inserted += gates[j]
-        along += gates[j] * math.cos(2 * math.pi * modules[j].carrier_shift)
-        across += gates[j] * math.sin(2 * math.pi * modules[j].carrier_shift)
+def _begin(tuning: Record, modulator: Record, phase: float, phase_std: float, std: float) -> None:
+    """Start to track. `std` is that of the sine's present value."""
+    y, Y = modulator.y, modulator.Y
     for r in range(STATES):
-        y[r] = 0
         for c in range(STATES):
             Y[r, c] = 0
-    y[RATE] = tuning.turns_per_sample
-    if inserted == 0 or inserted == count:
-        return
-    y[PHASE], y[SWING] = -math.atan2(across, along) / (2 * math.pi), inserted / count - 0.5
-    Y[PHASE, PHASE] = (0.3 / count + 0.01) ** 2
-    Y[RATE, RATE] = tuning.rate_variance
-    Y[SWING, SWING] = (1 / count + 0.02) ** 2
-    Y[QUADRATURE, QUADRATURE] = 0.4**2
-    Y[SPIN, SPIN] = tuning.spin_variance
-    Y[LEVEL, LEVEL] = tuning.level_variance
-    arm.acquired, arm.unlocked_for = 1, 0
-    arm.start_reference = 0.5 + y[SWING]
+    y[PHASE], y[RATE], y[SPIN], y[LEVEL] = phase, tuning.turns_per_sample, 0, 0
+    y[LAG] = y[BALANCE] = 0.0
+    Y[PHASE, PHASE], Y[RATE, RATE] = phase_std**2, tuning.rate_variance
+    if modulator.has_column:
+        Y[LEVEL, LEVEL], Y[LAG, LAG] = tuning.given_level_variance, tuning.lag_variance
+    else:
+        Y[LEVEL, LEVEL] = tuning.level_variance
+        Y[SWING, SWING], Y[SPIN, SPIN] = std**2, tuning.spin_variance
+        Y[QUADRATURE, QUADRATURE] = (0.4 if tuning.levels == 1 else std) ** 2
+    modulator.acquired, modulator.unlocked_for, modulator.searched = 1, 0, 0
+    modulator.along = modulator.across = 0.0
+    update_end(tuning, modulator)
+    modulator.start = modulator.end
 
 
 @subkernel
-def _widen(tuning: Record, Y: Floats, variance: float) -> None:
+def _acquire_phase_shifted(tuning: Record, modulator: Record, comparators: Records) -> None:
+    """The inserted modules are those whose carriers are lowest, so one sample places the phase."""
+    count, inserted, along, across = len(comparators), 0.0, 0.0, 0.0
+    for j in range(count):
+        comparator = comparators[j]
+        inserted += comparator.wanted
+        along += comparator.wanted * math.cos(2 * math.pi * comparator.carrier_shift)
+        across += comparator.wanted * math.sin(2 * math.pi * comparator.carrier_shift)
+    if 0 < inserted < count:
+        if not modulator.has_column:
+            modulator.y[SWING], modulator.y[QUADRATURE] = inserted / count - 0.5, 0.0
+        phase = -math.atan2(across, along) / (2 * math.pi)
+        _begin(tuning, modulator, phase, 0.3 / count + 0.01, 1 / count + 0.02)
+
+
+@subkernel
+def _acquire_level_shifted(tuning: Record, modulator: Record, comparators: Records) -> None:
+    """More modules are inserted while the carrier is low, so the surplus shows its phase."""
+    y, count, inserted = modulator.y, len(comparators), 0.0
+    for j in range(count):
+        inserted += comparators[j].wanted
+    surplus, cycles = (
+        inserted - count * modulator.end,
+        modulator.searched * tuning.cycles_per_sample,
+    )
+    modulator.searched += 1
+    needed = max(_LEAST_SEARCH, 4 / tuning.turns_per_sample)
+    if not modulator.has_column:  # the sine needs two cycles to follow the count first
+        y[SWING] += 6 * tuning.cycles_per_sample * surplus / count
+        needed += 2 / tuning.cycles_per_sample
+        surplus *= cycles > 2
+    angle = 2 * math.pi * y[PHASE]
+    modulator.along += surplus * math.cos(angle)
+    modulator.across += surplus * math.sin(angle)
+    if modulator.searched >= needed:
+        phase = y[PHASE] - math.atan2(modulator.across, modulator.along) / (2 * math.pi)
+        _begin(tuning, modulator, phase, 0.05, 0.1 / count)
+
+
+@subkernel
+def _widen(tuning: Record, modulator: Record, variance: float) -> None:
     """A gate has contradicted the model: some setting has changed, and it could be any."""
+    Y, cycles = modulator.Y, tuning.cycles_per_sample
+    modulator.surprised = 1
     Y[PHASE, PHASE] += variance / 16
-    Y[SWING, SWING] += variance
-    Y[QUADRATURE, QUADRATURE] += variance
-    Y[LEVEL, LEVEL] += 4 * variance
-    cycles = tuning.cycles_per_sample
     Y[RATE, RATE] += variance * (cycles / 8) ** 2
-    Y[SPIN, SPIN] += variance * cycles**2
+    Y[LEVEL, LEVEL] += 4 * variance * (tuning.levels == 1)
+    variance /= tuning.levels**2
+    if modulator.has_column:
+        Y[LAG, LAG] += variance / tuning.step_rad**2
+        Y[BALANCE, BALANCE] += variance / _USUAL_SHORTFALL**2 * (tuning.levels == 1)
+    else:
+        Y[SWING, SWING] += variance
+        Y[QUADRATURE, QUADRATURE] += variance
+        Y[SPIN, SPIN] += variance * cycles**2
 
 
 @subkernel
-def observe(
-    tuning: Record,
-    arm: Record,
-    modules: Records,
-    y: Floats,
-    Y: Floats,
-    gain: Floats,
-    gates: NDArray[np.int8],
-) -> None:
-    """Learn from one sample's gates, and keep count of those that did not fit."""
-    arm.unlocked_for = arm.unlocked_for + 1 if arm.misfit > UNLOCKED_MISFIT else 0
-    if not arm.acquired or arm.unlocked_for * tuning.cycles_per_sample > 3:
-        _acquire(tuning, arm, modules, y, Y, gates)
+def _cut(tuning: Record, modulator: Record, comparator: Record, sign: float, margin: float) -> None:
+    """Learn that sign·margin is positive. `margin` already holds the sign."""
+    y, Y, gain = modulator.y, modulator.Y, modulator.gain
+    turns = y[PHASE] + comparator.carrier_shift
+    carrier = carrier_at(turns)
+    # Near a corner of the carrier, its slope could have either sign.
+    straight = min(1.0, min(carrier, 1 - carrier) / (2.5 * math.sqrt(Y[PHASE, PHASE])))
+    per_phase = straight * (-2.0 if turns - np.floor(turns) < 0.5 else 2.0)
+    per_level = -comparator.level_share * modulator.level_sign
+    tracked = LAG if modulator.has_column else SWING
+    per_tracked = tuning.levels * (-modulator.rise if modulator.has_column else 1.0)
+    noise = JITTER**2 + modulator.scatter_variance + 2 * (1 - straight**2) * Y[PHASE, PHASE]
+    for attempt in range(2):
+        for c in range(STATES):
+            gain[c] = per_phase * Y[PHASE, c] + per_tracked * Y[tracked, c]
+            gain[c] += per_level * Y[LEVEL, c] + comparator.shortfall * Y[BALANCE, c]
+        known = per_phase * gain[PHASE] + per_tracked * gain[tracked] + per_level * gain[LEVEL]
+        spread = math.sqrt(noise + known + comparator.shortfall * gain[BALANCE])
+        z = margin / spread
+        if z > -_CERTAIN or attempt:
+            break
+        # By steps, so that one corrupt gate does little harm and a real change soon gets in.
+        _widen(tuning, modulator, min(-margin, _MOST_WIDENING * spread) ** 2 / 2)
+    if abs(z) >= _CERTAIN:
         return
-    wrong = 0
-    sure_margin = _CERTAIN * math.sqrt(3 * (arm.margin_variance + Y[LEVEL, LEVEL]) + JITTER**2)
-    for j in range(len(modules)):
-        module, sign = modules[j], 2.0 * gates[j] - 1
-        turns, per_level = y[PHASE] + module.carrier_shift, -module.level_share * arm.level_sign
-        carrier = carrier_at(turns)
-        margin = sign * (0.5 + y[SWING] + module.shift + per_level * y[LEVEL] - carrier)
-        if margin > sure_margin:
-            continue
-        wrong += margin < -_CERTAIN * JITTER
-        # Near a corner of the carrier, its slope could have either sign.
-        straight = min(1.0, min(carrier, 1 - carrier) / (2.5 * math.sqrt(Y[PHASE, PHASE])))
-        per_phase = straight * (-2.0 if turns - np.floor(turns) < 0.5 else 2.0)
-        noise = JITTER**2 + 2 * (1 - straight**2) * Y[PHASE, PHASE]
-        for attempt in range(2):
-            for c in range(STATES):
-                gain[c] = per_phase * Y[PHASE, c] + Y[SWING, c] + per_level * Y[LEVEL, c]
-            spread = math.sqrt(
-                noise + per_phase * gain[PHASE] + gain[SWING] + per_level * gain[LEVEL]
-            )
-            z = margin / spread
-            if z > -_CERTAIN or attempt:
-                break
-            # By steps, so that one corrupt gate does little harm and a real change soon gets in.
-            arm.surprised = 1
-            _widen(tuning, Y, min(-margin, _MOST_WIDENING * spread) ** 2 / 2)
-        if abs(z) < _CERTAIN:
-            pull = math.sqrt(2 / math.pi) * math.exp(-z * z / 2) / math.erfc(-z / math.sqrt(2))
-            shrink = pull * (pull + z) / spread**2
-            # Until the reference has moved by its own uncertainty, gates only repeat themselves.
-            novelty = min(1.0, _NOVELTY * tuning.step_rad / spread) if z > 0 else 1.0
-            pull, shrink = novelty * pull, novelty * shrink
-            for r in range(STATES):
-                y[r] += sign * pull / spread * gain[r]
-                for c in range(STATES):
-                    Y[r, c] -= gain[r] * gain[c] * shrink
+    pull = math.sqrt(2 / math.pi) * math.exp(-z * z / 2) / math.erfc(-z / math.sqrt(2))
+    shrink = pull * (pull + z) / spread**2
+    # Until the reference has moved by its own uncertainty, gates only repeat themselves.
+    novelty = min(1.0, _NOVELTY * tuning.levels * tuning.step_rad / spread) if z > 0 else 1.0
+    pull, shrink = sign * novelty * pull / spread, novelty * shrink
+    for r in range(STATES):
+        y[r] += pull * gain[r]
+        for c in range(STATES):
+            Y[r, c] -= gain[r] * gain[c] * shrink
+    former = modulator.end
+    update_end(tuning, modulator)
+    modulator.corrected += modulator.end - former
+
+
+@subkernel
+def observe(tuning: Record, modulator: Record, comparators: Records) -> None:
+    """Learn from one sample's gates, and keep count of those that did not fit."""
+    y, Y, count = modulator.y, modulator.Y, len(comparators)
+    modulator.unlocked_for = (modulator.unlocked_for + 1) * (modulator.misfit > UNLOCKED_MISFIT)
+    if modulator.unlocked_for * tuning.cycles_per_sample > _CYCLES_TO_GIVE_UP:
+        modulator.acquired = 0
+    if not modulator.acquired:
+        if tuning.levels == 1:
+            _acquire_phase_shifted(tuning, modulator, comparators)
+        else:
+            _acquire_level_shifted(tuning, modulator, comparators)
+        return
+    wrong, noise = 0, JITTER**2 + modulator.scatter_variance
+    sure_margin = _CERTAIN * math.sqrt(3 * (modulator.margin_variance + Y[LEVEL, LEVEL]) + noise)
+    for j in range(count):
+        comparator = comparators[j]
+        sign = 2.0 * comparator.wanted - 1
+        margin = sign * margin_after(tuning, modulator, comparator, 0.0)
+        if comparator.wanted:
+            comparator.overdue = 0
+        elif margin < -_CLEARLY_ON - sure_margin and tuning.levels == 1:
+            comparator.overdue += 1
+        if margin < sure_margin and not is_bypassed(comparator):
+            wrong += margin < -_CERTAIN * JITTER
+            _cut(tuning, modulator, comparator, sign, margin)
     for r in range(STATES):
         for c in range(r):
             Y[r, c] = Y[c, r]
-    # Gates of another kind of modulator must not drag the rates away without bound.
+    # Gates of another kind of modulator must not drag the states away without bound.
     y[RATE] = min(max(y[RATE], 0.9 * tuning.turns_per_sample), 1.1 * tuning.turns_per_sample)
     y[SPIN] = min(max(y[SPIN], -0.25 * tuning.step_rad), 0.25 * tuning.step_rad)
-    arm.misfit += tuning.cycles_per_sample * (wrong / len(modules) - arm.misfit)
-    arm.gates_seen += len(modules)
-    arm.wrong_gates += wrong
+    y[LAG] = min(max(y[LAG], -0.5 / tuning.step_rad), 0.5 / tuning.step_rad)
+    y[BALANCE] = min(max(y[BALANCE], 0.0), _MOST_BALANCING_GAIN)
+    modulating = count / tuning.levels
+    modulator.misfit += tuning.cycles_per_sample * (wrong / modulating - modulator.misfit)
+    if modulator.has_column:  # the share of wrong gates is about the mean error of a margin
+        modulator.scatter_variance = min(modulator.misfit, UNLOCKED_MISFIT) ** 2
+    modulator.gates_seen += modulating
+    modulator.wrong_gates += wrong

@@ -9,12 +9,18 @@ import math
 
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.compiling import subkernel
-from estimator_node.estimators.edge_aware.layout import ELASTANCE, LEAKAGE
-from estimator_node.estimators.records import Record, Records
+from estimator_node.estimators.edge_aware.covariance import doubt_together, measure_state
+from estimator_node.estimators.edge_aware.states import ELASTANCE, LEAKAGE
+from estimator_node.estimators.records import Record, Records, record_type
 
 SHAPES = 3
 _REJECTIONS_OF_A_STEP = 8
+_FAR_OFF = 0.05
+"""Of the rated voltage, for each inserted module."""
+_OFF_AT_FIRST, _OFF_ONCE_LOCATED = 3, 50
+"""In samples. The second is longer than it takes to find a failed switch."""
 _USUAL_RIPPLE = 0.05
+"""Of the rated voltage. It scales the ripple's shape to about 1."""
 _LEAST_LEAN = 0.001
 """Of the rated voltage. Less is put down to the model, however significant it is."""
 _LEAN_DEVIATIONS = 6.5
@@ -22,91 +28,139 @@ _CHANGED_DEVIATIONS = 3.0
 _SHARED_PART = 0.7
 """How much of a lean that all modules share is left out: the filter soon corrects that."""
 
+CHANGES = record_type(
+    "located",  # whether a sample with a module in it has fitted yet
+    "accepted",
+    "learning_since",
+    "off_for",  # samples in a row that were far too high, or minus those far too low
+    "level_v",  # the modules' mean voltage, less its ripple
+    "next_closing",  # counted in accepted samples
+    "next_reopening",
+    "voltage_steps",
+    "reopenings",
+)
+FORMER_VALUE, FORMER_VARIANCE = range(2)
+"""The rows of `former`: each parameter before it was reopened. A closed one has no variance."""
+
 
 @subkernel
 def note_rejection(
-    tuning: Record, arm: Record, modules: Records, P: Floats, innovation_v: float
+    tuning: Record, changes: Record, modules: Records, P: Floats, innovation_v: float
 ) -> None:
     """If every recent sample that held some module was rejected, a voltage has really stepped."""
     stepped = False
     for j in range(len(modules)):
-        modules[j].rejections += modules[j].inserted
+        modules[j].rejections += modules[j].weight > 0.5
         stepped |= modules[j].rejections >= _REJECTIONS_OF_A_STEP
     if stepped:
-        arm.voltage_steps += 1
+        changes.voltage_steps += 1
         for j in range(len(modules)):
             modules[j].rejections = 0
             P[j, j] += min(innovation_v**2, tuning.rated_v**2 / 4)
 
 
 @subkernel
+def note_common_error(
+    tuning: Record, changes: Record, P: Floats, inserted: float, innovation_v: float
+) -> None:
+    """If sample after sample is far off to one side, all voltages are: they may start empty."""
+    if inserted < 0.5:
+        return
+    error_v = innovation_v / inserted
+    side = math.copysign(1.0, error_v) * (abs(error_v) > _FAR_OFF * tuning.rated_v)
+    changes.off_for = changes.off_for + side if side * changes.off_for >= 0 and side else 0
+    if abs(changes.off_for) >= (_OFF_ONCE_LOCATED if changes.located else _OFF_AT_FIRST):
+        changes.off_for = 0
+        doubt_together(int(tuning.modules), P, min(error_v**2, tuning.rated_v**2))
+
+
+@subkernel
 def innovations_lean(
     tuning: Record,
-    arm: Record,
+    changes: Record,
+    current: Record,
     modules: Records,
     x: Floats,
     leans: Floats,
+    apart: Floats,
     innovation_v: float,
     variance: float,
+    model_error_v: float,
 ) -> bool:
     """Whether innovations, which should be white, follow a fault's shape while a module is in.
 
     A leak shows as a constant. A wrong capacitance follows the ripple or, where the clamps tie
-    the module to its neighbours, the current. `leans` holds each score, and the score's variance.
+    the module to its neighbours, the current. For each shape, `leans` holds a row of scores and
+    one of their variances. `apart` is room for one such row.
     """
     count, share, mean_v, leaning = len(modules), 0.0, 0.0, False
     for j in range(count):
-        modules[j].rejections *= 1 - modules[j].inserted
-        share += modules[j].inserted / count
-        mean_v += x[j] / count
-    keep, ripple_v = tuning.lean_keep, mean_v - arm.level_v
-    arm.level_v += max(1 - keep, 1 / arm.accepted) * ripple_v
-    current = arm.end_a / math.sqrt(arm.current_squares + arm.current_variance)
-    shapes = (1.0, ripple_v / (_USUAL_RIPPLE * tuning.rated_v), current)
-    weight, least_v = 1 / variance, _LEAST_LEAN * tuning.rated_v
-    for place in range(2 * count):
-        j = place // 2
-        # A module against the whole arm, or against its neighbours, whose gates are nearly its own.
-        others = (modules[j - 1].inserted + modules[j + 1 - count].inserted) / 2
-        apart = modules[j].inserted - (others if place % 2 else _SHARED_PART * share)
-        for shape in range(SHAPES):
-            part, lean = apart * shapes[shape], leans[place, shape]
-            score = lean[0] = keep * lean[0] + part * weight * innovation_v
-            spread = lean[1] = keep**2 * lean[1] + part**2 * weight
+        modules[j].rejections *= modules[j].weight < 0.5
+        share += modules[j].weight
+        mean_v += x[j]
+    share, mean_v = share / count, mean_v / count
+    changes.accepted += 1
+    if share * count > 0.5 and abs(innovation_v) < _FAR_OFF * tuning.rated_v * share * count:
+        changes.located = 1
+    keep, ripple_v = tuning.lean_keep, mean_v - changes.level_v
+    changes.level_v += max(1 - keep, 1 / changes.accepted) * ripple_v
+    current_share = current.end_a / math.sqrt(current.squares + current.variance)
+    shapes = (1.0, ripple_v / (_USUAL_RIPPLE * tuning.rated_v), current_share)
+    weight, least_v = 1 / variance, max(_LEAST_LEAN * tuning.rated_v, model_error_v)
+    for j in range(count):
+        # A module against the whole arm, and against its neighbours, whose gates are like its own.
+        apart[j] = modules[j].weight - _SHARED_PART * share
+        neighbours = (modules[j - 1].weight + modules[j + 1 - count].weight) / 2
+        apart[count + j] = modules[j].weight - neighbours
+    for shape in range(SHAPES):
+        scores, spreads, scale = leans[shape, 0], leans[shape, 1], shapes[shape]
+        for place in range(len(scores)):
+            part = apart[place] * scale
+            score = scores[place] = keep * scores[place] + part * weight * innovation_v
+            spread = spreads[place] = keep**2 * spreads[place] + part**2 * weight
             # The lean itself is about score / (2·spread).
-            if score**2 > _LEAN_DEVIATIONS**2 * spread and abs(score) > 2 * spread * least_v:
-                leaning = True
-    return leaning and arm.accepted > arm.next_reopening
+            significant = score**2 > _LEAN_DEVIATIONS**2 * spread
+            leaning |= significant & (abs(score) > 2 * spread * least_v)
+    return leaning and changes.accepted > changes.next_reopening
 
 
 @subkernel
-def reopen(tuning: Record, arm: Record, x: Floats, P: Floats, former: Floats) -> None:
+def begin_again(tuning: Record, changes: Record, former: Floats) -> None:
+    """For when every parameter has been given its prior variance back."""
+    changes.learning_since = changes.accepted
+    changes.next_closing, changes.next_reopening = math.inf, changes.accepted + tuning.open_for
+    for r in range(former.shape[1]):
+        former[FORMER_VARIANCE, r] = 0.0
+
+
+@subkernel
+def reopen(tuning: Record, changes: Record, x: Floats, P: Floats, former: Floats) -> None:
     """Doubt every capacitance and leakage. `former` keeps each one's value and variance."""
     count = former.shape[1] // 3
-    arm.reopenings += 1
-    arm.next_closing = arm.accepted + tuning.open_for
-    arm.next_reopening = arm.accepted + tuning.quiet_for
+    changes.reopenings += 1
+    changes.next_closing = changes.accepted + tuning.open_for
+    changes.next_reopening = changes.accepted + tuning.quiet_for
     for j in range(count):
         P[j, j] += tuning.reopened_voltage
     for r in range(ELASTANCE * count, (LEAKAGE + 1) * count):
-        former[0, r], former[1, r] = x[r], P[r, r]
+        former[FORMER_VALUE, r], former[FORMER_VARIANCE, r] = x[r], P[r, r]
         P[r, r] += tuning.reopened_elastance if r < LEAKAGE * count else tuning.reopened_leakage
 
 
 @subkernel
-def least_suspect(
-    tuning: Record, arm: Record, x: Floats, P: Floats, former: Floats, PH: Floats
-) -> int:
-    """The open parameter that has moved least, or −1 if all have moved. `PH` takes its row of P."""
+def close_least_suspect(
+    tuning: Record, changes: Record, x: Floats, P: Floats, former: Floats, PH: Floats
+) -> None:
+    """Give the reopened parameter that has moved least its former value back, as a measurement."""
+    former_value, former_variance = former[FORMER_VALUE], former[FORMER_VARIANCE]
     least, chosen = _CHANGED_DEVIATIONS**2, -1
-    for r in range(former.shape[1]):
-        moved = (x[r] - former[0, r]) ** 2 / (P[r, r] + former[1, r])
-        if former[1, r] > 0 and moved < least:
+    for r in range(len(former_value)):
+        moved = (x[r] - former_value[r]) ** 2 / (P[r, r] + former_variance[r])
+        if former_variance[r] > 0 and moved < least:
             least, chosen = moved, r
-    arm.next_closing += tuning.closing_every
+    changes.next_closing += tuning.closing_every
     if chosen >= 0:
-        for c in range(len(x)):
-            PH[c] = P[chosen, c]
-    elif arm.accepted > arm.next_reopening:
-        arm.next_closing = math.inf
-    return chosen
+        measure_state(x, P, PH, chosen, former_value[chosen], former_variance[chosen])
+        former_variance[chosen] = 0.0
+    elif changes.accepted > changes.next_reopening:
+        changes.next_closing = math.inf

@@ -18,19 +18,27 @@ _SLOPE_SHARE = 0.75
 _LASTING = 2.0
 _CHARGE_ERROR = 0.7
 _SURE = 4.0
+"""In standard deviations of u. Past it, the diode's state is known."""
+_SURE_CHARGE_ERROR = 0.3
+"""Then only the clamp's inductance and resistance are in doubt."""
+_CURRENT_ERROR, _CURRENT_REACH = 0.5, 2.0
+"""How far a clamp's current may be off: a share of itself, and what so many σ of u would drive."""
 
 
 @subkernel
-def soften_clamps(modules: Records, x: Floats, P: Floats) -> None:
+def soften_clamps(modules: Records, x: Floats) -> None:
     """Shift the voltages by the mean, and leave each clamp's slope and variance for `propagate`."""
     for j in range(len(modules) - 1):
         top, bottom = modules[j], modules[j + 1]
-        top.clamp_variance = (_CHARGE_ERROR * top.clamp_coulomb) ** 2
+        top.clamp_variance = (_SURE_CHARGE_ERROR * top.clamp_coulomb) ** 2
+        top.clamp_doubt_a = _CURRENT_ERROR * top.clamp_a
         if top.clamp_coulomb_per_v > 0:
             pair_f = 1 / (top.per_farad + bottom.per_farad)
             a = top.clamp_coulomb_per_v * pair_f / (pair_f + top.clamp_coulomb_per_v)
-            spread_v = _SPREAD_SHARE * math.sqrt(P[j, j] + P[j + 1, j + 1] - 2 * P[j, j + 1])
+            spread_v = _SPREAD_SHARE * top.apart_std_v
             z, tail = abs(top.forward_v) / spread_v, 0.0
+            reached_v = max(min(top.forward_v, 0.0) + _CURRENT_REACH * spread_v, 0.0)
+            top.clamp_doubt_a += _CURRENT_REACH * reached_v * top.clamp_a_per_v
             if z < _SURE:
                 tail = math.erfc(z / math.sqrt(2)) / 2
                 # Over σ and σ²: E[max(0, u)] − max(0, E[u]), and the variance beyond the slope.
@@ -38,5 +46,6 @@ def soften_clamps(modules: Records, x: Floats, P: Floats) -> None:
                 left = tail - z * extra - extra**2 - tail**2
                 x[j] += a * spread_v * extra * top.per_farad
                 x[j + 1] -= a * spread_v * extra * bottom.per_farad
+                top.clamp_variance = (_CHARGE_ERROR * top.clamp_coulomb) ** 2
                 top.clamp_variance += a * (a + _LASTING * pair_f) * spread_v**2 * left
             top.clamp_coulomb_per_v = _SLOPE_SHARE * a * (1 - tail if top.forward_v > 0 else tail)

@@ -2,9 +2,9 @@
 
 import math
 
-from estimator_node.estimators.base import Floats
 from estimator_node.estimators.compiling import subkernel
-from estimator_node.estimators.records import Record
+from estimator_node.estimators.edge_aware.clipping import CLIP_FIELDS, is_clipped
+from estimator_node.estimators.records import Record, record_type
 
 HARMONICS = 5
 """From the mean upward. A row holds one harmonic's value and its quadrature."""
@@ -13,53 +13,128 @@ _LONGEST_SPIKE = 2
 _SPIKE_DEVIATIONS = 20
 _SAMPLES_TO_JUDGE = 10
 _NOISE_MEMORY = 500
+_SLOPE_RATE = 0.25
+"""How fast the slope follows what the harmonics miss. Faster would follow the ripple."""
+_SURE_DEVIATIONS = 2.0
+
+CURRENT = record_type(
+    "start_a",  # the true current, as far as it is known, at the interval's start
+    "end_a",
+    "slope_a",  # its rise in a sample, without the ripple
+    "measured_a",  # the latest finite reading, which the modulator takes its sign from
+    "read_a",  # the latest reading that was believed, or its stand-in
+    "rise_a",
+    "variance",
+    "squares",
+    "periodic_a",
+    "aperiodic_a",  # what the harmonics leave unexplained
+    "aperiodic_slope_a",
+    "aperiodic_squares",
+    "count",
+    "missing",
+    "repeats",
+    *CLIP_FIELDS,
+    harmonics=(HARMONICS, 2),
+)
 
 
 @subkernel
-def take_current(tuning: Record, arm: Record, harmonics: Floats, i_arm: float) -> None:
-    """Set `arm.start_a` and `arm.end_a`, and learn the current's noise and shape."""
-    periodic_a, cos, sin = 0.0, 1.0, 0.0
+def sign_is_sure(current: Record, current_a: float) -> bool:
+    return bool(current_a**2 > _SURE_DEVIATIONS**2 * current.variance and not current.missing)
+
+
+@subkernel
+def reading_is_signed(tuning: Record, current: Record, current_a: float) -> bool:
+    """The same at the sample's own instant, where the ripple was measured along with the rest."""
+    variance = min(
+        tuning.stated_current_variance + tuning.unseen_ripple * current.variance, current.variance
+    )
+    return bool(current_a**2 > (_SURE_DEVIATIONS + 1) ** 2 * variance and not current.missing)
+
+
+@subkernel
+def take_current(
+    tuning: Record,
+    current: Record,
+    reading_a: float,
+    idle: bool,
+    blocked: bool,
+    offset_a: float,
+    lag: float,
+) -> None:
+    """Set `start_a` and `end_a`. The sensor has this offset, and is `lag` samples late.
+
+    In an `idle` arm, whose gates are all off, the current may really stand still.
+    """
+    periodic_rise_a, former_a = _turn_harmonics(tuning, current), current.read_a
+    clipped = is_clipped(current, reading_a, tuning.least_reading_a, tuning.most_reading_a, idle)
+    i_arm = reading_a * tuning.per_current_gain
+    frozen = current.repeats >= _REPEATS_OF_A_FROZEN_SENSOR
+    at_rest = blocked or (idle and not frozen)
+    current.repeats = current.repeats + 1 if i_arm == current.measured_a and not at_rest else 0
+    if math.isfinite(i_arm):
+        current.measured_a = i_arm
+    if _is_believable(tuning, current, i_arm) and not clipped:
+        former_a = former_a if current.count else i_arm
+        _learn(tuning, current, i_arm)
+    else:
+        current.aperiodic_a *= 1 - 2 * tuning.harmonic_rate
+        stand_in_a = current.periodic_a + current.aperiodic_a
+        if clipped and (stand_in_a - i_arm) * i_arm < 0:  # it is at least what was read
+            stand_in_a = i_arm
+        current.rise_a, current.read_a = stand_in_a - current.read_a, stand_in_a
+        current.missing += 1
+    unexplained_a = current.read_a - former_a - periodic_rise_a
+    current.aperiodic_slope_a += _SLOPE_RATE * (unexplained_a - current.aperiodic_slope_a)
+    current.slope_a = periodic_rise_a + current.aperiodic_slope_a
+    shift_a = lag * current.slope_a - offset_a
+    current.start_a, current.end_a = former_a + shift_a, current.read_a + shift_a
+
+
+@subkernel
+def _turn_harmonics(tuning: Record, current: Record) -> float:
+    """Move them on by one sample, and return by how much their sum rose."""
+    harmonics, before_a, after_a, cos, sin = current.harmonics, 0.0, 0.0, 1.0, 0.0
     for n in range(HARMONICS):
         value, quadrature = harmonics[n, 0], harmonics[n, 1]
         harmonics[n, 0] = cos * value + sin * quadrature
         harmonics[n, 1] = cos * quadrature - sin * value
-        periodic_a += harmonics[n, 0]
+        before_a, after_a = before_a + value, after_a + harmonics[n, 0]
         cos, sin = (
             cos * tuning.step_cos - sin * tuning.step_sin,
             sin * tuning.step_cos + cos * tuning.step_sin,
         )
-    arm.current_repeats = arm.current_repeats + 1 if i_arm == arm.measured_a else 0
-    if math.isfinite(i_arm):
-        arm.measured_a = i_arm
-    arm.start_a, missed = arm.end_a, arm.current_missing
-    rise_a = i_arm - arm.start_a
-    bend_a = rise_a - arm.rise_a
-    believed = abs(i_arm) < tuning.most_a and arm.current_repeats < _REPEATS_OF_A_FROZEN_SENSOR
-    if arm.current_count > _SAMPLES_TO_JUDGE:
-        spike_a = _SPIKE_DEVIATIONS * math.sqrt(arm.current_variance)
-        believed &= abs(rise_a) < tuning.most_rise_a * (missed + 1) + spike_a
-        believed &= abs(bend_a) < spike_a or missed >= _LONGEST_SPIKE
-    rate = min(tuning.cycles_per_sample, 0.5 / HARMONICS)
-    if not believed:
-        arm.aperiodic_a *= 1 - 2 * rate
-        arm.end_a, arm.current_missing = periodic_a + arm.aperiodic_a, missed + 1
-        arm.rise_a = arm.end_a - arm.start_a
-        return
+    current.periodic_a = after_a
+    return after_a - before_a
 
-    arm.end_a, arm.current_missing = i_arm, 0
-    if arm.current_count == 0:
-        arm.start_a = i_arm
-    elif not missed:
+
+@subkernel
+def _is_believable(tuning: Record, current: Record, i_arm: float) -> bool:
+    """Not if it is impossible, frozen or a spike."""
+    believed = abs(i_arm) < tuning.most_a and current.repeats < _REPEATS_OF_A_FROZEN_SENSOR
+    if current.count > _SAMPLES_TO_JUDGE:
+        rise_a, spike_a = i_arm - current.read_a, _SPIKE_DEVIATIONS * math.sqrt(current.variance)
+        believed &= abs(rise_a) < tuning.most_rise_a * (current.missing + 1) + spike_a
+        believed &= abs(rise_a - current.rise_a) < spike_a or current.missing >= _LONGEST_SPIKE
+    return bool(believed)
+
+
+@subkernel
+def _learn(tuning: Record, current: Record, i_arm: float) -> None:
+    """Take a reading, and learn the current's noise and shape from it."""
+    rate, rise_a = tuning.harmonic_rate, i_arm - current.read_a
+    if current.count and not current.missing:
         # The second difference of white noise has six times its variance. Ripple counts as noise.
-        weight = 1 / min(arm.current_count + 1, _NOISE_MEMORY)
-        arm.current_variance += weight * (bend_a**2 / 6 - arm.current_variance)
-        arm.current_variance = max(arm.current_variance, tuning.least_current_variance)
-        arm.rise_a = rise_a
-    arm.current_count += 1
-    if not arm.current_repeats:
-        arm.aperiodic_a = i_arm - periodic_a
+        weight = 1 / min(current.count + 1, _NOISE_MEMORY)
+        current.variance += weight * ((rise_a - current.rise_a) ** 2 / 6 - current.variance)
+        current.variance = max(current.variance, tuning.least_current_variance)
+        current.rise_a = rise_a
+    current.read_a, current.missing = i_arm, 0
+    current.count += 1
+    if not current.repeats:
+        current.aperiodic_a = i_arm - current.periodic_a
         for n in range(HARMONICS):  # least mean squares, with a memory of one cycle
-            harmonics[n, 0] += (2 if n else 1) * rate * arm.aperiodic_a
-    weight = max(1 / arm.current_count, rate)
-    arm.current_squares += weight * (i_arm**2 - arm.current_squares)
-    arm.aperiodic_squares += weight * (arm.aperiodic_a**2 - arm.aperiodic_squares)
+            current.harmonics[n, 0] += (2 if n else 1) * rate * current.aperiodic_a
+    weight = max(1 / current.count, rate)
+    current.squares += weight * (i_arm**2 - current.squares)
+    current.aperiodic_squares += weight * (current.aperiodic_a**2 - current.aperiodic_squares)

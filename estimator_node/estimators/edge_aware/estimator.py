@@ -1,22 +1,29 @@
 """The `edge-aware` estimator: one extended Kalman filter for each arm."""
 
-import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, Estimator, Health
-from estimator_node.estimators.edge_aware import carrier, changes, layout
-from estimator_node.estimators.edge_aware.current import HARMONICS
-from estimator_node.estimators.edge_aware.edges import TOGGLE, most_edges
+from estimator_node.estimators.base import ArmSamples, ArmSetup, Estimator, Health
+from estimator_node.estimators.blas import single_threaded_blas
+from estimator_node.estimators.compiling import for_types_of
+from estimator_node.estimators.diagnosis import DiagnosedEstimates
+from estimator_node.estimators.edge_aware.block_update import close_block, new_room
 from estimator_node.estimators.edge_aware.health import judge_health
-from estimator_node.estimators.edge_aware.loop import OUTPUTS, run_filter
-from estimator_node.estimators.edge_aware.tuning import derive_tuning, prior
-from plant_models.modulation import level_shares
+from estimator_node.estimators.edge_aware.loop import Signals, run_filter
+from estimator_node.estimators.edge_aware.memory import new_memory
+from estimator_node.estimators.edge_aware.reporting import Results, new_results
+from estimator_node.estimators.edge_aware.states import WANDER
+from estimator_node.estimators.edge_aware.tuning import voltage_groups
+from plant_models.signals import SIGNALS
 
 MOST_CARRIER_PERIODS_PER_SAMPLE = 100
-_NO_LEVELS = np.empty(0)
+_NOISY_SHARE = 5e-4
+"""Of the DC link."""
+_ENTRIES: dict[str, Callable[..., Any]] = {}
+"""The kernels' machine code. All filters have the same types, but for their blocks' precision."""
 
 
 class EdgeAware(Estimator):
@@ -24,81 +31,54 @@ class EdgeAware(Estimator):
 
     def __init__(self, setup: ArmSetup) -> None:
         super().__init__(setup)
-        count, turns = setup.converter.modules, setup.modulation.carrier_hz / setup.sample_hz
-        if turns > MOST_CARRIER_PERIODS_PER_SAMPLE:
+        if setup.modulation.used_carrier_hz > MOST_CARRIER_PERIODS_PER_SAMPLE * setup.sample_hz:
             raise ValueError(
                 f"sample_hz must be at least carrier_hz / {MOST_CARRIER_PERIODS_PER_SAMPLE}"
             )
-        tuning = derive_tuning(setup)
-        first = prior(setup)
-        x, P = first[0].copy(), np.diag(first[1])
-        self._modules = modules = np.zeros(count, layout.MODULE)
-        order = np.arange(count) if setup.arm.endswith("upper") else np.arange(count)[::-1]
-        modules["carrier_shift"], modules["level_share"] = order / count, level_shares(count)
-        modules["due"] = math.inf
-        self._arm = arm = np.zeros(1, layout.ARM)
-        arm["level_adjustment"] = setup.modulation.level_adjustment
-        arm["next_closing"], arm["next_reopening"] = math.inf, tuning["open_for"]
-        arm["current_variance"] = tuning["least_current_variance"]
-        arm["voltage_variance"] = tuning["first_voltage_variance"]
-        y, Y = np.zeros(carrier.STATES), np.zeros((carrier.STATES, carrier.STATES))
-        y[carrier.RATE] = turns
-        self._state = {
-            "arm": arm.view(np.float64),
-            "modules": modules.view(np.float64),
-            "x": x,
-            "covariance": P,
-            "leans": (leans := np.zeros((2 * count, changes.SHAPES, 2))),
-            "former": (former := np.zeros((2, 3 * count))),
-            "modulator": y,
-            "modulator_covariance": Y,
-            "harmonics": (harmonics := np.zeros((HARMONICS, 2))),
-            "coincidence": (coincidence := np.zeros((count, count))),
-        }
-        scratch = np.zeros(max(len(x), most_edges(turns)))
-        toggles = np.zeros(count * (most_edges(turns) + 1), TOGGLE)
-        self._memory = (
-            tuning,
-            first,
-            arm,
-            modules,
-            x,
-            P,
-            leans,
-            former,
-            y,
-            Y,
-            harmonics,
-            coincidence,
-            scratch,
-            toggles,
+        self._constants, self.memory, self._block, self._scratch = new_memory(setup)
+        noise_v = setup.sensors.arm_noise_v if setup.sensors else 0.0
+        self._room = new_room(
+            len(self.memory.x), noise_v > _NOISY_SHARE * setup.converter.dc_link_v
         )
 
-    def update(self, samples: ArmSamples) -> ArmEstimates:
-        rows, count = len(samples.v_arm), len(self._modules)
-        for name in ("i_arm", "level_adjustment", "gates", "duty", "signed_offset"):
-            shape = (rows,) if name in ("i_arm", "level_adjustment") else (rows, count)
-            values = getattr(samples, name)
-            if values is not None and values.shape != shape:  # the kernel checks no bounds
-                raise ValueError(f"{name} has shape {values.shape}, not {shape}")
-        out, absent = np.empty((len(OUTPUTS), rows, count)), np.empty((rows, 0))
-        run_filter(
-            *self._memory,
-            samples.v_arm,
-            samples.i_arm,
-            samples.gates,
-            absent if samples.duty is None else samples.duty,
-            absent if samples.signed_offset is None else samples.signed_offset,
-            _NO_LEVELS if samples.level_adjustment is None else samples.level_adjustment,
-            out,
-        )
-        return ArmEstimates(**dict(zip(OUTPUTS, out, strict=True)))
+    def update(self, samples: ArmSamples) -> DiagnosedEstimates:
+        results = new_results(len(samples.v_arm), self.setup.converter.modules)
+        self._run(Signals._make(self._checked(samples, name) for name in Signals._fields), results)
+        return DiagnosedEstimates(**results._asdict())
+
+    def _checked(self, samples: ArmSamples, name: str) -> NDArray[Any]:
+        """The kernel checks no bounds or types, and takes an empty array for an absent signal."""
+        groups = voltage_groups(self.setup)
+        columns = {"module": (self.setup.converter.modules,), "group": (groups,)}
+        shape = (len(samples.v_arm), *columns.get(SIGNALS[name].per, ()))
+        values: NDArray[Any] | None = getattr(samples, name)
+        if values is None:
+            if name == "v_group" and groups > 1:
+                raise ValueError(f"sensors.voltage_groups is {groups}, but v_group is missing")
+            return np.empty((*shape[:-1], 0))
+        if values.shape != shape:
+            raise ValueError(f"{name} has shape {values.shape}, not {shape}")
+        return np.require(values, np.int8 if name == "gates" else np.float64, ("C", "A", "W"))
+
+    def _run(self, signals: Signals, results: Results) -> None:
+        state, block, wander = self.memory, self._block, self._constants.prior[WANDER]
+        arguments = (self._constants, state, block, self._scratch, signals, results)
+        if "run" not in _ENTRIES:
+            _ENTRIES["run"] = for_types_of(run_filter, *arguments, 0)
+        row = _ENTRIES["run"](*arguments, 0)
+        if row == len(signals.v_arm):
+            return
+        closing = (block, state.modules, state.x, state.covariance, wander, state.coincidence)
+        if (precision := self._room.dtype.name) not in _ENTRIES:
+            _ENTRIES[precision] = for_types_of(close_block, *closing, self._room)
+        with single_threaded_blas():
+            while row < len(signals.v_arm):
+                _ENTRIES[precision](*closing, self._room)
+                row = _ENTRIES["run"](*arguments, row)
 
     def state(self) -> dict[str, NDArray[Any]]:
-        return self._state
+        arrays = self.memory._asdict() | self._block._asdict()
+        return {name: array.view(np.float64) for name, array in arrays.items()}
 
     def health(self) -> Health:
-        totals = {name: float(self._arm[name][0]) for name in layout.ARM.names or ()}
-        count = len(self._modules)
-        elastance = self._state["x"][layout.ELASTANCE * count :][:count]
-        return judge_health(self.setup, totals, self._state["coincidence"], elastance)
+        return judge_health(self.setup, self.memory)

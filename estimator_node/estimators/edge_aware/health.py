@@ -1,68 +1,69 @@
-"""Figures and warnings that need no true voltages."""
+"""Figures and warnings for a run's summary. They need no true voltages."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
 from estimator_node.estimators import observability
-from estimator_node.estimators.base import ArmSetup, Floats, Health
+from estimator_node.estimators.base import ArmSetup, Health
+from estimator_node.estimators.diagnosis import DOUBT_TEXTS, Doubt
+from estimator_node.estimators.edge_aware.memory import State
 
 _CYCLES_BEFORE_WARNINGS = 3
-_UNFIT_SHARE = 0.2
-_UNFIT_S = 1.0
-_REJECTED_SHARE = 0.15
-_SCATTER_SHARE = 0.015
-"""Of the DC link."""
-_PLAUSIBLE_FACTOR = 2.0
-"""How far from the nameplate an arm's median capacitance can be."""
+_CLIPPED_SHARE = 0.01
+_LESSER_DOUBT_SHARE = 0.2
+"""Of the longest doubt. A shorter one is taken to be a stage on the way to that."""
 
 
-def judge_health(
-    setup: ArmSetup, totals: dict[str, float], coincidence: Floats, elastance: Floats
-) -> Health:
-    """`totals` are the fields of `layout.ARM`."""
-    if not totals["accepted"]:
+def judge_health(setup: ArmSetup, state: State) -> Health:
+    voltage, modulator, changes = state.voltage[0], state.modulator[0], state.changes[0]
+    if not voltage["accepted"]:
         unused = ["no arm voltage could be used, so the estimates are only a guess"]
-        return Health(warnings=unused if totals["samples"] else [])
+        return Health(warnings=unused if state.measurement["now"][0] else [])
+    by_doubt = state.trust["samples_by_doubt"][0]
     figures = {
-        "innovation_rms_v": math.sqrt(totals["innovation_squares"] / totals["accepted"]),
-        "innovation_ratio": math.sqrt(totals["normalised_squares"] / totals["accepted"]),
-        "rejected_share": 1 - totals["accepted"] / totals["offered"],
-        "gate_misfit_share": totals["wrong_gates"] / max(totals["gates_seen"], 1),
-        "visibility": observability.visibility(coincidence / totals["offered"]),
-        "voltage_noise_v": math.sqrt(totals["voltage_variance"]),
-        "current_noise_a": math.sqrt(totals["current_variance"]),
-        "changes_noticed": totals["reopenings"] + totals["voltage_steps"],
+        "innovation_rms_v": math.sqrt(voltage["innovation_squares"] / voltage["worth"]),
+        "innovation_ratio": math.sqrt(voltage["normalised_squares"] / voltage["accepted"]),
+        "rejected_share": 1 - voltage["accepted"] / voltage["offered"],
+        "gate_misfit_share": modulator["wrong_gates"] / max(modulator["gates_seen"], 1),
+        "visibility": _visibility(state),
+        "voltage_noise_v": math.sqrt(voltage["variance"]),
+        "current_noise_a": math.sqrt(state.current["variance"][0]),
+        "changes_noticed": changes["reopenings"] + changes["voltage_steps"],
+        "edge_noise_share": state.trust["edge_share"][0],
+        "untrusted_share": by_doubt[Doubt.PASSING + 1 :].sum() / by_doubt.sum(),
     }
-    if totals["offered"] < _CYCLES_BEFORE_WARNINGS * setup.sample_hz / setup.modulation.output_hz:
+    figures = {name: float(value) for name, value in figures.items()}
+    if voltage["offered"] < _CYCLES_BEFORE_WARNINGS * setup.sample_hz / setup.modulation.output_hz:
         return Health(figures=figures)
-    return Health(figures=figures, warnings=list(_warnings(setup, totals | figures, elastance)))
+    return Health(figures=figures, warnings=list(_warnings(setup, state, figures["visibility"])))
 
 
-def _warnings(setup: ArmSetup, facts: Mapping[str, float], elastance: Floats) -> Iterator[str]:
-    if facts["visibility"] < observability.HIDDEN_BELOW:
+def _visibility(state: State) -> float:
+    """Among the modules that were ever inserted: a bypassed one hides no other."""
+    used = np.flatnonzero(state.coincidence.diagonal())
+    if not len(used):
+        return math.nan
+    coincidence = state.coincidence[np.ix_(used, used)]
+    return observability.visibility(coincidence / state.voltage["offered"][0])
+
+
+def _warnings(setup: ArmSetup, state: State, visibility: float) -> Iterator[str]:
+    if visibility < observability.HIDDEN_BELOW:
         yield observability.hidden_warning(
             setup.converter.modules, setup.modulation, setup.sample_hz
         )
-    if facts["unfit_samples"] > min(_UNFIT_SHARE * facts["samples"], _UNFIT_S * setup.sample_hz):
+    if (clipped := state.voltage["clips"].max() / state.measurement["now"][0]) > _CLIPPED_SHARE:
+        yield f"the voltage sensor clips, so {clipped:.0%} of its samples were left out"
+    by_doubt = state.trust["samples_by_doubt"][0]
+    longest = max(by_doubt[doubt] for doubt in DOUBT_TEXTS)
+    for doubt in sorted(DOUBT_TEXTS, key=lambda doubt: -by_doubt[doubt]):
+        if by_doubt[doubt] > _LESSER_DOUBT_SHARE * longest:
+            lasted_s = by_doubt[doubt] / setup.sample_hz
+            yield f"for {lasted_s:.2g} s the estimates could not be trusted: {DOUBT_TEXTS[doubt]}"
+    if not longest and by_doubt[Doubt.PASSING] > by_doubt.sum() / 2:
         yield (
-            f"for {facts['unfit_samples'] / setup.sample_hz:.3g} s the gates did not fit the "
-            "modulator, so the estimates are coarser; check modulation.carrier_hz and the order "
-            "of the gates, or supply duty channels"
-        )
-    scatter_v = facts["voltage_noise_v"]
-    if (
-        facts["rejected_share"] > _REJECTED_SHARE
-        or scatter_v > _SCATTER_SHARE * setup.converter.dc_link_v
-    ):
-        yield (
-            f"the arm voltage scatters by {scatter_v:.3g} V around the model, and "
-            f"{facts['rejected_share']:.0%} of its samples were rejected; check that it is sampled "
-            "at the same instants as the gates"
-        )
-    if facts["restarts"] or not 1 / _PLAUSIBLE_FACTOR < np.median(elastance) < _PLAUSIBLE_FACTOR:
-        yield (
-            "the signals contradict the nameplate, so the estimates cannot be trusted; check the "
-            "sign and scale of each channel, and converter.capacitance_f"
+            "the signals did not fit the model, and the run was too short to tell why; "
+            "run `mmc-hil calibrate`"
         )

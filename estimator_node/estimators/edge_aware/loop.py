@@ -1,123 +1,275 @@
-"""The filter's cycle, once for each sample."""
+"""The filter's cycle, once for each sample: place the edges, predict, correct, judge, report."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import kernel, subkernel
-from estimator_node.estimators.edge_aware import carrier, changes, screening
-from estimator_node.estimators.edge_aware.circuit import expected_voltage, integrate
+from estimator_node.estimators.compiling import bare_kernel, inlined, subkernel
+from estimator_node.estimators.edge_aware import (
+    blocks,
+    carrier,
+    changes,
+    charging,
+    covariance,
+    dormant,
+    measurement,
+    reference,
+    screening,
+    switching,
+    trust,
+)
+from estimator_node.estimators.edge_aware.blocks import Block
+from estimator_node.estimators.edge_aware.circuit import integrate
 from estimator_node.estimators.edge_aware.clamps import soften_clamps
-from estimator_node.estimators.edge_aware.covariance import correct, project, propagate, restart
+from estimator_node.estimators.edge_aware.correcting import correct
 from estimator_node.estimators.edge_aware.current import take_current
-from estimator_node.estimators.edge_aware.edges import find_toggles, hold_shifts
-from estimator_node.estimators.edge_aware.layout import (
+from estimator_node.estimators.edge_aware.edges import find_phase_shifted
+from estimator_node.estimators.edge_aware.long_circuit import integrate_by_clamp
+from estimator_node.estimators.edge_aware.memory import (
+    WAITING_CURRENT,
+    WAITING_REFERENCE,
+    WAITING_VOLTAGE,
+    Constants,
+    Scratch,
+    State,
+)
+from estimator_node.estimators.edge_aware.reporting import Results, read_covariance, report
+from estimator_node.estimators.edge_aware.sorted_edges import find_sorted
+from estimator_node.estimators.edge_aware.states import (
+    CURRENT_LAG,
     CURRENT_OFFSET,
     ELASTANCE,
+    FIRST,
     INDEX_ERROR,
-    LEAKAGE,
+    LEVEL_ERROR,
+    VARIANCE,
+    WANDER,
+    Gates,
 )
-from estimator_node.estimators.edge_aware.screening import GATE
 from estimator_node.estimators.records import Record, Records
 
-OUTPUTS = (
-    "voltage_v",
-    "std_v",
-    "capacitance_f",
-    "capacitance_std_f",
-    "leakage_a",
-    "leakage_std_a",
-)
 _LEAST_ELASTANCE, _MOST_ELASTANCE = 0.1, 20.0
 _MOST_MODULE_VOLTAGES = 5
 _COASTING_CYCLES = 5
+"""For how long the voltages are carried on with neither sensor."""
 
 
-@kernel
+class Signals(NamedTuple):
+    """A block's samples, as in `ArmSamples`. An absent signal is an empty array."""
+
+    v_arm: Floats
+    v_group: Floats
+    i_arm: Floats
+    gates: NDArray[np.int8]
+    duty: Floats
+    reference: Floats
+    signed_offset: Floats
+    level_adjustment: Floats
+
+
+@bare_kernel
 def run_filter(
-    tunings: Records,
-    prior: Floats,
-    arms: Records,
-    modules: Records,
-    x: Floats,
-    P: Floats,
-    leans: Floats,
-    former: Floats,
-    y: Floats,
-    Y: Floats,
-    harmonics: Floats,
-    coincidence: Floats,
-    scratch: Floats,
-    toggles: Records,
-    v_arm: Floats,
-    i_arm: Floats,
-    gates: NDArray[np.int8],
-    duty: Floats,
-    signed_offset: Floats,
-    level_adjustment: Floats,
-    out: Floats,
-) -> None:
-    """Fill `out`, indexed [output, sample, module]. An absent signal is an empty array."""
-    tuning, arm, count = tunings[0], arms[0], len(modules)
-    if arm.samples == 0:
-        restart(tuning, count, len(x), prior[1], P)
-    for k in range(len(v_arm)):
-        row, known = gates[k], True
-        for j in range(count):
-            known &= row[j] >= 0
-        level = level_adjustment[k] if len(level_adjustment) else math.nan
-        hold_shifts(tuning, arm, modules, signed_offset[k], level)
-        take_current(tuning, arm, harmonics, i_arm[k])
-        carrier.advance(tuning, arm, y, Y)
-        if known:
-            carrier.observe(tuning, arm, modules, y, Y, scratch, row)
-        if arm.surprised:
-            arm.surprised = 0
-            for r in range(3 * count + INDEX_ERROR, len(x)):
-                P[r, r] = max(P[r, r], prior[1, r])
+    constants: Constants,
+    state: State,
+    block: Block,
+    scratch: Scratch,
+    signals: Signals,
+    results: Results,
+    first: int,
+) -> int:
+    """Fill one row of `results` for each sample from `first` on, and return the next row.
+
+    A long arm's filter also returns whenever its block is due to be closed.
+    """
+    tuning, x, modules = constants.tuning[0], state.x, state.modules
+    current, voltage, count = state.current[0], state.voltage[0], len(modules)
+    progress = block.progress[0]
+    for k in range(first, len(signals.v_arm)):
+        gates, now = signals.gates[k], int(state.measurement[0].now)
+        if tuning.block and blocks.is_due(tuning, progress, now):
+            return k
+        if tuning.block and not progress.samples:
+            _look_after(constants, state, scratch.PH)
+        inserted = _count_inserted(gates)
+        column = signals.reference[k] if len(signals.reference) else math.nan
+        column = _waited(state.waiting[WAITING_REFERENCE], now, column, tuning.reference_wait)
+        i_arm = _waited(state.waiting[WAITING_CURRENT], now, signals.i_arm[k], tuning.current_wait)
+        v_arm, live = _read_voltage(tuning, state, signals, k, inserted)
+
+        _follow_modulator(constants, state, signals, k, column, inserted)
+        lag = tuning.current_lag + x[3 * count + CURRENT_LAG]
         offset_a = x[3 * count + CURRENT_OFFSET]
-        total = find_toggles(tuning, arm, modules, y, row, duty[k], offset_a, scratch, toggles)
-        live = known and screening.voltage_is_live(tuning, arm, modules, v_arm[k])
-
-        blind = not live and arm.current_missing * tuning.cycles_per_sample > _COASTING_CYCLES
-        forgotten = count if blind else 0
-        if blind:  # the voltages are held, and could by now be anywhere in their ripple
-            for j in range(count):
-                modules[j].inserted, modules[j].due = modules[j].gate, math.inf
-        else:
-            integrate(tuning, arm, modules, x, toggles, total)
-            soften_clamps(modules, x, P)
-            propagate(tuning, arm, modules, P, prior[2])
-
+        take_current(tuning, current, i_arm, inserted == 0, voltage.blocked > 0, offset_a, lag)
         if live:
-            innovation_v = v_arm[k] - expected_voltage(tuning, arm, modules, x)
-            HPH = project(arm, modules, P, scratch)
-            variance = screening.weigh_voltage(tuning, arm, modules, x, innovation_v, HPH)
-            if variance == 0:
-                changes.note_rejection(tuning, arm, modules, P, innovation_v)
-            else:
-                correct(x, P, scratch, innovation_v, max(variance, (innovation_v / GATE) ** 2))
-                if changes.innovations_lean(tuning, arm, modules, x, leans, innovation_v, variance):
-                    changes.reopen(tuning, arm, x, P, former)
-                if arm.accepted >= arm.next_closing:
-                    closed = changes.least_suspect(tuning, arm, x, P, former, scratch)
-                    if closed >= 0:
-                        variance, former[1, closed] = P[closed, closed] + former[1, closed], 0.0
-                        correct(x, P, scratch, former[0, closed] - x[closed], variance)
-            for j in range(count):
-                if row[j]:
-                    for c in range(count):
-                        coincidence[j, c] += row[c]
+            _notice_blocking(tuning, state, inserted, v_arm)
+        toggles = scratch.toggles[: _switch(tuning, state, scratch, gates, signals.duty[k])]
+        _predict(constants, state, block, toggles, live)
 
-        if not _is_sound(tuning, modules, x, P, prior[0]):
-            arm.restarts += 1
-            forgotten = len(x)
-        if forgotten:
-            restart(tuning, count, forgotten, prior[1], P)
-        arm.samples += 1
-        _report(tuning, arm, x, P, out, k)
+        voltage.known_for = voltage.known_for + 1 if inserted >= 0 else 0
+        if live and screening.shows_modules(tuning, voltage, current, x, v_arm):
+            results.innovation_v[k] = correct(constants, state, block, scratch.PH, v_arm)
+        if tuning.block:
+            progress.samples += 1
+        else:
+            _look_after(constants, state, scratch.PH)
+        results.doubt[k] = trust.judge(
+            tuning, state.trust[0], state.modulator[0], voltage, current, state.switch_watch[0],
+            modules, x,
+        )  # fmt: skip
+        report(tuning, state, progress.drift_variance, results, k)
+    return len(signals.v_arm)
+
+
+@subkernel
+def _count_inserted(gates: Gates) -> float:
+    """Or −1, if a gate is lost."""
+    total = 0.0
+    for j in range(len(gates)):
+        if gates[j] < 0:
+            return -1.0
+        total += gates[j]
+    return total
+
+
+@inlined
+def _read_voltage(
+    tuning: Record, state: State, signals: Signals, k: int, inserted: float
+) -> tuple[float, bool]:
+    """The arm's voltage, and whether all its sensors are live."""
+    now, grouped = int(state.measurement[0].now), len(state.voltage) > 1
+    total_v, live = 0.0, inserted >= 0
+    for sensor in range(int(grouped), len(state.voltage)):
+        reading_v, own = signals.v_arm[k], inserted
+        if grouped:
+            seen, reading_v = state.measurement[sensor], signals.v_group[k, sensor - 1]
+            own = _count_inserted(signals.gates[k, int(seen.first) : int(seen.end)])
+        ring = state.waiting[WAITING_VOLTAGE + sensor]
+        reading_v = _waited(ring, now, reading_v, tuning.voltage_wait)
+        if inserted >= 0:
+            live &= screening.is_live(tuning, state.voltage[sensor], own, reading_v)
+        total_v += reading_v
+    return total_v * tuning.per_voltage_gain, live
+
+
+@subkernel
+def _waited(ring: Floats, now: int, reading: float, wait: float) -> float:
+    """Keep a reading, and return the one from `wait` samples ago."""
+    if wait == 0:
+        return reading
+    ring[now % len(ring)], whole = reading, int(wait)
+    newer, older = ring[(now - whole) % len(ring)], ring[(now - whole - 1) % len(ring)]
+    return float(newer if wait == whole else newer + (wait - whole) * (older - newer))
+
+
+@inlined
+def _follow_modulator(
+    constants: Constants, state: State, signals: Signals, k: int, column: float, inserted: float
+) -> None:
+    tuning, modulator, comparators = constants.tuning[0], state.modulator[0], state.comparators
+    if tuning.phase_shifted:
+        level = signals.level_adjustment[k] if len(signals.level_adjustment) else math.nan
+        offsets, measured_a = signals.signed_offset[k], state.current[0].measured_a
+        reference.take_commands(tuning, modulator, comparators, offsets, level, measured_a, state.x)
+    for j in range(len(comparators)):
+        by_rank = -1.0 if inserted < 0 else 1.0 * (j < inserted)
+        comparators[j].wanted = signals.gates[k, j] if tuning.phase_shifted else by_rank
+    if tuning.turns_per_sample == 0 and inserted >= 0:  # held gates are their own reference
+        column = inserted / len(comparators)
+    carrier.advance(tuning, modulator)
+    reference.take_reference(tuning, modulator, column)
+    if tuning.turns_per_sample == 0:
+        return
+    if tuning.latches:
+        reference.latch(tuning, modulator, comparators)
+    if inserted >= 0 and not (inserted == 0 and state.voltage[0].blocked):
+        carrier.observe(tuning, modulator, comparators)
+    if modulator.surprised:
+        modulator.surprised = 0
+        for r in range(3 * len(comparators) + INDEX_ERROR, 3 * len(comparators) + LEVEL_ERROR + 1):
+            state.covariance[r, r] = max(state.covariance[r, r], constants.prior[VARIANCE, r])
+
+
+@inlined
+def _notice_blocking(tuning: Record, state: State, inserted: float, v_arm: float) -> None:
+    voltage, count, was_blocked = state.voltage[0], len(state.modules), state.voltage[0].blocked
+    screening.notice_blocking(tuning, voltage, state.changes[0].located > 0, inserted == 0, v_arm)
+    if voltage.blocked and not was_blocked:
+        # The current may have charged them all since the gates went off.
+        missed_s = min(voltage.idle_for, tuning.quarter_cycle) * tuning.period_s
+        variance = state.current[0].squares * (missed_s * tuning.per_farad) ** 2
+        variance += (1 - state.changes[0].located) * tuning.rated_v**2
+        covariance.doubt_together(count, state.covariance, variance)
+
+
+@inlined
+def _switch(tuning: Record, state: State, scratch: Scratch, gates: Gates, duty: Floats) -> int:
+    """List the interval's toggles, and count them."""
+    modulator, current, modules = state.modulator[0], state.current[0], state.modules
+    comparators, edges, toggles, total = state.comparators, scratch.edges, scratch.toggles, 0
+    if state.voltage[0].blocked:
+        switching.block_all(current, modules)
+        modulator.shared_duty_variance = 0.0
+    else:
+        if tuning.phase_shifted:
+            find_phase_shifted(tuning, modulator, comparators, modules, gates, duty, edges)
+        else:
+            arm_a = (current.start_a + current.end_a) / 2
+            find_sorted(
+                tuning, modulator, comparators, modules, state.x, gates, duty, arm_a, edges, toggles
+            )
+        total = switching.find_toggles(tuning, current, modules, edges, toggles)
+        if not tuning.block:
+            switching.sort_toggles(toggles[:total])
+    measurement.remember(state.measurement[0], modules, toggles[:total], state.recent)
+    return total
+
+
+@inlined
+def _predict(
+    constants: Constants, state: State, block: Block, toggles: Records, live: bool
+) -> None:
+    tuning, x, P, modules = constants.tuning[0], state.x, state.covariance, state.modules
+    count, current = len(modules), state.current[0]
+    shared_variance = state.modulator[0].shared_duty_variance
+    if not live and current.missing * tuning.cycles_per_sample > _COASTING_CYCLES:
+        # The voltages are held, and could by now be anywhere in their ripple.
+        for j in range(count):
+            modules[j].inserted, modules[j].due = modules[j].gate, math.inf
+            modules[j].extra_coulomb = 0.0
+        if not block.progress[0].samples:
+            covariance.restart(tuning, 0, count, constants.prior[VARIANCE], P)
+    elif tuning.block:
+        integrate_by_clamp(tuning, current, modules, x, toggles)
+        soften_clamps(modules, x)
+        blocks.carry(tuning, current, modules, block, shared_variance)
+    else:
+        integrate(tuning, current, modules, x, toggles)
+        soften_clamps(modules, x)
+        covariance.propagate(tuning, current, modules, P, constants.prior[WANDER], shared_variance)
+
+
+@subkernel
+def _look_after(constants: Constants, state: State, PH: Floats) -> None:
+    """What needs x and P to be of the same instant."""
+    tuning, x, P = constants.tuning[0], state.x, state.covariance
+    noticed, sleepers, now = state.changes[0], state.dormant[0], state.measurement[0].now
+    while noticed.accepted >= noticed.next_closing:
+        changes.close_least_suspect(tuning, noticed, x, P, state.former, PH)
+    if now >= sleepers.next_check:
+        sleepers.next_check += tuning.waking_every
+        dormant.wake_if_needed(tuning, sleepers, x, P, constants.prior[VARIANCE], PH)
+    if noticed.located and charging.has_moved(tuning, state.charging[0], x, now):
+        charging.forget_parameters(tuning, x, P, constants.prior)
+        changes.begin_again(tuning, noticed, state.former)
+        dormant.put_to_sleep(sleepers)
+    if not _is_sound(tuning, state.modules, x, P, constants.prior[FIRST]):
+        dormant.put_to_sleep(sleepers)
+        trust.note_restart(tuning, state.trust[0])
+        covariance.restart(tuning, 0, len(x), constants.prior[VARIANCE], P)
+    read_covariance(tuning, state)
 
 
 @subkernel
@@ -126,7 +278,8 @@ def _is_sound(tuning: Record, modules: Records, x: Floats, P: Floats, first: Flo
     count, sound, most_v = len(modules), True, _MOST_MODULE_VOLTAGES * tuning.rated_v
     for j in range(count):
         sound &= abs(x[j]) < most_v and P[j, j] < most_v**2
-        x[count + j] = min(max(x[count + j], _LEAST_ELASTANCE), _MOST_ELASTANCE)
+        r = ELASTANCE * count + j
+        x[r] = min(max(x[r], _LEAST_ELASTANCE), _MOST_ELASTANCE)
     for r in range(len(x)):
         sound &= P[r, r] > 0
     if not sound:
@@ -135,19 +288,3 @@ def _is_sound(tuning: Record, modules: Records, x: Floats, P: Floats, first: Flo
         for j in range(count):
             modules[j].clamp_a = 0.0
     return sound
-
-
-@subkernel
-def _report(tuning: Record, arm: Record, x: Floats, P: Floats, out: Floats, k: int) -> None:
-    count = out.shape[2]
-    for j in range(count):
-        elastance, leakage = ELASTANCE * count + j, LEAKAGE * count + j
-        inverse, per_unit = 1 / x[elastance], abs(x[j]) / tuning.rated_v
-        out[0, k, j] = x[j]
-        # No state holds a module's own ESR, which is taken to stray as far as its capacitance.
-        esr_variance = (tuning.esr_ohm * (x[elastance] - 1)) ** 2 * arm.current_squares
-        out[1, k, j] = math.sqrt(P[j, j] + esr_variance)
-        out[2, k, j] = tuning.capacitance_f * inverse
-        out[3, k, j] = tuning.capacitance_f * inverse**2 * math.sqrt(P[elastance, elastance])
-        out[4, k, j] = per_unit * x[leakage]
-        out[5, k, j] = per_unit * math.sqrt(P[leakage, leakage])

@@ -5,21 +5,62 @@ import math
 import numpy as np
 
 from estimator_node.estimators.base import ArmSetup, Floats
-from estimator_node.estimators.edge_aware import layout
+from estimator_node.estimators.edge_aware import states
+from estimator_node.estimators.edge_aware.carrier import JITTER
+from estimator_node.estimators.edge_aware.current import HARMONICS
+from estimator_node.estimators.edge_aware.dormant import ASLEEP_SHARE, CHECKS_PER_CYCLE
+from estimator_node.estimators.edge_aware.measurement import AGE_BINS, BIN_RATIO, FIRST_BIN_S
 from estimator_node.estimators.records import Records, one_record
-from plant_models.parameters import Converter, Sensors
+from estimator_node.estimators.sensor_response import mean_delay_s, settling_s
+from plant_models.modulation import LATCHES_PER_PERIOD
+from plant_models.parameters import Converter, Sensor, Sensors
 
+LONG_ARM_MODULES = 40
+_MOST_BLOCK_SAMPLES, _MOST_BLOCK_CYCLES = 64, 0.33
+_MODULES_WITHOUT_A_BLOCK = 24
+"""A longer block is quicker and less exact. It has a sample for each two modules past these."""
+_MOST_ROWS = 80
+"""Readings in a block. Their Cholesky factor costs their cube."""
 _MOST_CLAMP_STEPS = 16
+_SETTLED_AFTER_S = 2.0
+"""By then the model's errors weigh as much in a capacitance as the noise does."""
 _MODEL_ERROR_SHARE = 1e-5
 """Of the DC link: the least noise that the arm voltage is taken to have."""
 _FIRST_NOISE_SHARE = 0.003
 """Of the DC link, where `[sensors]` states no noise."""
+_UNSTATED_SETTLING_S = 4e-6
+"""Until the samples show otherwise, any sensor may follow an edge with this time constant."""
+_FIRST_EDGE_SHARE = 0.05
+"""Of the noise's variance. More would waste the first samples of a sensor that is fast."""
+_STATED_ERROR = 0.02
+"""Of what a stated response has yet to settle."""
+_EDGE_MEMORY_S = 120e-6
+"""For how long past the stated settling an edge may still be found to disturb a sample."""
+_EDGE_ERROR_S = 25e-9
+"""No edge is known better: drivers and switches differ by this much."""
+_STEP_DOUBT = 0.2
+"""In samples."""
+_HELD_BLUR_S = 0.1e-6
+"""The standard deviation of an edge that no carrier places."""
 
 
 def derive_tuning(setup: ArmSetup) -> Records:
     """The numbers that the kernels read. Durations are counted in samples."""
-    values = _circuit(setup) | _modulator(setup) | _sensors(setup) | _changes(setup)
-    return one_record(**values)
+    values = _circuit(setup) | _modulator(setup) | _sensors(setup) | _timing(setup)
+    return one_record(**values, **_changes(setup), block=_block_samples(setup))
+
+
+def _block_samples(setup: ArmSetup) -> int:
+    """For how many samples P stands still. It is 0 on a short arm, whose P follows each one."""
+    if setup.converter.modules < LONG_ARM_MODULES:
+        return 0
+    part_of_a_cycle = _MOST_BLOCK_CYCLES * setup.sample_hz / setup.modulation.output_hz
+    affordable = min((setup.converter.modules - _MODULES_WITHOUT_A_BLOCK) / 2, _MOST_BLOCK_SAMPLES)
+    return max(int(min(affordable, part_of_a_cycle, _MOST_ROWS / voltage_groups(setup))), 1)
+
+
+def voltage_groups(setup: ArmSetup) -> int:
+    return setup.sensors.voltage_groups if setup.sensors else 1
 
 
 def prior(setup: ArmSetup) -> Floats:
@@ -30,26 +71,65 @@ def prior(setup: ArmSetup) -> Floats:
     module_ohm = converter.esr_ohm + converter.switch_resistance_ohm
     arm_ohm = count * (0.3 * module_ohm + 1e-5 / converter.capacitance_f)
     clamp_v = 0.1 * (converter.clamp_drop_v + converter.junction_drop_v) + 2e-4 * rated_v
-    # The first value, its deviation, and how far it wanders in one second.
+    voltage_lag = min(0.3e-6, 0.05 * settling_s(voltage_sensor(setup))) * setup.sample_hz + 1e-9
+    esr_ohm = 0.5 * converter.esr_ohm + 3e-6 / converter.capacitance_f
+    range_v = converter.dc_link_v / voltage_groups(setup)
+    # The first value, its σ, and how far it wanders in one second.
     per_module = {
-        layout.VOLTAGE: (rated_v, 0.02 * rated_v, 5e-5 * rated_v),
-        layout.ELASTANCE: (1, 0.1, 0.001),
-        layout.LEAKAGE: (0.03 * drain_a, 0.1 * drain_a, 0.005 * drain_a),
+        states.VOLTAGE: (rated_v, 0.02 * rated_v, 5e-5 * rated_v),
+        states.ELASTANCE: (1, states.ELASTANCE_SPREAD, 0.001),
+        states.LEAKAGE: (0.03 * drain_a, 0.1 * drain_a, 0.005 * drain_a),
     }
     per_arm = {
-        layout.JUNCTION: (converter.junction_drop_v, junction_v, 0.01 * junction_v),
-        layout.RESISTANCE: (0, arm_ohm, 0.01 * arm_ohm),
-        layout.VOLTAGE_OFFSET: (0, 2e-3 * converter.dc_link_v, 1e-5 * converter.dc_link_v),
-        layout.CURRENT_OFFSET: (0, 0.1 * drain_a, 0.002 * drain_a),
-        layout.RIPPLE: (0.7, 0.4, 0.01),
-        layout.CLAMP_DROP: (converter.clamp_drop_v, clamp_v, 0.01 * clamp_v),
-        layout.INDEX_ERROR: (0, 0.005, 2e-4),
-        layout.LEVEL_ERROR: (0, 0.002, 1e-4),
+        states.JUNCTION: (converter.junction_drop_v, junction_v, 0.01 * junction_v),
+        states.RESISTANCE: (0, arm_ohm, 0.01 * arm_ohm),
+        states.VOLTAGE_OFFSET: (0, 2e-3 * range_v, 1e-5 * range_v),
+        states.CURRENT_OFFSET: (0, 0.1 * drain_a, 0.002 * drain_a),
+        states.RIPPLE: (0.7, 0.4, 0.01),
+        states.CLAMP_DROP: (converter.clamp_drop_v, clamp_v, 0.01 * clamp_v),
+        states.ESR_ERROR: (0, ASLEEP_SHARE * esr_ohm, 0),
+        states.VOLTAGE_LAG: (0, voltage_lag, 0.1 * voltage_lag),
+        states.CURRENT_LAG: (0, ASLEEP_SHARE * 50e-6 * setup.sample_hz, 0),
+        states.STIFFENING: (0, ASLEEP_SHARE * 0.2, 0),
+        states.INDEX_ERROR: (0, 0.005, 2e-4),
+        states.ANGLE_ERROR: (0, 0.002, 1e-4),
+        states.LEVEL_ERROR: (0, 0.002, 1e-4),
     }
     rows = [per_module[run] for run in sorted(per_module) for _ in range(count)]
     rows += [per_arm[place] for place in sorted(per_arm)]
-    value, deviation, wander = np.array(rows, np.float64).T
-    return np.array([value, deviation**2, wander**2 / setup.sample_hz])
+    rows += [per_arm[states.VOLTAGE_OFFSET]] * (voltage_groups(setup) - 1)
+    value, std, wander = np.array(rows, np.float64).T
+    if learnt := setup.learnt:
+        elastances = slice(states.ELASTANCE * count, (states.ELASTANCE + 1) * count)
+        value[elastances] = converter.capacitance_f / np.array(learnt.capacitance_f)
+        std[elastances] = value[elastances] * learnt.capacitance_std_f / learnt.capacitance_f
+        leakages = slice(states.LEAKAGE * count, (states.LEAKAGE + 1) * count)
+        value[leakages] = learnt.leakage_a
+        std[leakages] = np.maximum(learnt.leakage_std_a, wander[leakages])
+    return np.asarray([value, std**2, wander**2 / setup.sample_hz], np.float64)
+
+
+def first_edge_variances(setup: ArmSetup, response: Floats) -> Floats:
+    """What one toggle is first taken to add to a sample's variance, for each bin of its age."""
+    sensor = voltage_sensor(setup)
+    ages_s = np.r_[0, FIRST_BIN_S * BIN_RATIO ** np.arange(AGE_BINS - 1)]
+    unsettled = np.maximum.accumulate(np.abs(1 - response)[::-1])[::-1]
+    stated = np.interp(ages_s, np.linspace(0, settling_s(sensor), len(response)), unsettled)
+    rated_v = setup.converter.rated_module_v
+    unstated = np.minimum(
+        (rated_v * np.exp(-ages_s / _UNSTATED_SETTLING_S) / 2) ** 2,
+        _FIRST_EDGE_SHARE * _sensors(setup)["first_voltage_variance"],
+    )
+    after = unstated + (_STATED_ERROR * stated * rated_v) ** 2
+    return np.asarray([after, unstated], np.float64).ravel() + 1e-30
+
+
+def voltage_sensor(setup: ArmSetup) -> Sensor:
+    return (setup.sensors and setup.sensors.voltage) or Sensor()
+
+
+def _current_sensor(setup: ArmSetup) -> Sensor:
+    return (setup.sensors and setup.sensors.current) or Sensor()
 
 
 def _drain_a(converter: Converter) -> float:
@@ -66,9 +146,16 @@ def _circuit(setup: ArmSetup) -> dict[str, float]:
     # A chain of clamps rings at up to 2/√(L·C), and a step may span one radian of that. A clamp
     # too fast to follow is slowed down, which hardly changes the charge that it moves.
     shortest_s = period_s / _MOST_CLAMP_STEPS
-    henry = max(converter.clamp_inductance_h, 4 * shortest_s**2 / farad, loop_ohm * shortest_s)
+    henry = max(converter.clamp_inductance_h or 0, 4 * shortest_s**2 / farad, loop_ohm * shortest_s)
     step_s = min(math.sqrt(henry * farad) / 2, henry / loop_ohm if loop_ohm else math.inf)
+    drops_v = converter.clamp_drop_v + converter.junction_drop_v
     return {
+        "modules": converter.modules,
+        "clamps": converter.modules - 1 if converter.clamps else 0,
+        "most_clamp_drop_v": max(
+            converter.clamp_drop_v + drops_v, 0.004 * converter.rated_module_v
+        ),
+        "drain_a": _drain_a(converter),
         "period_s": period_s,
         "rated_v": converter.rated_module_v,
         "capacitance_f": farad,
@@ -78,7 +165,7 @@ def _circuit(setup: ArmSetup) -> dict[str, float]:
         "clamp_h": henry,
         "clamp_loop_ohm": loop_ohm,
         "clamp_surge_ohm": math.sqrt(2 * henry / farad),
-        "longest_step": step_s / period_s,
+        "longest_step": step_s / period_s if converter.clamps else 1.0,
         "ripple_a_per_v": period_s / converter.arm_inductance_h,
         "dead_share": converter.dead_time_s / period_s,
     }
@@ -86,9 +173,24 @@ def _circuit(setup: ArmSetup) -> dict[str, float]:
 
 def _modulator(setup: ArmSetup) -> dict[str, float]:
     modulation, period_s = setup.modulation, 1 / setup.sample_hz
-    turns, cycles = modulation.carrier_hz * period_s, modulation.output_hz * period_s
+    turns = modulation.used_carrier_hz * period_s
+    cycles, phase_shifted = modulation.output_hz * period_s, modulation.kind == "phase-shifted"
     step_rad = 2 * math.pi * cycles
+    # The arm's voltage steps by one module this often, so the current has a ripple of V·T/(8·L).
+    pulses_hz = turns * setup.sample_hz * (setup.converter.modules if phase_shifted else 1)
+    ripple_v_s = setup.converter.rated_module_v / (8 * pulses_hz) if turns else 0.0
     return {
+        "ripple_a": ripple_v_s / setup.converter.arm_inductance_h,
+        "lag_in_ripples": 4 * pulses_hz * mean_delay_s(voltage_sensor(setup)),
+        "phase_shifted": phase_shifted,
+        "levels": 1 if phase_shifted else setup.converter.modules,
+        "digital": modulation.digital,
+        "latches": LATCHES_PER_PERIOD[modulation.latch],
+        "third_harmonic": modulation.third_harmonic,
+        "duty_blur": JITTER / (2 * turns) if turns else _HELD_BLUR_S / period_s,
+        "samples_per_duty": 1 / (2 * turns) if turns else 0.0,
+        "edge_error": _EDGE_ERROR_S / period_s,
+        "harmonic_rate": min(cycles, 0.5 / HARMONICS),
         "level_follows_current": modulation.level_follows_current,
         "turns_per_sample": turns,
         "cycles_per_sample": min(cycles, 0.5),
@@ -99,6 +201,10 @@ def _modulator(setup: ArmSetup) -> dict[str, float]:
         "rate_variance": (3e-4 * turns) ** 2,  # a crystal
         "spin_variance": (2e-3 * step_rad) ** 2,  # a grid
         "level_variance": 0.002**2,
+        # Samples in step with the carrier fit a range of these two, and would drift to its
+        # middle. So, given the reference, they stay as stated until a gate contradicts them.
+        "given_level_variance": 1e-4**2,
+        "lag_variance": 0.01**2,
         "rate_wander": (2e-6 * turns) ** 2 * period_s,
         "spin_wander": (1e-4 * step_rad) ** 2 * period_s,
         "swing_wander": 5e-4**2 * period_s,
@@ -108,9 +214,23 @@ def _modulator(setup: ArmSetup) -> dict[str, float]:
 def _sensors(setup: ArmSetup) -> dict[str, float]:
     converter, sensors = setup.converter, setup.sensors or Sensors()
     link_v, drain_a = converter.dc_link_v, _drain_a(converter)
-    least_variance = sensors.voltage_noise_v**2 + (_MODEL_ERROR_SHARE * link_v) ** 2
+    least_variance = sensors.arm_noise_v**2 + (_MODEL_ERROR_SHARE * link_v) ** 2
     unstated_v = 0.0 if sensors.voltage_noise_v else _FIRST_NOISE_SHARE * link_v
+    voltage, current = voltage_sensor(setup), _current_sensor(setup)
+    least_v, most_v = voltage.unclipped
+    least_a, most_a = current.unclipped
     return {
+        "per_voltage_gain": 1 / voltage.gain,
+        "per_current_gain": 1 / current.gain,
+        # A tolerance is taken to be filled evenly.
+        "voltage_gain_variance": voltage.gain_tolerance**2 / 3,
+        "capacitance_gain_variance": (voltage.gain_tolerance**2 + current.gain_tolerance**2) / 3,
+        "least_reading_v": least_v,
+        "most_reading_v": most_v,
+        "least_reading_a": least_a,
+        "most_reading_a": most_a,
+        "stated_current_variance": sensors.current_noise_a**2 or math.inf,
+        "stated_noise_v": sensors.arm_noise_v,
         "least_voltage_variance": least_variance,
         "first_voltage_variance": least_variance + unstated_v**2,
         "least_current_variance": max(sensors.current_noise_a, 1e-3 * drain_a) ** 2,
@@ -121,14 +241,54 @@ def _sensors(setup: ArmSetup) -> dict[str, float]:
     }
 
 
+def _timing(setup: ArmSetup) -> dict[str, float]:
+    """The filter's clock is the switches': an interval ends when they show the recorded gates.
+
+    A signal that would be ahead of that clock waits for whole samples, and the rest is a lag.
+    """
+    sample_hz, voltage = setup.sample_hz, voltage_sensor(setup)
+    stated = setup.sensors or Sensors()
+    gate_age = stated.gate_delay_s * sample_hz
+    behind = gate_age - setup.converter.driver_delay_s * sample_hz
+    delay = voltage.delay_s * sample_hz - behind
+    voltage_wait = max(math.ceil(-delay - 1e-9), 0)
+    current_lag = mean_delay_s(_current_sensor(setup)) * sample_hz - behind
+    current_wait = max(round(-current_lag), 0)
+    held_wait, change_at = divmod(round(setup.modulation.latency_samples % 1 + gate_age, 9), 1)
+    settling = settling_s(voltage) * sample_hz
+    delay = max(delay + voltage_wait, 0)
+    return {
+        "behind": behind,
+        # Held gates do not show where in a sample they change. Calibration states the current.
+        "step_doubt": _STEP_DOUBT * (not (setup.modulation.has_carriers or stated.current)),
+        "voltage_wait": voltage_wait,
+        "voltage_delay": delay * (1 + 1e-9),  # a step that is a whole sample old has yet to come
+        "voltage_mean_lag": delay + (mean_delay_s(voltage) - voltage.delay_s) * sample_hz,
+        "settling": settling,
+        "toggle_memory": delay + settling + _EDGE_MEMORY_S * sample_hz,
+        "per_first_bin": 1 / (FIRST_BIN_S * sample_hz),
+        # Of the current's ripple, the share that lies between the two sensors' instants.
+        "unseen_ripple": min(
+            abs(mean_delay_s(_current_sensor(setup)) - mean_delay_s(voltage)) * sample_hz, 1
+        ),
+        "current_lag_is_stated": stated.current is not None,
+        "current_wait": current_wait,
+        "current_lag": current_lag + current_wait,
+        "reference_wait": held_wait if setup.modulation.digital else gate_age,
+        "change_at": change_at,
+    }
+
+
 def _changes(setup: ArmSetup) -> dict[str, float]:
     converter = setup.converter
     rated_v, cycle = converter.rated_module_v, setup.sample_hz / setup.modulation.output_hz
     return {
+        "settled_after": _SETTLED_AFTER_S * setup.sample_hz,
         "lean_keep": math.exp(-0.5 / cycle),
         "reopened_voltage": (0.003 * rated_v) ** 2,
-        "reopened_elastance": 0.1**2,
+        "reopened_elastance": states.ELASTANCE_SPREAD**2,
         "reopened_leakage": _drain_a(converter) ** 2,
+        "waking_every": math.ceil(cycle / CHECKS_PER_CYCLE),
         "open_for": 3 * cycle,
         "closing_every": 6 * cycle / (2 * converter.modules),
         "quiet_for": 15 * cycle,

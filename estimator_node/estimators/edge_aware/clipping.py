@@ -1,0 +1,44 @@
+"""Notice readings at the end of a sensor's range, whether that is stated or not."""
+
+from estimator_node.estimators.compiling import subkernel
+from estimator_node.estimators.records import Record
+
+CLIP_FIELDS = (
+    "lowest",
+    "highest",
+    "at_lowest",  # how often that reading was repeated
+    "at_highest",
+    "between",  # the readings at neither end
+    "between_repeats",
+    "last_reading",
+    "clipped",
+    "clips",
+)
+"""What a sensor's record needs."""
+_REPEATS_OF_A_LIMIT = 12
+"""A converter's last bit can repeat at a peak by chance, but not this often with none beyond."""
+_STEPPED_SHARE = 0.3
+"""If this share of all other readings repeats too, the signal simply has few values."""
+
+
+@subkernel
+def is_clipped(sensor: Record, reading: float, least: float, most: float, idle: bool) -> bool:
+    """`least` and `most` are the stated range. An `idle` arm's readings teach nothing."""
+    repeated = reading == sensor.last_reading
+    if reading > sensor.highest:
+        sensor.highest, sensor.at_highest = reading, 0
+    elif reading < sensor.lowest:
+        sensor.lowest, sensor.at_lowest = reading, 0
+    elif not idle and reading != 0:
+        sensor.at_highest += repeated and reading == sensor.highest
+        sensor.at_lowest += repeated and reading == sensor.lowest
+        if sensor.lowest < reading < sensor.highest:
+            sensor.between += 1
+            sensor.between_repeats += repeated
+    sensor.last_reading = reading
+    if sensor.between_repeats < _STEPPED_SHARE * sensor.between:
+        most = min(most, sensor.highest) if sensor.at_highest >= _REPEATS_OF_A_LIMIT else most
+        least = max(least, sensor.lowest) if sensor.at_lowest >= _REPEATS_OF_A_LIMIT else least
+    sensor.clipped = abs(reading) < 1e30 and not least < reading < most
+    sensor.clips += sensor.clipped
+    return bool(sensor.clipped)

@@ -1,0 +1,120 @@
+"""Take one sample's voltages, and all that their innovation says of faults and of the sensor.
+
+With a sensor for each group of modules, their sum is judged as one sensor's reading would be. If
+it passes, each group's reading corrects the state.
+"""
+
+import math
+
+from estimator_node.estimators.base import Floats
+from estimator_node.estimators.compiling import inlined
+from estimator_node.estimators.edge_aware import (
+    blocks,
+    changes,
+    covariance,
+    measurement,
+    screening,
+    switch_faults,
+    trust,
+)
+from estimator_node.estimators.edge_aware.blocks import Block
+from estimator_node.estimators.edge_aware.current import sign_is_sure
+from estimator_node.estimators.edge_aware.memory import Constants, State
+from estimator_node.estimators.records import Record
+
+
+@inlined
+def correct(constants: Constants, state: State, block: Block, PH: Floats, v_arm: float) -> float:
+    """Return the innovation. On a long arm the readings only join the block."""
+    tuning, x, P, modules = constants.tuning[0], state.x, state.covariance, state.modules
+    seen, voltage, current = state.measurement[0], state.voltage[0], state.current[0]
+    noticed, watch = state.changes[0], state.switch_watch[0]
+    if switch_faults.is_floating(watch, modules):
+        return math.nan
+    measurement.weigh_modules(
+        tuning, state.measurement, modules, x, state.recent, constants.response
+    )
+    innovation_v = v_arm - measurement.expected_voltage(tuning, seen, current, modules, x)
+    if tuning.block:
+        HPH = blocks.guess_variance(block.progress[0], seen, modules, P, PH)
+    else:
+        HPH = covariance.project(seen, modules, P, PH)
+    variance = HPH + screening.noise_variance(tuning, voltage, seen, current, modules, x, HPH)
+    if state.trust[0].implausible:
+        switch_faults.withdraw(watch, modules, state.switch_scores)
+    elif noticed.located and not voltage.blocked:
+        switch_faults.score_faults(
+            tuning, watch, current, modules, x, state.switch_scores, seen, innovation_v,
+            variance,
+        )  # fmt: skip
+    if watch.module and not sign_is_sure(current, seen.seen_a):
+        return math.nan  # an open switch holds the current at zero, with any voltage across it
+    suspected = switch_faults.is_suspected(watch)
+    accepted = screening.accept(tuning, voltage, innovation_v, variance, HPH)
+    if not (suspected or watch.module):
+        # A rare outlier is put down only to the nearest edges, since it costs nothing as it is.
+        # One of whole modules teaches nothing: the gate catches the next one just as well.
+        if accepted or trust.rejects_many(state.trust[0]):
+            bins = measurement.AGE_BINS
+        else:
+            whole = screening.is_whole_modules(innovation_v, variance, seen.mean_v)
+            bins = 0 if whole else measurement.NEAR_BINS
+        screening.learn_edges(tuning, voltage, seen, innovation_v, variance, bins)
+    trust.note_sample(tuning, state.trust[0], voltage, seen, innovation_v, accepted)
+    _note_gates(tuning, state, block)
+    if not accepted:
+        changes.note_common_error(tuning, noticed, P, seen.inserted, innovation_v)
+        if not suspected:
+            changes.note_rejection(tuning, noticed, modules, P, innovation_v)
+        return innovation_v
+    variance += screening.lasting_variance(voltage, seen)
+    trust.note_edge_slope(tuning, state.trust[0], seen.per_lag_v, voltage.variance / variance)
+    _use_readings(tuning, state, block, PH, innovation_v, HPH, variance - HPH)
+    changes.note_common_error(tuning, noticed, P, seen.inserted, innovation_v)
+    model_error_v = state.trust[0].junction_doubt_v
+    if changes.innovations_lean(
+        tuning, noticed, current, modules, x, state.leans, PH, innovation_v, variance,
+        model_error_v,
+    ):  # fmt: skip
+        changes.reopen(tuning, noticed, x, P, state.former)
+    return innovation_v
+
+
+@inlined
+def _note_gates(tuning: Record, state: State, block: Block) -> None:
+    modules = state.modules
+    for j in range(len(modules)):
+        if tuning.block:
+            block.gates[int(block.progress[0].samples), j] = modules[j].gate
+        elif modules[j].gate:
+            for c in range(len(modules)):
+                state.coincidence[j, c] += modules[c].gate
+
+
+@inlined
+def _use_readings(
+    tuning: Record,
+    state: State,
+    block: Block,
+    PH: Floats,
+    innovation_v: float,
+    HPH: float,
+    noise: float,
+) -> None:
+    """`innovation_v`, `HPH` and the variance `noise` are the whole arm's."""
+    x, P, modules, current = state.x, state.covariance, state.modules, state.current[0]
+    voltage, grouped = state.voltage[0], len(state.measurement) > 1
+    for sensor in range(int(grouped), len(state.measurement)):
+        seen = state.measurement[sensor]
+        if grouped:
+            innovation_v = state.voltage[sensor].last_v * tuning.per_voltage_gain
+            innovation_v -= measurement.expected_voltage(tuning, seen, current, modules, x)
+            if not tuning.block:
+                HPH = covariance.project(seen, modules, P, PH)
+            noise = screening.noise_variance(tuning, voltage, seen, current, modules, x, HPH)
+            noise += screening.lasting_variance(voltage, seen)
+        if tuning.block:
+            blocks.add_row(block, seen, modules, innovation_v, noise)
+        else:
+            variance = max(HPH + noise, (innovation_v / screening.GATE) ** 2)
+            covariance.correct(x, P, PH, innovation_v, variance)

@@ -1,0 +1,210 @@
+"""What the voltage sensor should read, given its step response g and the recent toggles:
+
+    v = Σ (w_j·W_j + d_j)          w_j = S_j + Σ ±(g(age of each of j's toggles) − 1)
+
+W is a capacitor's terminal voltage one mean delay ago, and d the drop across a switch.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from estimator_node.estimators.base import Floats
+from estimator_node.estimators.compiling import subkernel
+from estimator_node.estimators.edge_aware.states import (
+    ESR_ERROR,
+    JUNCTION,
+    REACH,
+    RESISTANCE,
+    VOLTAGE_LAG,
+    VOLTAGE_OFFSET,
+)
+from estimator_node.estimators.records import Record, Records, record_type
+
+AGE_BINS = 12
+"""Toggles are counted by their age at the sensor, as many again for those yet to reach it."""
+FIRST_BIN_S, BIN_RATIO = 0.5e-6, 1.7
+NEAR_BINS = 5
+"""They span 4 µs, in which a sensor of 100 kHz covers most of a step."""
+_BIN_ENDS = BIN_RATIO ** np.arange(AGE_BINS - 1)
+
+RECENT = record_type("time", "module", "change", "sooner", "later")
+"""A toggle that the sensor may still be following. `time` counts samples from the run's start."""
+
+MEASUREMENT = record_type(
+    "now",  # the intervals so far
+    "recorded",  # the toggles so far; the ring of recent ones holds the last of them
+    "first",  # of the modules that the sensor spans
+    "end",
+    "share",  # of the arm's modules
+    "first_sensor",  # of the sensors whose readings add up to it
+    "end_sensor",
+    "noise_share",  # of the arm's: the sensors are taken to be alike
+    "seen_a",  # the arm current at the instant that the sensor shows
+    "inserted",  # Σ w
+    "mean_v",  # of its modules
+    "junction_signs",
+    "unsure_signs",  # how many of those a clamp's current may have changed
+    "per_lag_v",  # ∂v/∂VOLTAGE_LAG
+    "near_an_edge",  # whether a toggle is due or came within `NEAR_BINS`
+    "per_index_v",
+    "per_angle_v",
+    "per_level_v",
+    "blur_variance",  # what the toggles' uncertain times add, in modules squared
+    "edge_variance",  # what the toggles add to the noise
+    toggles_by_age=2 * AGE_BINS,
+)
+"""The first is the whole arm's, and counts the intervals. Any others are the groups'."""
+
+
+def new_measurements(bounds: Sequence[int]) -> Records:
+    """Group g spans the modules from `bounds[g]` up to `bounds[g + 1]`."""
+    groups = len(bounds) - 1
+    spans = [(0, groups)] + [(g, g + 1) for g in range(groups) if groups > 1]
+    measurements = np.zeros(len(spans), MEASUREMENT)
+    measurements["first_sensor"], measurements["end_sensor"] = np.transpose(spans)
+    measurements["first"], measurements["end"] = np.take(bounds, np.transpose(spans))
+    measurements["share"] = (measurements["end"] - measurements["first"]) / bounds[-1]
+    measurements["noise_share"] = np.diff(spans)[:, 0] / groups
+    return measurements
+
+
+@subkernel
+def remember(measurement: Record, modules: Records, toggles: Records, recent: Records) -> None:
+    """Keep an interval's toggles. Call it before the circuit has carried them out."""
+    for j in range(len(modules)):
+        modules[j].will_be_inserted = modules[j].inserted
+    place = int(measurement.recorded) % len(recent)
+    for each in range(len(toggles)):
+        toggle, kept = toggles[each], recent[place]
+        module = modules[int(toggle.module)]
+        kept.time, kept.module = measurement.now + toggle.at, toggle.module
+        kept.change = 1 - 2 * module.will_be_inserted
+        kept.sooner, kept.later = toggle.sooner, toggle.later
+        module.will_be_inserted += kept.change
+        place = place + 1 if place + 1 < len(recent) else 0
+    measurement.recorded += len(toggles)
+    measurement.now += 1
+
+
+@subkernel
+def _step_at(tuning: Record, response: Floats, age: float) -> float:
+    """g, with `age` in samples since the step reached the sensor."""
+    if age < 0:
+        return 0.0
+    if age >= tuning.settling:
+        return 1.0
+    place = age / tuning.settling * (len(response) - 1)
+    below = int(place)
+    return float(response[below] + (place - below) * (response[below + 1] - response[below]))
+
+
+@subkernel
+def _age_bin(tuning: Record, age: float) -> int:
+    firsts, place = abs(age) * tuning.per_first_bin, 0
+    for each in range(AGE_BINS - 1):
+        place += firsts > _BIN_ENDS[each]
+    return place + AGE_BINS * (age < 0)
+
+
+@subkernel
+def weigh_modules(
+    tuning: Record,
+    measurements: Records,
+    modules: Records,
+    x: Floats,
+    recent: Records,
+    response: Floats,
+) -> None:
+    """Set each module's `weight` and `unseen`, and note how doubtful the toggles make them."""
+    lag, arm = x[3 * len(modules) + VOLTAGE_LAG], measurements[0]
+    arm.near_an_edge = 0
+    for j in range(len(modules)):
+        if modules[j].due < math.inf and tuning.voltage_delay < tuning.dead_share:
+            arm.near_an_edge = 1
+        modules[j].weight = modules[j].inserted
+        modules[j].unseen = modules[j].inserted * tuning.voltage_mean_lag
+    for sensor in range(len(measurements)):
+        group = measurements[sensor]
+        for place in range(2 * AGE_BINS):
+            group.toggles_by_age[place] = 0.0
+        group.per_lag_v = group.blur_variance = 0.0
+        group.per_index_v = group.per_angle_v = group.per_level_v = 0.0
+    newest = int(arm.recorded) % len(recent) - 1
+    for back in range(int(min(arm.recorded, len(recent)))):
+        toggle = recent[newest - back]
+        age, j = arm.now - toggle.time, int(toggle.module)
+        if age > tuning.toggle_memory:
+            # Within an interval, a long arm's toggles are not in order of time.
+            if tuning.block and math.floor(age) <= tuning.toggle_memory:
+                continue
+            break
+        module = modules[j]
+        group = measurements[int(module.sensor)]
+        module.unseen -= toggle.change * max(tuning.voltage_mean_lag - age, 0.0)
+        age -= tuning.voltage_delay
+        place = _age_bin(tuning, age)
+        group.toggles_by_age[place] += 1
+        if place % AGE_BINS < NEAR_BINS:
+            arm.near_an_edge = 1
+        age -= lag
+        sooner, later = toggle.sooner, toggle.later
+        if age - later > tuning.settling:
+            continue
+        module.weight += toggle.change * (_step_at(tuning, response, age) - 1)
+        most = _step_at(tuning, response, age + sooner)
+        least = _step_at(tuning, response, age - later + 1e-9)
+        group.blur_variance += ((most - least) / (2 * REACH)) ** 2
+        if age > later and sooner + later > 0:  # past any jump at age 0
+            slope = (most - least) / (sooner + later)
+            group.per_lag_v -= toggle.change * x[j] * slope
+            # More duty moves both of a pulse's edges outward.
+            per_duty = slope * tuning.samples_per_duty
+            module.weight += per_duty * module.duty_error
+            group.per_index_v += per_duty * x[j] * module.duty_per_index
+            group.per_angle_v += per_duty * x[j] * module.duty_per_angle
+            group.per_level_v += per_duty * x[j] * module.duty_per_level
+    for sensor in range(1, len(measurements)):
+        _add_group(arm, measurements[sensor])
+
+
+@subkernel
+def _add_group(arm: Record, group: Record) -> None:
+    for place in range(2 * AGE_BINS):
+        arm.toggles_by_age[place] += group.toggles_by_age[place]
+    arm.blur_variance += group.blur_variance
+    arm.per_lag_v += group.per_lag_v
+    arm.per_index_v += group.per_index_v
+    arm.per_angle_v += group.per_angle_v
+    arm.per_level_v += group.per_level_v
+
+
+@subkernel
+def expected_voltage(
+    tuning: Record, measurement: Record, current: Record, modules: Records, x: Floats
+) -> float:
+    """It leaves in `measurement` what the arm's states are multiplied by."""
+    arm, lag, first = 3 * len(modules), tuning.voltage_mean_lag, int(measurement.first)
+    arm_a = current.end_a - lag * current.slope_a
+    unseen_coulomb = (arm_a + current.end_a) / 2 * tuning.period_s
+    # Within its noise of zero, the current could have either sign.
+    per_ampere, signs, inserted = 1 / (2 * math.sqrt(current.variance)), 0.0, 0.0
+    total_v = measurement.share * x[arm + RESISTANCE] * arm_a
+    for sensor in range(int(measurement.first_sensor), int(measurement.end_sensor)):
+        total_v += x[arm + VOLTAGE_OFFSET + sensor]
+    # Above the first module this takes the last one, which has no clamp.
+    above, unsure, sum_v = modules[first - 1], 0.0, 0.0
+    for j in range(first, int(measurement.end)):
+        module, through_a = modules[j], arm_a + above.clamp_a
+        since = module.unseen * unseen_coulomb + lag * (module.clamp_coulomb - above.clamp_coulomb)
+        terminal_v = x[j] - since * module.per_farad + tuning.esr_ohm * (arm_a + module.clamp_a)
+        total_v += module.weight * terminal_v + tuning.switch_ohm * through_a
+        inserted, sum_v = inserted + module.weight, sum_v + x[j]
+        signs += min(max(through_a * per_ampere, -1.0), 1.0)
+        if arm_a < 0 and abs(through_a) < above.clamp_doubt_a:
+            unsure += 1 - abs(through_a) / above.clamp_doubt_a
+        above = module
+    measurement.unsure_signs, measurement.mean_v = unsure, sum_v / (measurement.end - first)
+    measurement.seen_a, measurement.inserted, measurement.junction_signs = arm_a, inserted, signs
+    return float(total_v + signs * x[arm + JUNCTION] + inserted * arm_a * x[arm + ESR_ERROR])

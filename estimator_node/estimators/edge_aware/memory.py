@@ -1,0 +1,142 @@
+"""All that one arm's filter holds, grouped by the step that owns it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from estimator_node.estimators.base import ArmSetup, Floats
+from estimator_node.estimators.edge_aware import (
+    changes,
+    covariance,
+    reference,
+    states,
+    switch_faults,
+)
+from estimator_node.estimators.edge_aware.blocks import Block, new_block
+from estimator_node.estimators.edge_aware.charging import CHARGING
+from estimator_node.estimators.edge_aware.current import CURRENT
+from estimator_node.estimators.edge_aware.dormant import DORMANT
+from estimator_node.estimators.edge_aware.measurement import RECENT, new_measurements
+from estimator_node.estimators.edge_aware.screening import VOLTAGE
+from estimator_node.estimators.edge_aware.trust import TRUST
+from estimator_node.estimators.edge_aware.tuning import (
+    derive_tuning,
+    first_edge_variances,
+    prior,
+    voltage_groups,
+    voltage_sensor,
+)
+from estimator_node.estimators.records import Records
+from estimator_node.estimators.sensor_response import step_response
+from plant_models.modulation import carrier_shifts, level_shares
+from plant_models.parameters import group_bounds
+
+WAITING_CURRENT, WAITING_REFERENCE, WAITING_VOLTAGE = range(3)
+"""The rows of `State.waiting`. The groups' voltages follow the arm's."""
+
+
+class Constants(NamedTuple):
+    """What follows from the setup."""
+
+    tuning: Records
+    prior: Floats
+    response: Floats
+
+
+class State(NamedTuple):
+    """What changes from sample to sample. A checkpoint holds this and the `Block`."""
+
+    x: Floats
+    covariance: Floats
+    modules: Records
+    waiting: Floats
+    """The latest readings, as rings, for signals that are ahead of the gates."""
+    modulator: Records
+    comparators: Records
+    current: Records
+    measurement: Records
+    recent: Records
+    voltage: Records
+    changes: Records
+    leans: Floats
+    former: Floats
+    dormant: Records
+    charging: Records
+    switch_watch: Records
+    switch_scores: Floats
+    trust: Records
+    coincidence: Floats
+    """The sum of S·Sᵀ over the samples, where S is the column of gates."""
+
+
+class Scratch(NamedTuple):
+    """Room that one sample fills and the next one does not need."""
+
+    edges: Floats
+    toggles: Records
+    PH: Floats
+
+
+def new_memory(setup: ArmSetup) -> tuple[Constants, State, Block, Scratch]:
+    """A filter that has seen nothing."""
+    response = step_response(voltage_sensor(setup))
+    constants = Constants(derive_tuning(setup), prior(setup), response)
+    count, tuning, first = setup.converter.modules, constants.tuning[0], constants.prior
+    most_edges = reference.most_edges(tuning["turns_per_sample"])
+    longest_wait = max(tuning[f"{each}_wait"] for each in ("voltage", "current", "reference"))
+    # Carriers give a module two edges a period. Sorting may give it one more each sample.
+    edges_per_sample = 2.2 * tuning["turns_per_sample"] + (not tuning["phase_shifted"])
+    recent = math.ceil(count * (edges_per_sample * (tuning["toggle_memory"] + 1) + 2))
+    bounds = group_bounds(count, voltage_groups(setup))
+    measurements = new_measurements(bounds)
+    state = State(
+        x=first[states.FIRST].copy(),
+        covariance=np.diag(first[states.VARIANCE]),
+        modules=np.zeros(count, states.MODULE),
+        waiting=np.full((WAITING_VOLTAGE + len(measurements), math.ceil(longest_wait) + 2), np.nan),
+        modulator=np.zeros(1, reference.MODULATOR),
+        comparators=np.zeros(count, reference.COMPARATOR),
+        current=np.zeros(1, CURRENT),
+        measurement=measurements,
+        recent=np.zeros(recent, RECENT),
+        voltage=np.zeros(len(measurements), VOLTAGE),
+        changes=np.zeros(1, changes.CHANGES),
+        leans=np.zeros((changes.SHAPES, 2, 2 * count)),
+        former=np.zeros((2, 3 * count)),
+        dormant=np.zeros(1, DORMANT),
+        charging=np.zeros(1, CHARGING),
+        switch_watch=np.zeros(1, switch_faults.SWITCH_WATCH),
+        switch_scores=np.zeros((count, switch_faults.KINDS)),
+        trust=np.zeros(1, TRUST),
+        coincidence=np.zeros((count, count)),
+    )
+    for run, scale in ((states.VOLTAGE, tuning["rated_v"]), (states.ELASTANCE, not setup.learnt)):
+        places = slice(run * count, (run + 1) * count)
+        state.covariance[places, places] += (covariance.SHARED_SPREAD * scale) ** 2
+    state.modules["due"] = math.inf
+    state.modules["apart_std_v"] = math.sqrt(2 * first[states.VARIANCE, 0])
+    if len(measurements) > 1:
+        state.modules["sensor"] = np.repeat(np.arange(1, len(bounds)), np.diff(bounds))
+    state.modulator["level_adjustment"] = setup.modulation.level_adjustment
+    state.modulator["y"][0, reference.RATE] = tuning["turns_per_sample"]
+    state.modulator["end"], state.modulator["pulse_module"] = 0.5, -1
+    state.modulator["swap_share"] = 0.5
+    if tuning["phase_shifted"]:
+        order = setup.modulation.carrier_order
+        state.comparators["carrier_shift"] = carrier_shifts(order, count, setup.arm)
+        state.comparators["level_share"] = level_shares(count)
+    else:
+        state.comparators["shift"] = -np.arange(count)
+    state.charging["steady_level_v"] = tuning["rated_v"]
+    state.current["variance"] = tuning["least_current_variance"]
+    state.voltage["variance"] = tuning["first_voltage_variance"]
+    state.voltage["variance_by_age"] = first_edge_variances(setup, response)
+    state.changes["next_closing"], state.changes["next_reopening"] = math.inf, tuning["open_for"]
+    scratch = Scratch(
+        edges=np.zeros((count + 1, most_edges)),
+        toggles=np.zeros(count * (most_edges + 1), states.TOGGLE),
+        PH=np.zeros(len(state.x)),
+    )
+    block = new_block(count, len(state.x) - 3 * count, int(tuning["block"]), len(bounds) - 1)
+    return constants, state, block, scratch

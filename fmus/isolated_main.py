@@ -1,0 +1,99 @@
+"""The program of the process that holds another tool's FMU. See isolation.py."""
+
+import os
+import pickle
+import shutil
+import threading
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from fmus.archive import Description, Value
+from fmus.importers import load_here
+from fmus.isolation import Shared
+from fmus.messages import OK, FmuLog
+from fmus.slave import Importer, Slave
+from plant_models.errors import InputError, RunError
+
+_WATCH_PERIOD_S = 0.5
+
+
+class _SharedLog(FmuLog):
+    """Also leaves each complaint where the parent can read it after a crash."""
+
+    def __init__(self, description: Description, label: str, shared: Shared) -> None:
+        super().__init__(description, label)
+        self._shared = shared
+
+    def add(self, status: int, text: str) -> None:
+        super().add(status, text)
+        if status > OK and self.pending:
+            self._shared.said[0] = self.pending[-1].encode(errors="replace")
+
+
+class _Host:
+    """Holds the FMU. Its methods are the calls that the parent makes."""
+
+    def __init__(self) -> None:
+        self.slave: Slave | None = None
+        self._parent = os.getppid()
+        self._folder: Path | None = None
+
+    def load(
+        self, description: Description, label: str, folder: Path, library: Path, importer: Importer
+    ) -> None:
+        self._folder, self._shared = folder, Shared(folder, create=False)
+        log = _SharedLog(description, label, self._shared)
+        self.slave = load_here(
+            description, label, folder, library, importer, log, fills_formats=True
+        )
+
+    def start(self, values: Mapping[str, Value], outputs: Sequence[str]) -> None:
+        assert self.slave is not None
+        self._table = self._shared.table(len(outputs))
+        self.slave.start(values, outputs)
+
+    def set(self, values: Mapping[str, float]) -> None:
+        assert self.slave is not None
+        self.slave.set(values)
+
+    def advance(self, values: Mapping[str, float], done: int, count: int, sample_hz: float) -> None:
+        assert self.slave is not None
+        if values:
+            self.slave.set(values)
+        for row in range(count):
+            self._table[row] = self.slave.advance(done + row, 1, sample_hz)[0]
+            self._shared.done[0] = row + 1
+
+    def end_with_the_parent(self) -> None:
+        """Even if the FMU hangs. A parent that was killed could not remove the folder."""
+        while os.getppid() == self._parent:
+            time.sleep(_WATCH_PERIOD_S)
+        self.remove_folder()
+        os._exit(1)
+
+    def remove_folder(self) -> None:
+        if self._folder is not None:
+            shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def main() -> None:
+    calls, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)  # what the FMU prints must not mix with the answers
+    host = _Host()
+    threading.Thread(target=host.end_with_the_parent, daemon=True).start()
+    try:
+        while True:
+            name, *arguments = pickle.load(calls)
+            failure = None
+            try:
+                getattr(host, name)(*arguments)
+            except (InputError, RunError) as error:
+                failure = error
+            answers.write(pickle.dumps((failure, host.slave.warnings() if host.slave else [])))
+            answers.flush()
+    except (EOFError, BrokenPipeError):  # the parent has finished, or has died
+        if host.slave:
+            host.slave.close()
+        host.remove_folder()

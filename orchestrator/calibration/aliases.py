@@ -1,0 +1,37 @@
+"""Tell the true delay from those at which the arm voltage's ripple merely repeats."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from orchestrator.calibration.guess import Guess
+from orchestrator.calibration.readings import ArmSignals, readings_of
+from orchestrator.calibration.response import Response
+from orchestrator.calibration.response_search import noise_scale_v, robust_cost, worth
+from orchestrator.calibration.smoothing import spread
+
+_SLOTS = (-3, -2, -1, 1, 2, 3)
+_MOST_MOVES = 4
+
+
+def unaliased(guess: Guess, arm: ArmSignals, found: Response, stated: Response) -> Response:
+    """`found`, moved by whole slots if that fits better; or `stated`, if that fits as well.
+
+    A slot is the time from one carrier to the next. A whole slot off, most samples still fit.
+    """
+    if not (guess.modulation.has_carriers and guess.modulation.carrier_hz):
+        return found
+    carriers = guess.converter.modules if guess.modulation.kind == "phase-shifted" else 1
+    slot_s = 1 / (carriers * guess.modulation.carrier_hz)
+    for _ in range(_MOST_MOVES):
+        moved = [replace(found, onset_s=found.onset_s + slots * slot_s) for slots in _SLOTS]
+        responses = [found, stated, *moved]
+        misfits_v = [readings_of(guess, [arm], each).misfit_v(each) for each in responses]
+        scale_v = noise_scale_v(min(map(spread, misfits_v)), guess.converter.rated_module_v)
+        costs = np.array([robust_cost(each, scale_v) for each in misfits_v])
+        if costs[1] < costs.min() + worth(costs.min()):
+            return stated
+        if costs[0] < costs.min() + worth(costs.min()):
+            break
+        found = responses[int(costs.argmin())]
+    return found

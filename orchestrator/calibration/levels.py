@@ -1,0 +1,79 @@
+"""What the sensors do to a signal's size: clipping, noise and gain."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from estimator_node.estimators.base import Floats
+from orchestrator.calibration.guess import Guess
+from orchestrator.calibration.outline import inserted_time
+from orchestrator.calibration.probe import SETTLING_SHARE, Toggles
+from orchestrator.calibration.readings import ArmSignals
+from orchestrator.calibration.smoothing import bridged, regress, spread
+
+_CLIPPED_SHARE, _CLIPPED_EXCESS = 0.003, 10
+"""At a clipped end lies this share of the samples, and so many times those on the next levels."""
+_RIPPLE_DELAYS = np.arange(-0.75, 3, 1 / 8)
+"""In samples, about the current's lag. A load with a resistance remembers a few samples."""
+_MOST_RIPPLE_ROWS = 5000
+
+
+def clipped_range(readings: Floats, least_size: float) -> list[float]:
+    """The lowest and highest reading, if the sensor clips. An end near zero does not count.
+
+    An end that was not reached is taken to be the other's mirror, or else far away.
+    """
+    levels, counts = np.unique(readings[np.isfinite(readings)], return_counts=True)
+    if len(levels) < 20:
+        return []
+
+    def piles_up(end: int, inward: slice) -> bool:
+        least = max(_CLIPPED_SHARE * counts.sum(), _CLIPPED_EXCESS * counts[inward].mean())
+        return bool(counts[end] > least and abs(levels[end]) > least_size)
+
+    low, high = float(levels[0]), float(levels[-1])
+    at_low, at_high = piles_up(0, slice(1, 9)), piles_up(-1, slice(-9, -1))
+    if not (at_low or at_high):
+        return []
+    if not at_low:
+        return [-high if low > -high else 10 * low, high]
+    return [low, high if at_high else -low if high < -low else 10 * high]
+
+
+def current_noise_a(guess: Guess, toggles: Sequence[Toggles], i_arm: Floats, lag_s: float) -> float:
+    """The white noise, without the ripple that the arms' toggles drive through the inductors."""
+    rows = np.arange(len(i_arm))[-_MOST_RIPPLE_ROWS:]
+    times = rows[:, None].astype(float) - (lag_s * guess.sample_hz + _RIPPLE_DELAYS)
+    flux = np.hstack([inserted_time(each, times) for each in toggles])
+    # Third differences leave little of the output's harmonics, and 20 times the noise's variance.
+    return spread(regress(np.diff(flux, 3, axis=0), np.diff(i_arm[rows], 3))[1]) / 20**0.5
+
+
+def link_v(guess: Guess, upper: ArmSignals, lower: ArmSignals) -> float:
+    """The DC link as a leg's sensors have it: the mean of v_u + v_l + (R + L·d/dt)·(i_u + i_l).
+
+    Samples in step with the carriers have a false mean, so each arm's comes from its toggles.
+    """
+    converter, count = guess.converter, guess.converter.modules
+    first = int(SETTLING_SHARE * len(upper.v_arm))
+    ohm = converter.arm_resistance_ohm + count * converter.switch_resistance_ohm
+    total_v = 0.0
+    for arm in (upper, lower):
+        shares, i_arm = _inserted_shares(arm.toggles, len(arm.v_arm)), bridged(arm.i_arm)
+        middle_a = (i_arm[1:] + i_arm[:-1]) / 2
+        terminal_v = (arm.voltage_v[1:] + arm.voltage_v[:-1]) / 2
+        terminal_v += converter.esr_ohm * middle_a[:, None]
+        volts = (shares * terminal_v).sum(axis=1) + ohm * middle_a
+        volts += count * converter.junction_drop_v * np.sign(middle_a)
+        volts += converter.arm_inductance_h * np.diff(i_arm) * guess.sample_hz
+        total_v += np.average(volts[first:], weights=np.hanning(len(volts) - first))
+    return float(total_v)
+
+
+def _inserted_shares(toggles: Toggles, samples: int) -> Floats:
+    """Of each interval between two samples, by [interval, module]."""
+    steps = np.zeros((samples + 2, len(toggles.first_state)))
+    whole, part = np.divmod(toggles.time + 1, 1)
+    np.add.at(steps, (whole.astype(int), toggles.module), toggles.change * (1 - part))
+    np.add.at(steps, (whole.astype(int) + 1, toggles.module), toggles.change * part)
+    return np.asarray(toggles.first_state + np.cumsum(steps, axis=0)[1:samples])

@@ -1,0 +1,137 @@
+"""Run the edge-aware filter for calibration. No other file here knows what is inside it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimator_node.estimators.base import Floats
+from estimator_node.estimators.diagnosis import CALIBRATE_ADVICE
+from estimator_node.estimators.edge_aware import carrier, dormant, reference, states, trust
+from estimator_node.estimators.edge_aware.estimator import EdgeAware
+from orchestrator.calibration.guess import Guess
+from orchestrator.signals import Block
+
+SETTLING_SHARE = 0.2
+"""Of the samples: the first ones, in which the filter is still finding its feet."""
+UNFIT_MISFIT = trust.UNFIT_MISFIT
+"""The share of wrong gates past which the filter does not trust its modulator."""
+HOPELESS_MISFIT = carrier.UNLOCKED_MISFIT
+"""The share of wrong gates at which the filter gives up its modulator."""
+_OPEN_LAG_S = 100e-6
+"""The standard deviation with which a lag is left to the data."""
+
+
+@dataclass(frozen=True)
+class Toggles:
+    """When modules went in or out, in order. The gates of sample k are those at time k."""
+
+    time: Floats
+    module: NDArray[np.intp]
+    change: Floats
+    """1 for in, −1 for out."""
+    first_state: Floats
+    """Each module's state before all of them."""
+
+
+@dataclass(frozen=True)
+class Lag:
+    """By how much something is later than the filter was told."""
+
+    value_s: float
+    std_s: float
+
+
+@dataclass(frozen=True)
+class Pass:
+    """What the filter made of one arm."""
+
+    toggles: Toggles
+    voltage_v: Floats
+    innovation_v: Floats
+    capacitance_f: float
+    """The mean over the modules, at the end."""
+    lags: dict[str, Lag]
+    """Those that were asked for: the "current"'s, and that of the voltage's "reading" behind the
+    charge that it shows. A smaller ESR looks just like the second."""
+    failed_module: int | None
+    """Counted from 1, if the filter has named a failed switch."""
+    warnings: list[str]
+
+
+def filter_arm(
+    guess: Guess, block: Block, arms: tuple[str, ...], arm: int, lags: Sequence[str] = ()
+) -> Pass:
+    """The filter estimates the `lags`, as `Pass` names them, from its first sample on."""
+    estimator, count = EdgeAware(guess.setup(arms[arm])), guess.converter.modules
+    carrier_hz = guess.modulation.used_carrier_hz
+    most_toggles = math.ceil(count * (2.5 * carrier_hz / guess.sample_hz + 2) * len(block))
+    # With a ring that never wraps, the filter's recent toggles are all of them.
+    memory = estimator.memory._replace(recent=np.zeros(most_toggles, estimator.memory.recent.dtype))
+    estimator.memory = memory
+    first = estimator.update(block.rows(0, 1).arm_samples(arm))
+    places = {"current": states.CURRENT_LAG, "reading": states.ESR_ERROR}
+    units_s = {"current": 1 / guess.sample_hz, "reading": -guess.converter.capacitance_f}
+    for name in lags:
+        state = 3 * count + places[name]
+        memory.dormant["awake"][0, dormant.PLACES.index(places[name])] = 1
+        memory.covariance[state, state] = (_OPEN_LAG_S / units_s[name]) ** 2
+    rest = estimator.update(block.rows(1).arm_samples(arm))
+
+    def lag(name: str) -> Lag:
+        state, unit_s = 3 * count + places[name], units_s[name]
+        return Lag(memory.x[state] * unit_s, math.sqrt(memory.covariance[state, state] * unit_s**2))
+
+    assert rest.capacitance_f is not None
+    return Pass(
+        toggles=_toggles(estimator),
+        voltage_v=np.concatenate([first.voltage_v, rest.voltage_v]),
+        innovation_v=np.concatenate([first.innovation_v, rest.innovation_v]),
+        capacitance_f=float(rest.capacitance_f[-1].mean()),
+        lags={name: lag(name) for name in lags},
+        failed_module=next((int(j) + 1 for j in np.flatnonzero(rest.switch_fault[-1])), None),
+        warnings=[each.replace(CALIBRATE_ADVICE, "") for each in estimator.health().warnings],
+    )
+
+
+def toggles_of(guess: Guess, block: Block, arms: tuple[str, ...], arm: int) -> Toggles:
+    """From the gates and the current alone, so that a wrong sensor cannot disturb them."""
+    return filter_arm(guess, _without_voltage(block), arms, arm).toggles
+
+
+def _without_voltage(block: Block) -> Block:
+    return replace(block, v_arm=np.full_like(block.v_arm, np.nan))
+
+
+def _toggles(estimator: EdgeAware) -> Toggles:
+    memory = estimator.memory
+    kept = memory.recent[: int(memory.measurement["recorded"][0])]
+    kept = kept[np.argsort(kept["time"], kind="stable")]
+    module = kept["module"].astype(np.intp)
+    first_state = memory.modules["inserted"].copy()
+    toggled, firsts = np.unique(module, return_index=True)
+    first_state[toggled] = kept["change"][firsts] < 0
+    return Toggles(kept["time"] - 1, module, kept["change"].copy(), first_state)
+
+
+@dataclass(frozen=True)
+class Tracking:
+    """How the filter's model of the modulator has followed an arm's gates."""
+
+    misfit: float
+    """The share of them that it got wrong, once it had settled."""
+    level_adjustment: float
+
+
+def track_gates(guess: Guess, block: Block, arms: tuple[str, ...], arm: int) -> Tracking:
+    estimator = EdgeAware(guess.setup(arms[arm]))
+    block = _without_voltage(block)
+    modulator, settled = estimator.memory.modulator[0], len(block) // 3
+    estimator.update(block.rows(0, settled).arm_samples(arm))
+    wrong, seen = modulator["wrong_gates"], modulator["gates_seen"]
+    estimator.update(block.rows(settled).arm_samples(arm))
+    wrong, seen = modulator["wrong_gates"] - wrong, modulator["gates_seen"] - seen
+    level = modulator["level_adjustment"] + modulator["y"][reference.LEVEL]
+    return Tracking(float(wrong / seen) if seen else 1.0, float(level))

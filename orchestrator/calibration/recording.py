@@ -1,0 +1,86 @@
+"""The samples that calibration works on."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from estimator_node.estimators.base import Floats
+from orchestrator.calibration.guess import Guess
+from orchestrator.signals import Block
+from plant_models.parameters import Sensor
+from plant_models.signals import SIGNALS
+
+_LONG_ARM_MODULES = 30
+
+
+@dataclass(frozen=True)
+class Mend:
+    """A fault in one arm's wiring."""
+
+    arm: str
+    text: str
+    negated: str | None = None
+    """The signal whose sign is wrong."""
+    columns: list[int] = field(default_factory=list)
+    """For each module, the module in whose columns its gate was found, counted from 0."""
+
+
+@dataclass(frozen=True)
+class Recording:
+    """What a plant measured while its modules switched. It holds no true value."""
+
+    label: str
+    arms: tuple[str, ...]
+    block: Block
+    columns: frozenset[str]
+    """As `Plant.columns`."""
+    mends: tuple[Mend, ...] = ()
+    """What has been done to the block."""
+
+    def __len__(self) -> int:
+        return len(self.block)
+
+    def last(self, samples: float) -> Self:
+        return replace(self, block=self.block.rows(-round(samples)))
+
+    def legs(self) -> list[tuple[int, int]]:
+        """The places of the upper and the lower arm, for each leg that has both."""
+        places = {arm: place for place, arm in enumerate(self.arms)}
+        pairs = [(arm, arm.replace("upper", "lower")) for arm in self.arms if "upper" in arm]
+        return [(places[upper], places[lower]) for upper, lower in pairs if lower in places]
+
+    def only(self, *arms: int) -> Self:
+        """With just some of its arms."""
+        signals: dict[str, Any] = {
+            name: values if SIGNALS[name].per == "converter" else values[:, list(arms)]
+            for name, values in self.block.arrays().items()
+        }
+        names = tuple(self.arms[arm] for arm in arms)
+        return replace(self, arms=names, block=replace(self.block, **signals))
+
+    def few_arms(self) -> Self:
+        """All arms share one model of their sensors. Two are enough to fit it, or one long one."""
+        is_long = self.block.gates.shape[2] > _LONG_ARM_MODULES
+        return self.only(*range(min(len(self.arms), 1 if is_long else 2)))
+
+    def volts(self, guess: Guess, arm: int) -> Floats:
+        """The arm's voltage. It is NaN if it clipped, or if the gates before it were lost."""
+        lost = (self.block.gates[:, arm] < 0).any(axis=1)
+        reach = 2 + int(abs(guess.voltage_onset_s) * guess.sample_hz)
+        unknown = np.convolve(lost, np.ones(2 * reach + 1), "same") > 0
+        return np.where(unknown, np.nan, _unclipped(self.block.v_arm[:, arm], guess.voltage))
+
+    def amperes(self, guess: Guess, arm: int) -> Floats:
+        """The arm's current. It is NaN if it clipped."""
+        return _unclipped(self.block.i_arm[:, arm], guess.current)
+
+    def inserted(self, arm: int) -> Floats:
+        """How many gates are on. It is NaN if one is lost."""
+        gates = self.block.gates[:, arm]
+        return np.where((gates < 0).any(axis=1), np.nan, gates.sum(axis=1))
+
+
+def _unclipped(readings: Floats, sensor: Sensor) -> Floats:
+    least, most = sensor.unclipped
+    return np.where((readings > least) & (readings < most), readings, np.nan) / sensor.gain

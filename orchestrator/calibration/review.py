@@ -1,0 +1,95 @@
+"""Run the filter once more with all that was found, and measure how well that fits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator_node.estimators.base import Floats
+from orchestrator.calibration.guess import Guess
+from orchestrator.calibration.levels import link_v
+from orchestrator.calibration.readings import Readings, readings_of
+from orchestrator.calibration.recording import Recording
+from orchestrator.calibration.response import NEAR_S, Response
+from orchestrator.calibration.sensor_fit import arm_signals, filter_arms
+from orchestrator.calibration.smoothing import spread
+from orchestrator.calibration.timing import response_of
+
+_DRAWN_POINTS = 4000
+_STRAY_DEVIATIONS, _STRAY_SHARE = 5.0, 0.02
+"""A stray sample is off by so many times the noise, and by this share of a module."""
+
+
+@dataclass(frozen=True)
+class StepSamples:
+    """What single samples say of the step response: the share read, so long after an edge."""
+
+    age_s: Floats
+    share: Floats
+
+
+@dataclass(frozen=True)
+class Review:
+    misfit_v: float
+    """The standard deviation of the arm voltage about the model, without the stray samples."""
+    stray_shares: dict[str, float]
+    """By arm."""
+    stated_stray_share: float
+    """The first arm's, under the response that the scenario stated."""
+    samples_on_edges: int
+    """How many were taken while the reading moved, or within 2 µs of that."""
+    capacitance_f: float
+    link_shares: list[float]
+    """For each whole leg, the DC link as its sensors have it, over the stated one."""
+    failed_switches: list[str]
+    warnings: dict[str, list[str]]
+    """The filter's, by arm."""
+    step: StepSamples
+    """Those of the first arm."""
+
+    @property
+    def stray_share(self) -> float:
+        return float(np.mean(list(self.stray_shares.values())))
+
+
+def review(stated: Guess, guess: Guess, recording: Recording) -> Review:
+    passes = filter_arms(guess, recording)
+    arms, response = arm_signals(guess, recording, passes), response_of(guess)
+    readings = [readings_of(guess, [arm], response) for arm in arms]
+    misfits_v = [each.misfit_v(response) for each in readings]
+    before = response_of(stated)
+    stated_v = readings_of(guess, arms[:1], before).misfit_v(before)
+    module_v = guess.converter.rated_module_v
+    stray_v = max(_STRAY_DEVIATIONS * guess.voltage_noise_v, _STRAY_SHARE * module_v)
+    moving_s = response.times_s(0.02, 0.98) + NEAR_S * np.array([-1, 1])
+    return Review(
+        misfit_v=spread(np.concatenate(misfits_v)),
+        stray_shares={
+            name: float(np.mean(np.abs(each) > stray_v))
+            for name, each in zip(recording.arms, misfits_v, strict=True)
+        },
+        stated_stray_share=float(np.mean(np.abs(stated_v) > stray_v)),
+        samples_on_edges=sum(len(set(each.pairs.within(*moving_s).row)) for each in readings),
+        capacitance_f=float(np.mean([each.capacitance_f for each in passes])),
+        link_shares=[
+            link_v(guess, arms[upper], arms[lower]) / guess.converter.dc_link_v
+            for upper, lower in recording.legs()
+        ],
+        failed_switches=[
+            f"the {name} arm's module {each.failed_module}"
+            for name, each in zip(recording.arms, passes, strict=True)
+            if each.failed_module
+        ],
+        warnings={name: each.warnings for name, each in zip(recording.arms, passes, strict=True)},
+        step=_step_samples(guess, readings[0], response),
+    )
+
+
+def _step_samples(guess: Guess, readings: Readings, response: Response) -> StepSamples:
+    """A sample's whole misfit is put down to each of the toggles near it."""
+    span_s = max(response.end_s - response.onset_s, 5e-6)
+    if guess.is_held:
+        span_s = max(span_s, 1.2 / guess.sample_hz)
+    near = readings.pairs.within(response.onset_s - span_s / 4, response.onset_s + span_s)
+    drawn = near[np.random.default_rng(0).permutation(len(near.row))[:_DRAWN_POINTS]]
+    misfit = readings.misfit_v(response)[drawn.row] / drawn.step_v
+    return StepSamples(drawn.age_s, response.shown(drawn.age_s) + misfit)

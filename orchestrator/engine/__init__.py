@@ -1,0 +1,1 @@
+"""One run: its loop, its closed loop, its pacing and its books."""

@@ -1,0 +1,18 @@
+"""What a user should know about a scenario on this plant, before the first sample."""
+
+from orchestrator.plants.base import Plant
+from orchestrator.plants.simulated.plant import FmuPlant
+from orchestrator.scenario.design_check import design_warnings
+from orchestrator.scenario.model import Scenario
+
+
+def run_warnings(scenario: Scenario, plant: Plant) -> list[str]:
+    warnings = list(design_warnings(scenario))
+    if scenario.balancer and not plant.takes_inputs:
+        why = "without --allow-commands" if plant.live else "from a recording"
+        warnings.append(f"the loop is open: the balancer's commands go nowhere {why}")
+    if scenario.events and not isinstance(plant, FmuPlant):
+        warnings.append(f"[[events]] are not applied to {plant.label}; they serve only for scoring")
+    elif late := [each.time_s for each in scenario.events if each.time_s >= scenario.duration_s]:
+        warnings.append(f"the run ends before its event at {min(late):g} s")
+    return warnings

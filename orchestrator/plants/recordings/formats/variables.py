@@ -1,0 +1,66 @@
+"""The tree of arrays that a MAT, HDF5 or MDF file holds, whatever its encoding."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from orchestrator.signals import Array
+
+ALL = slice(None)
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A matrix of numbers, left on disk where that is possible."""
+
+    shape: tuple[int, int]
+    read: Callable[[slice, slice], Array]
+    """Gives these rows and columns."""
+    unit: str = ""
+    label: str = ""
+    """What the file calls it, where that is more than its place in the tree."""
+
+    @classmethod
+    def of(cls, values: Array) -> "Variable":
+        """From an array in memory with at most two dimensions."""
+        matrix = values.reshape(-1, 1) if values.ndim < 2 else values
+        return cls((matrix.shape[0], matrix.shape[1]), lambda rows, columns: matrix[rows, columns])
+
+    def turned(self) -> "Variable":
+        """With its rows as columns."""
+        return replace(self, shape=self.shape[::-1], read=lambda r, c: self.read(c, r).T)
+
+
+@dataclass(frozen=True)
+class Text:
+    """Characters, row by row."""
+
+    rows: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Unread:
+    """Something that may hold signals, but cannot be read."""
+
+    why: str
+
+
+Node: TypeAlias = "dict[str, Node] | list[Node] | Variable | Text | Unread"
+
+
+def text_of(node: "Node | None") -> str:
+    return node.rows[0].strip("\0 ") if isinstance(node, Text) and node.rows else ""
+
+
+def number_of(node: "Node | None") -> float | None:
+    if isinstance(node, Variable) and node.shape == (1, 1):
+        return float(node.read(ALL, ALL)[0, 0])
+    return None
+
+
+def characters(codes: Array) -> Text:
+    """From a matrix of character codes."""
+    wide = np.ascontiguousarray(codes, "<u2")
+    return Text(tuple(row.tobytes().decode("utf-16-le", "replace") for row in wide))

@@ -1,0 +1,111 @@
+"""A threaded MQTT client for a rig's frames, shared by the pump and the emulator."""
+
+import socket
+import threading
+import uuid
+from collections.abc import Callable
+
+from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.reasoncodes import ReasonCode
+
+from estimator_node.mqtt.address import parse_broker
+
+_KEEPALIVE_S = 2  # the broker publishes a will after one and a half times this
+_OPEN_TIMEOUT_S = 10.0
+_PARTING_S = 2.0
+
+
+class MqttClient:
+    """Subscribes to `topic`, if there is one, and connects again whenever it has to."""
+
+    def __init__(
+        self,
+        broker: str,
+        topic: str | None = None,
+        on_frame: Callable[[bytes], None] = lambda _: None,
+        will: tuple[str, bytes] | None = None,
+    ) -> None:
+        self._address = address = parse_broker(broker)
+        self._topic, self._on_frame = topic, on_frame
+        self.trouble: str | None = "the broker gave no answer"
+        """Why it is not ready, while it is not."""
+        self._answered, self._ready = threading.Event(), threading.Event()
+        self._client = client = Client(CallbackAPIVersion.VERSION2, f"mmchil{uuid.uuid4().hex:.17}")
+        client.username_pw_set(address.username, address.password)
+        if address.tls:
+            client.tls_set_context(address.tls)
+        if will:
+            client.will_set(*will)
+        client.reconnect_delay_set(0.1, 1)  # type: ignore[arg-type]  # fractions work too
+        client.on_connect, client.on_subscribe = self._connected, self._subscribed
+        client.on_disconnect, client.on_message = self._disconnected, self._message
+
+    def connect(self) -> None:
+        """Wait until it is ready, or raise `OSError` with the reason."""
+        self._client.connect(self._address.host, self._address.port, _KEEPALIVE_S)
+        self._client.loop_start()
+        self._answered.wait(_OPEN_TIMEOUT_S)
+        if trouble := self.trouble:
+            self.close()
+            raise OSError(trouble)
+
+    def connect_soon(self) -> None:
+        self._client.connect_async(self._address.host, self._address.port, _KEEPALIVE_S)
+        self._client.loop_start()
+
+    def publish(self, topic: str, frame: bytes) -> None:
+        """Neither retained nor queued for a later connection, so that no old frame acts."""
+        if self.trouble or self._client.publish(topic, frame).rc:
+            raise OSError(self.trouble or "the connection to the broker is lost")
+
+    def publish_surely(self, topic: str, frame: bytes) -> None:
+        """Wait until the broker has the frame, or raise `OSError`."""
+        self._ready.wait(_PARTING_S)
+        receipt = self._client.publish(topic, frame, qos=1)
+        if not receipt.rc:
+            receipt.wait_for_publish(_PARTING_S)
+        if receipt.rc or not receipt.is_published():
+            raise OSError(self.trouble or "the broker gave no answer")
+
+    def close(self) -> None:
+        """The broker then drops the will."""
+        self._client.disconnect()
+        self._client.loop_stop()
+
+    def _connected(
+        self, client: Client, _data: object, _flags: object, code: ReasonCode, _: object
+    ) -> None:
+        if code.is_failure:
+            self._settle(f"the broker refused the connection: {code}")
+            return
+        if isinstance(link := client.socket(), socket.socket):
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if self._topic is None:
+            self._settle(None)
+        else:
+            client.subscribe(self._topic)
+
+    def _subscribed(
+        self, _client: Client, _data: object, _id: int, codes: list[ReasonCode], _: object
+    ) -> None:
+        refused = codes[0].is_failure
+        self._settle(f"the broker refused a subscription to {self._topic}" if refused else None)
+
+    def _disconnected(self, *_: object) -> None:
+        if not self._answered.is_set():
+            self._settle("the broker hung up; does it expect mqtts:// or a client certificate?")
+        elif self.trouble is None:
+            self._settle("the connection to the broker is lost")
+
+    def _message(self, _client: Client, _data: object, message: MQTTMessage) -> None:
+        if not message.retain:  # the broker kept that one from before we came
+            self._on_frame(bytes(message.payload))
+
+    def _settle(self, trouble: str | None) -> None:
+        self.trouble = trouble
+        self._answered.set()
+        if trouble:
+            self._ready.clear()
+        else:
+            self._ready.set()

@@ -1,0 +1,1 @@
+"""An FMU as the plant: ours, or another tool's."""

@@ -1,0 +1,150 @@
+"""Step an FMU through a scenario: its events, and the user's controller."""
+
+import contextlib
+import io
+from collections import deque
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from fmus.export import blank_circuit, build_fmu
+from fmus.loading import open_fmu
+from orchestrator.plants.simulated.control_loop import ControlLoop, open_control_loop
+from orchestrator.plants.simulated.estimate_feed import LocalEstimator
+from orchestrator.plants.simulated.step_check import StepCheck
+from orchestrator.plants.simulated.stepped_fmu import SteppedFmu
+from orchestrator.scenario.model import Scenario
+from orchestrator.signals import Block, join_blocks
+from plant_models.errors import InputError, RunError
+
+_CHUNK_SAMPLES = 4096  # keeps the table of raw outputs small
+
+
+class SimulationError(RunError):
+    """The FMU or the controller failed. `block` holds the good samples before that, if any."""
+
+    def __init__(self, message: str, block: Block | None = None) -> None:
+        super().__init__(message)
+        self.block = block
+
+
+class Simulation:
+    """A started FMU. It never waits, so it serves the run loop and the emulator alike."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        fmu: SteppedFmu,
+        control: ControlLoop | None,
+        estimator: LocalEstimator | None,
+        step_check: StepCheck | None,
+    ) -> None:
+        self._scenario, self._fmu, self._control = scenario, fmu, control
+        self._estimator, self._step_check = estimator, step_check
+        self.arms, self.columns = fmu.arms, fmu.columns
+        self.estimates = control.estimates if control else None
+        """Where the controller's estimates go, if it takes any."""
+        self._events = deque(sorted(scenario.events, key=lambda event: event.time_s))
+        for event in self._events:
+            fmu.check_inputs(dict(event.inputs(scenario.converter)))
+
+    @property
+    def done(self) -> int:
+        """The samples taken so far."""
+        return self._fmu.done
+
+    @property
+    def warnings(self) -> list[str]:
+        parts = (self._fmu, self._step_check, self._control)
+        return [warning for part in parts if part for warning in part.warnings()]
+
+    @property
+    def notices(self) -> list[str]:
+        """Those of the warnings that are final, so that a long run need not end to show them."""
+        return self._step_check.verdict if self._step_check else []
+
+    def set_inputs(self, values: Mapping[str, float]) -> None:
+        """They hold from the next sample on."""
+        self._fmu.set_inputs(values)
+
+    def advance(self, samples: int) -> Block:
+        """Take the next `samples` samples."""
+        if samples < 1:
+            raise InputError(f"a step must take at least one sample, not {samples}")
+        parts: list[Block] = []
+        end = self.done + samples
+        try:
+            while self.done < end:
+                self._step_towards(end)
+                parts += self._new_samples()
+        except RunError as error:
+            parts += self._new_samples()
+            good = join_blocks(parts) if parts else None
+            raise SimulationError(str(error), good) from error.__cause__
+        return join_blocks(parts)
+
+    def _step_towards(self, end: int) -> None:
+        """Step until `end` or the next event, or until a chunk is full."""
+        scenario, fmu, control = self._scenario, self._fmu, self._control
+        if control:
+            control.act()  # on the last sample, which the events below come after
+        while self._events and scenario.sample_at(self._events[0].time_s) <= fmu.done:
+            event = self._events.popleft()
+            fmu.set_inputs(dict(event.inputs(scenario.converter)))
+            fmu.faults.apply(event)
+        stop = min(end, fmu.done + _CHUNK_SAMPLES)
+        if self._events:
+            stop = min(stop, scenario.sample_at(self._events[0].time_s))
+        if self._estimator:
+            stop = min(stop, self._estimator.next_stop(fmu.done))
+        while fmu.done < stop:
+            fmu.step(min(stop, control.act() if control else stop) - fmu.done)
+
+    def _new_samples(self) -> list[Block]:
+        if (block := self._fmu.block()) is None:
+            return []
+        for watcher in (self._estimator, self._step_check):
+            if watcher:
+                watcher.take(block)
+        return [block]
+
+
+@contextlib.contextmanager
+def open_simulation(
+    scenario: Scenario,
+    fmu: Path | None = None,
+    *,
+    with_node: bool = False,
+    with_reference: bool = False,
+) -> Iterator[Simulation]:
+    """Start the file `fmu`, or else our own FMU with the scenario's values.
+
+    `with_node`, the caller fills the controller's `estimates`; without, they are worked out here.
+    `with_reference`, our FMU's blocks hold `reference` and `i_clamp` even if the scenario needs
+    neither: a rig's frame may name them.
+    """
+    source: Path | io.BytesIO
+    if fmu is None:
+        scenario.circuit()  # a scenario that cannot be simulated is refused before the build
+        converter = scenario.converter
+        blank = blank_circuit(converter.modules, converter.phases, scenario.voltage_groups)
+        source, label = io.BytesIO(build_fmu(blank)), "the converter's FMU"
+        scenario = scenario.model_copy(update={"channels": {}})  # the map is another plant's
+    else:
+        source, label = fmu, str(fmu)
+    with open_fmu(source, label, scenario.fmu.importer, scenario.fmu.start_values) as slave:
+        stepped = SteppedFmu(scenario, slave, built_here=fmu is None, with_reference=with_reference)
+        check = None if stepped.is_ours else StepCheck(scenario, slave.description, label)
+        # A run has samples to save from a crash. The emulator has none, and must keep time.
+        with open_control_loop(scenario, stepped, isolated=with_node) as control:
+            estimator = None
+            if control and control.estimates and not with_node:
+                estimator = LocalEstimator(scenario, stepped.arms, control.estimates)
+            yield Simulation(scenario, stepped, control, estimator, check)
+
+
+def simulate(scenario: Scenario) -> Block:
+    """The whole scenario as one block, with no node."""
+    if scenario.samples is None:
+        raise InputError(f"{scenario.name}: duration_s must be finite here")
+    with open_simulation(scenario) as simulation:
+        return simulation.advance(scenario.samples)

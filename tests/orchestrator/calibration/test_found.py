@@ -1,0 +1,104 @@
+"""A few rows of the rig simulator's table: what is found, and how well the estimator then does."""
+
+import pytest
+
+from estimator_node.estimators.sensor_response import mean_delay_s
+from orchestrator import calibrate, load_scenario
+from tests.rig_recordings import record_case, simulate_case
+from tests.rig_table import CALIBRATION, judge, write_recording
+
+pytestmark = pytest.mark.slow
+
+US = 1e-6
+
+
+@pytest.fixture
+def calibrated(tmp_path):
+    """Calibrates a case on one seed and load, and holds it to its row on another."""
+
+    def calibrate_and_judge(name, overrides=None, without=(), **options):
+        stated, columns = simulate_case(name, **CALIBRATION, **options)
+        columns = {key: each for key, each in columns.items() if not key.startswith(without)}
+        path = write_recording(columns, tmp_path / "rig.parquet")
+        calibration = calibrate(load_scenario(stated, overrides), path)
+        block = record_case(name, **options)[1]
+        verdict = judge(name, calibration.scenario, block, calibrated=True)
+        assert verdict.misses == [], verdict
+        return calibration
+
+    return calibrate_and_judge
+
+
+def test_a_hall_transducer_is_found_although_the_modulator_and_the_noise_are_stated_wrongly(
+    calibrated,
+):
+    wrong = {"modulation.carrier_order": "same", "modulation.latch": "period", "sensors": None}
+    calibration = calibrated("s-lv25-16k", wrong)
+    sensors, modulation = calibration.scenario.sensors, calibration.scenario.modulation
+    assert sensors.voltage.time_constant_s == pytest.approx(17.4 * US, rel=0.03)
+    assert (sensors.voltage_noise_v, sensors.current_noise_a) == pytest.approx((9.6, 0.6), rel=0.1)
+    assert (modulation.carrier_order, modulation.latch) == ("mirrored", "none")
+    assert calibration.warnings == []
+
+
+def test_ringing_a_driver_and_a_latch_are_found(calibrated):
+    scenario = calibrated("x-good-bench").scenario
+    voltage = scenario.sensors.voltage
+    assert (voltage.ringing_hz, voltage.ringing_decay_s) == pytest.approx((500e3, 3 * US), rel=0.15)
+    assert scenario.converter.driver_delay_s + mean_delay_s(voltage) == pytest.approx(
+        1.2 * US, abs=0.4 * US
+    )
+    assert (scenario.modulation.latch, scenario.modulation.digital) == ("half-period", True)
+
+
+def test_a_gain_error_is_told_and_allowed_for_but_not_corrected(calibrated):
+    calibration = calibrated("x-university")
+    voltage = calibration.scenario.sensors.voltage
+    assert (voltage.gain, voltage.gain_tolerance) == (1, pytest.approx(0.005, abs=0.0015))
+    (warning,) = calibration.warnings
+    assert "sensors.voltage.gain = 1.005" in warning
+
+
+def test_where_held_gates_change_is_found(calibrated):
+    scenario = calibrated("c-nlm-30us", {"modulation.kind": "phase-shifted"}).scenario
+    assert scenario.modulation.kind == "nearest-level"
+    assert scenario.modulation.latency_samples == pytest.approx(0.3, abs=0.05)
+
+
+def test_late_gates_are_told_from_an_early_voltage(calibrated):
+    sensors = calibrated("s-gates-late-100us").scenario.sensors
+    assert sensors.gate_delay_s == pytest.approx(100 * US, abs=US)
+    assert sensors.current.delay_s == 0
+
+
+def test_a_delay_of_whole_carrier_slots_is_not_taken_for_none(calibrated):
+    effects = {"voltage_sensor": {"delay_s": 125 * US}, "current_sensor": {"delay_s": 62.5 * US}}
+    sensors = calibrated("s-iso-100khz", effects=effects).scenario.sensors
+    assert sensors.voltage.second_order_hz == pytest.approx(100e3, rel=0.1)
+    assert sensors.voltage.delay_s == pytest.approx(125 * US, abs=US)
+    assert sensors.current.delay_s == pytest.approx(62.5 * US + 2.25 * US, abs=5 * US)
+
+
+def test_a_sigma_delta_filter_is_found_with_its_order(calibrated):
+    voltage = calibrated("s-sinc3").scenario.sensors.voltage
+    assert (voltage.average_s, voltage.average_order) == (pytest.approx(12.8 * US, rel=0.03), 3)
+
+
+def test_the_modulator_is_found_with_no_reference_column(calibrated):
+    effects = {"modulator": {"carrier_order": "interleaved"}}
+    modulation = calibrated("c-third", without="reference", effects=effects).scenario.modulation
+    assert modulation.carrier_order == "interleaved"
+    assert modulation.third_harmonic == pytest.approx(1 / 6, abs=0.01)
+
+
+def test_a_dead_time_that_is_left_out_is_found(calibrated):
+    scenario = calibrated("s-rc-20khz", {"converter.dead_time_s": None}).scenario
+    assert scenario.converter.dead_time_s == pytest.approx(2 * US, abs=0.3 * US)
+
+
+@pytest.mark.parametrize(
+    "name", ["s-iso-100khz", "x-good-bench", "s-lv25", "s-delay-100us", "m-noclamp-as-is"]
+)
+def test_with_no_calibration_it_is_right_or_names_the_cause(name):
+    verdict = judge(name, *record_case(name), calibrated=False)
+    assert verdict.misses == [], verdict

@@ -1,0 +1,83 @@
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from orchestrator import load_scenario
+from orchestrator.testing import assert_error_below, assert_latency_below, assert_same_estimates
+from tests.needs import ROOT
+from tests.processes import PATIENCE_S
+
+BLIND = "tests.own_estimators:Blind"
+
+
+def users_pytest(folder, *arguments):
+    shutil.copy(ROOT / "examples" / "test_my_rig.py", folder)
+    command = [sys.executable, "-m", "pytest", "-q", f"--basetemp={folder / 'tmp'}", *arguments]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=PATIENCE_S)
+
+
+def test_the_example_passes_in_a_project_of_its_own(tmp_path):
+    done = users_pytest(tmp_path)
+    assert "3 passed" in done.stdout, done.stdout
+
+
+def test_plant_aims_a_test_at_another_plant(tmp_path, in_process):
+    other = in_process("realistic", {"truth.voltage_offset_v": 2000.0, "duration_s": 0.05})
+    done = users_pytest(tmp_path, "-k", "is_close", f"--plant={other.path}")
+    assert re.search(r"edge-aware is off by [\d.]+ %, not under 0.4 %", done.stdout), done.stdout
+
+
+OWN_OPTIONS = """
+def pytest_addoption(parser):
+    parser.addoption("--plant")
+    parser.addoption("--allow-commands", action="store_true")
+"""
+OWN_TEST = """
+import orchestrator
+
+def test_both_are_the_projects(pytestconfig):
+    assert orchestrator.OWNER == "the project"
+    assert pytestconfig.getoption("--plant") == {plant!r}
+    assert pytestconfig.getoption("mmc_plant") == "ours.csv"
+    assert not pytestconfig.getoption("mmc_allow_commands")
+"""
+
+
+@pytest.mark.parametrize(
+    ("folder", "arguments", "plant"),
+    [(".", ["--plant=fern", "--allow-commands"], "fern"), ("found/late", [], None)],
+)
+def test_a_project_keeps_its_own_orchestrator_and_options(tmp_path, folder, arguments, plant):
+    (tmp_path / "orchestrator").mkdir()
+    (tmp_path / "orchestrator" / "__init__.py").write_text("OWNER = 'the project'")
+    (tmp_path / folder).mkdir(parents=True, exist_ok=True)
+    (tmp_path / folder / "conftest.py").write_text(OWN_OPTIONS)
+    (tmp_path / folder / "test_own.py").write_text(OWN_TEST.format(plant=plant))
+    done = users_pytest(tmp_path, "--ignore=test_my_rig.py", "--mmc-plant=ours.csv", *arguments)
+    assert "1 passed" in done.stdout, done.stdout + done.stderr
+
+
+@pytest.mark.mmc_node(estimators=[BLIND])
+async def test_assertions_fail_with_the_place_and_the_figures(mmc_run):
+    short = load_scenario("realistic", {"duration_s": 0.1})
+    run = await mmc_run(short, estimators=["conventional", BLIND])
+    assert_error_below(run, 50, BLIND)
+    assert_latency_below(run, 1000)
+    with pytest.raises(AssertionError, match=r"at [\d.]+ s, \w+ module \d is .* as 1200 V"):
+        assert_error_below(run, 0.1, BLIND)
+    with pytest.raises(AssertionError, match="has no 'rls', only conventional"):
+        assert_error_below(run, 50, "rls")
+    with pytest.raises(AssertionError, match=r"p99 latency is not under 1e-06 ms: p50 .* resent"):
+        assert_latency_below(run, 1e-9)
+
+    changed = load_scenario(short, {"events": [{"time_s": 0.05, "dc_link_v": 9000.0}]})
+    other = await mmc_run(changed, estimators=["conventional", BLIND])
+    with pytest.raises(
+        AssertionError, match=r"conventional's voltage_v first differs at sample 500"
+    ):
+        assert_same_estimates(other, run)
+    with pytest.raises(AssertionError, match="against"):
+        assert_same_estimates(await mmc_run(short), run)
