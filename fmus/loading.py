@@ -12,7 +12,7 @@ from fmus.description import MODEL_IDENTIFIER
 from fmus.importers import load_here
 from fmus.isolation import IsolatedSlave
 from fmus.messages import FmuLog
-from fmus.platforms import host_platform
+from fmus.platforms import built_for, host_platform
 from fmus.slave import Importer, Slave
 from fmus.source_build import build_from_sources
 from plant_models.errors import InputError
@@ -62,12 +62,14 @@ def _check_pyfmi(description: Description, label: str) -> None:
 
 def _library(folder: Path, description: Description, label: str) -> Path:
     host = host_platform()
-    file = description.identifier + host.suffix
+    file, present = description.identifier + host.suffix, ", ".join(description.platforms) or "none"
     for name in (host.name, host.fmi2_folder):
         if (library := folder / "binaries" / name / file).is_file():
-            return library
+            # FMI 2 has one folder for a system, whatever the processor.
+            if (target := built_for(library)) in (None, host.name):
+                return library
+            present += f"; the binary in {name} is for {target}"
     if not description.sources.files:
-        present = ", ".join(description.platforms) or "none"
         raise InputError(
             f"{label}: it has no binary for {host.name}, and no sources; its platforms: {present}"
         )

@@ -5,10 +5,13 @@ import struct
 import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 from plant_models.errors import InputError
 
 _MACH_O_PAGE_BITS = 14
+_ELF_MACHINES = {3: "x86", 40: "aarch32", 62: "x86_64", 183: "aarch64"}
+_MACH_O_PROCESSORS = {0x01000007: "x86_64", 0x0100000C: "aarch64"}
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,19 @@ def host_platform() -> Platform:
     machine = platform.machine().lower()
     processor = {"amd64": "x86_64", "arm64": "aarch64"}.get(machine, machine)
     return find_platform(f"{processor}-{'windows' if sys.platform == 'win32' else sys.platform}")
+
+
+def built_for(library: Path) -> str | None:
+    """The platform that a Linux or Mac binary's own header names, if it names just one."""
+    with library.open("rb") as file:
+        header = file.read(20)
+    if header.startswith(b"\x7fELF"):
+        processor = _ELF_MACHINES.get(int.from_bytes(header[18:], "little"))
+        return processor and f"{processor}-linux"
+    if header.startswith(b"\xcf\xfa\xed\xfe"):
+        processor = _MACH_O_PROCESSORS.get(int.from_bytes(header[4:8], "little"))
+        return processor and f"{processor}-darwin"
+    return None
 
 
 def binary_members(

@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 
 from fmus import archive
 from fmus.loading import open_fmu
+from fmus.platforms import host_platform
+from orchestrator import export_fmu
 from orchestrator.plants.simulated.simulation import open_simulation, simulate
 from orchestrator.scenario.loading import load_scenario
 from plant_models.errors import InputError, RunError
@@ -117,6 +119,29 @@ def test_other_files_are_explained(tmp_path, scratch):
     assert "not an FMU" in refusal(packed(path, {"readme.txt": ""}))
     assert "cannot load it" in refusal(packed(path, members | {list(members)[-1]: "damaged"}))
     assert scratch.cwd() == scratch
+
+
+def for_the_other_processor(library):
+    """Only the header changes, which is all that a loader reads before it refuses."""
+    if host_platform().name != "x86_64-linux":
+        pytest.skip("it makes an ARM binary out of an x86-64 one")
+    return library[:18] + (183).to_bytes(2, "little") + library[20:]
+
+
+def test_a_binary_for_another_processor_is_named(tmp_path):
+    members, name = foreign_members(), "binaries/linux64/theirs.so"
+    members[name] = for_the_other_processor(members.get(name))
+    assert "linux64 is for aarch64-linux" in refusal(packed(tmp_path / "a.fmu", members))
+
+
+def test_sources_stand_in_for_a_binary_for_another_processor(tmp_path):
+    scenario = load_scenario("realistic", {"duration_s": 0.01})
+    with zipfile.ZipFile(export_fmu(scenario, tmp_path / "ours.fmu")) as ours:
+        members = {name: ours.read(name) for name in ours.namelist()}
+    (name,) = (name for name in members if name.startswith("binaries/"))
+    members[name] = for_the_other_processor(members[name])
+    with open_simulation(scenario, packed(tmp_path / "arm.fmu", members)) as rebuilt:
+        np.testing.assert_allclose(rebuilt.advance(100).v_cap, simulate(scenario).v_cap, rtol=1e-9)
 
 
 def test_an_archive_from_windows_with_backslashes_loads(tmp_path):

@@ -2,7 +2,7 @@
 
 import struct
 
-from fmus.platforms import PLATFORMS, binary_members, unreachable
+from fmus.platforms import PLATFORMS, binary_members, built_for, unreachable
 
 INTEL_MAC = struct.pack("<III", 0xFEEDFACF, 0x01000007, 3) + b"intel"
 ARM_MAC = struct.pack("<III", 0xFEEDFACF, 0x0100000C, 0) + b"arm"
@@ -39,3 +39,10 @@ def test_both_macs_share_one_universal_file():
         processor, _, start, size, alignment_bits = entry
         assert file[start : start + size] == library
         assert (processor.to_bytes(4, "little"), start % 2**alignment_bits) == (library[4:8], 0)
+
+
+def test_a_macs_binary_names_its_processor_unless_it_is_universal(tmp_path):
+    both = members(2, x86_64_darwin=INTEL_MAC, aarch64_darwin=ARM_MAC)["binaries/darwin64/m.dylib"]
+    for library, name in ((INTEL_MAC, "x86_64-darwin"), (ARM_MAC, "aarch64-darwin"), (both, None)):
+        (tmp_path / "m.dylib").write_bytes(library)
+        assert built_for(tmp_path / "m.dylib") == name
