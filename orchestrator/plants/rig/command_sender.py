@@ -54,7 +54,9 @@ class CommandSender:
 
     def _send_due(self) -> None:
         if self._link.can_send() and (command := self.governor.next(time.monotonic())):
-            self._link.send(self.frame.to_rig(command.number, command.values), self._safe)
+            values = self.frame.to_rig(command.number, command.values)
+            # A run that is suspended just here must not send this step of a ramp when it goes on.
+            self._link.send(values, self._safe, command.sent_s + self.governor.stall_s)
 
     def _keep_up(self) -> None:
         with self._changed:

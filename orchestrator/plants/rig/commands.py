@@ -38,7 +38,7 @@ class Governor:
 
     def __init__(self, frame: CommandFrame, max_hz: float, stale_after_s: float | None) -> None:
         self._frame, self._interval_s = frame, 1 / max_hz
-        self._stall_s = stall_s(max_hz)
+        self.stall_s = stall_s(max_hz)
         self._stale_after_s = math.inf if stale_after_s is None else stale_after_s
         balanced = {"level_adjustment", *frame.offset_names}
         self._balanced = np.array([name in balanced for name in frame.names])
@@ -86,8 +86,8 @@ class Governor:
             return None
         self._expire(now_s)
         frame, last = self._frame, self._last
-        if last.number and now_s - last.sent_s > self._stall_s:  # the rig is at its safe values
-            last = self._remember(frame.safe, last.sent_s + self._stall_s)
+        if last.number and now_s - last.sent_s > self.stall_s:  # the rig is at its safe values
+            last = self._remember(frame.safe, last.sent_s + self.stall_s)
         reach = frame.per_s * min(now_s - last.sent_s, max(REPEAT_S, self._interval_s))
         values = np.clip(self._target, last.values - reach, last.values + reach)
         if self._stale_at_s == math.inf and self._stale_after_s < math.inf:

@@ -19,8 +19,11 @@ class RigLink(ABC):
         """Whether the rig is known yet."""
 
     @abstractmethod
-    def send(self, values: Table, safe: Table) -> None:
-        """Send a command, and undertake to send `safe` when the link closes."""
+    def send(self, values: Table, safe: Table, expires_s: float) -> None:
+        """Send a command, and undertake to send `safe` when the link closes.
+
+        If the command has not left by `expires_s` on the monotonic clock, `safe` goes in its place.
+        """
 
     @abstractmethod
     def explain_silence(self) -> str:

@@ -70,12 +70,12 @@ class PumpedLink(RigLink):
                 self._unsent = cause
         return self._samples_in(events, now_s), now_s
 
-    def send(self, values: Table, safe: Table) -> None:
+    def send(self, values: Table, safe: Table, expires_s: float) -> None:
         command, safe_frame = self._frames(np.stack([values, safe]), self._sent)
         self._sent += 1
         destination = self._destination(safe)
         self._owed, self._at_safe_values = (safe_frame, destination), bool((values == safe).all())
-        self._pump.send((command, safe_frame, destination))
+        self._pump.send((command, safe_frame, destination, expires_s))
 
     def report(self) -> PlantReport:
         counters = {"malformed_frames": 0, **self._counters, **self._decoder.counters}

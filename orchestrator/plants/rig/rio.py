@@ -117,12 +117,12 @@ class RioLink(RigLink):
     def can_send(self) -> bool:
         return not self._closed
 
-    def send(self, values: Table, safe: Table) -> None:
+    def send(self, values: Table, safe: Table, expires_s: float) -> None:
         with self._turn(), self._reported("cannot write a command"):
             self._safe = safe
             if self._commands and self._commands.number_place is None:
                 self._written.clear()  # the FPGA can then see a write by clearing the control
-            self._write(values)
+            self._write(values if time.monotonic() < expires_s else safe)
 
     def explain_silence(self) -> str:
         if self._aligner.skipped_elements > 4 * self._layout.width:

@@ -4,7 +4,7 @@ A thread would not do: it needs the interpreter's lock for each frame, so beside
 gets 200 a second. And a process can still send the safe values when the run is killed.
 
 Up its stdout go (time, events), where an event is (kind, time, sender, payload). Down its stdin
-come (command, safe command, destination). It ends at `None`, or when its stdin does.
+come (command, safe command, destination, expiry time). It ends at `None`, or when its stdin does.
 """
 
 import contextlib
@@ -86,16 +86,16 @@ class Pump(ABC):
         if message is None:
             return
         while message is not None:
-            command, safe, destination = message
+            command, safe, destination, expires_s = message
             try:
-                self.send(command, destination)
+                self.send(command if time.monotonic() < expires_s else safe, destination)
             except OSError as error:
                 with contextlib.suppress(queue.Full):
                     self._batches.put_nowait((0.0, [("unsent", 0.0, None, str(error))], 0))
             try:
                 message = inbox.get(timeout=stall_s)
             except queue.Empty:
-                message = safe, safe, destination
+                message = safe, safe, destination, expires_s
         self.send_last(safe, destination)
 
 

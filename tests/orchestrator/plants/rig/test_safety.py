@@ -7,10 +7,12 @@ import socket
 import struct
 import subprocess
 import sys
+import threading
 import time
 
 import pytest
 
+from orchestrator.plants.rig.command_frame import CommandFrame
 from orchestrator.plants.rig.opening import open_rig
 from plant_models.errors import RunError
 from tests.needs import ROOT
@@ -124,6 +126,30 @@ def test_a_suspended_run_is_safe_and_ramps_again_when_it_goes_on(rig):
         while (command := rig.command()) == SAFE:
             pass
         assert command[1] == pytest.approx(0.8)  # 10 a second, for 10 ms
+
+
+async def test_a_command_that_a_suspension_has_held_up_is_not_sent(rig, monkeypatch):
+    suspend, went_on, to_rig = threading.Event(), threading.Event(), CommandFrame.to_rig
+
+    def held_up(*arguments):  # between the choice of a command and its leaving
+        if suspend.is_set():
+            suspend.clear()
+            went_on.wait(30)
+        return to_rig(*arguments)
+
+    monkeypatch.setattr(CommandFrame, "to_rig", held_up)
+    async with open_rig(rig.url, scenario_of(10), allow_commands=True) as plant:
+        rig.start()
+        await plant.read(1)
+        plant.set_inputs({"index": 0.6})
+        rig.wait_for_index(0.6)
+        suspend.set()
+        rig.wait_for_index(SAFE[1])
+        assert rig.command() == SAFE
+        went_on.set()
+        while (command := rig.command()) == SAFE:
+            pass
+    assert command[1] == pytest.approx(0.8)
 
 
 @pytest.mark.parametrize(
