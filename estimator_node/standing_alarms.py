@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.diagnosis import DOUBT_TEXTS, FAULT_TEXTS
+from estimator_node.protection.sensors import SENSOR_OR_SWITCH
 from estimator_node.protection.settings import Alarm, AlarmKind
 from estimator_node.settings import JobSettings
 
 _KINDS = get_args(AlarmKind)
-_CAUSES = [None, *DOUBT_TEXTS.values(), *FAULT_TEXTS.values()]
+_CAUSES = [None, *DOUBT_TEXTS.values(), *FAULT_TEXTS.values(), SENSOR_OR_SWITCH]
 
 
 class StandingAlarms:

@@ -18,8 +18,10 @@ from estimator_node.estimators.diagnosis import (
 from estimator_node.estimators.records import Record, Records, one_record
 from estimator_node.protection.latch import LATCH, judge
 from estimator_node.protection.sensors import (
+    SENSOR_OR_SWITCH,
     a_group_is_dead,
     current_is_dead,
+    may_be_a_switch,
     new_sensor_watch,
     voltage_is_dead,
 )
@@ -150,6 +152,8 @@ class ArmProtection:
                     else FAULT_TEXTS[SwitchFault(code)]
                 )
             value = math.nan
+        elif kind == _VOLTAGE_SENSOR and latch["active"] and may_be_a_switch(self._watch):
+            cause = SENSOR_OR_SWITCH
         return Alarm(
             kind=_KINDS[kind],
             arm=self._setup.arm,

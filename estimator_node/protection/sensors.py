@@ -18,6 +18,9 @@ _BLOCKED_AFTER_S = 0.005
 """With every gate off for this long, the current may really stand still."""
 _CONTRADICTIONS = 3
 """More than dead time explains."""
+SENSOR_OR_SWITCH = (
+    "one module's own sensor stands still: it has failed, or the module has, as by a short"
+)
 
 
 def new_sensor_watch(setup: ArmSetup) -> Records:
@@ -28,6 +31,13 @@ def new_sensor_watch(setup: ArmSetup) -> Records:
         spans = itertools.pairwise(group_bounds(count, sensors.voltage_groups))
         watches += [_new_watch(setup, sensors.voltage_noise_v, *span) for span in spans]
     return np.concatenate(watches, dtype=watches[0].dtype)
+
+
+def may_be_a_switch(watches: Records) -> bool:
+    """Whether just one sensor stands still, on a single module. A failed switch looks the same."""
+    groups = watches[1:]
+    still = groups[groups["contradictions"] >= _CONTRADICTIONS]
+    return len(still) == 1 and bool(still["end"][0] - still["first"][0] == 1)
 
 
 def _new_watch(setup: ArmSetup, noise_v: float, first: int, end: int) -> Records:

@@ -71,4 +71,4 @@ class Alarm(Section):
     limit: float | None
     unit: str
     cause: Annotated[str | None, Field(exclude_if=lambda cause: cause is None)] = None
-    """In words, for `switch-fault` and `untrusted`."""
+    """In words, for `switch-fault`, `untrusted`, and a `voltage-sensor` that may be a switch."""

@@ -58,6 +58,15 @@ def test_a_long_arm_names_its_failed_switch(fault):
     assert_named(scenario, simulate(scenario), fault, ("upper", 37), 0.1)
 
 
+@pytest.mark.parametrize("groups", [2, 4])
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_failed_switch_is_named_behind_a_groups_sensor(fault, groups):
+    event = {"time_s": 0.15, "arm": "upper", "module": 6, "switch": fault}
+    table = {"duration_s": 0.3, "sensors.voltage_groups": groups, "events": [event]}
+    scenario = load_scenario("realistic", table)
+    assert_named(scenario, simulate(scenario), fault, ("upper", 6), 0.15)
+
+
 @pytest.mark.parametrize(
     "sensor", [{"time_constant_s": 32e-6}, {"delay_s": 1e-4}, {"average_s": 1e-4}], ids=str
 )

@@ -127,6 +127,7 @@ def test_one_dead_sensor_among_an_arms_groups_is_named(fault):
     alarms = watch(scenario, [block])
     assert named(alarms) == [("voltage-sensor", "lower", None, True)]
     assert 0.5 < alarms[0].time_s <= 0.52
+    assert alarms[0].cause is None
 
 
 @pytest.mark.parametrize("gate_delay_s", [0.0, 2e-4])

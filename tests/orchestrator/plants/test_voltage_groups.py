@@ -69,6 +69,14 @@ def test_an_event_breaks_all_of_an_arms_sensors():
     np.testing.assert_allclose(block.v_arm, block.v_group.sum(axis=2))
 
 
+def test_a_short_behind_a_modules_own_sensor_is_not_blamed_on_the_sensor_alone(in_process):
+    event = {"time_s": 0.16, "arm": "upper", "module": 4, "switch": "shorted"}
+    table = {"duration_s": 0.3, "sensors.voltage_groups": 8, "events": [event]}
+    alarms = [each for each in in_process("realistic", table).alarms() if each["arm"] == "upper"]
+    assert 0.16 < alarms[0]["time_s"] <= 0.21
+    assert "short" in alarms[0]["cause"]
+
+
 @pytest.mark.parametrize("plant", ["run.csv", "run.parquet", "run.mat", "folder", "leg.fmu", "rig"])
 def test_every_plant_gives_them(in_process, tmp_path, plant):
     run, path = in_process("realistic", THREE), tmp_path / plant
