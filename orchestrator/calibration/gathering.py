@@ -1,15 +1,13 @@
 """Take a second of switching from any plant. A rig is only listened to."""
 
-import contextlib
-from collections.abc import AsyncIterator, Callable, Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from orchestrator.calibration.recording import Recording
-from orchestrator.engine.plant_choice import is_recording, is_rig, open_plant
+from orchestrator.engine.plant_choice import open_plant
 from orchestrator.plants.base import Plant
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import Block, join_blocks, measured_arrays
@@ -41,7 +39,7 @@ async def gather(
     wanted = round(max(min(wanted, _MOST_SAMPLES, _MOST_GATES / gates), 1.5 * least))
     duration_s = _PATIENCE * wanted / scenario.sample_hz
     listening = scenario.model_copy(update={"duration_s": duration_s, "balancer": None})
-    async with _opened(names, listening) as plant:
+    async with open_plant(names, listening, with_node=False) as plant:
         if plant.live:
             on_notice(f"ready for the rig at {names[0]}")
         blocks = await _read(plant, wanted, least, max(cycle, 20))
@@ -53,21 +51,6 @@ async def gather(
     _check(plant, whole, stretch, least, scenario.sample_hz)
     used = whole.rows(stretch.start, stretch.stop)
     return Recording(plant.label, plant.arms, used, plant.columns), warnings
-
-
-@contextlib.asynccontextmanager
-async def _opened(names: Sequence[str], scenario: Scenario) -> AsyncIterator[Plant]:
-    if is_recording(names) or any(map(is_rig, names)):
-        async with open_plant(names, scenario, allow_commands=False) as plant:
-            yield plant
-        return
-    from orchestrator.plants.simulated.plant import FmuPlant
-    from orchestrator.plants.simulated.simulation import open_simulation
-
-    # No node answers it here, so a controller's estimates are worked out beside the FMU.
-    fmu = Path(names[0]) if names else None
-    with open_simulation(scenario, fmu) as simulation:
-        yield FmuPlant(simulation, str(fmu or "the converter's FMU"), scenario.samples)
 
 
 async def _read(plant: Plant, wanted: int, least: int, cycle: int) -> list[Block]:

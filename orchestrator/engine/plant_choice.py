@@ -44,9 +44,12 @@ def _is_fmu(name: str) -> bool:
 
 @contextlib.asynccontextmanager
 async def open_plant(
-    what: PlantSource, scenario: Scenario, *, allow_commands: bool = False
+    what: PlantSource, scenario: Scenario, *, allow_commands: bool = False, with_node: bool = True
 ) -> AsyncIterator[Plant]:
-    """Our FMU, another FMU, a rig's URL, or one or more recordings."""
+    """Our FMU, another FMU, a rig's URL, or one or more recordings.
+
+    Unless `with_node`, an FMU's controller gets estimates that are worked out beside it.
+    """
     names = plant_names(what)
     if names and is_rig(names[0]):
         from orchestrator.plants.rig.opening import open_rig
@@ -56,13 +59,14 @@ async def open_plant(
     elif not names or _is_fmu(names[0]):
         from orchestrator.plants.simulated.plant import open_fmu_plant
 
-        with open_fmu_plant(scenario, Path(names[0]) if names else None) as plant:
+        with open_fmu_plant(
+            scenario, Path(names[0]) if names else None, with_node=with_node
+        ) as plant:
             yield plant
     else:
         from orchestrator.plants.recordings.plant import open_recording
 
-        paths = list(map(Path, names))
-        with open_recording(paths if len(paths) > 1 else paths[0], scenario) as plant:
+        with open_recording(list(map(Path, names)), scenario) as plant:
             yield plant
 
 

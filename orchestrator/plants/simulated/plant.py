@@ -48,7 +48,9 @@ class FmuPlant(Plant):
 
 
 @contextlib.contextmanager
-def open_fmu_plant(scenario: Scenario, fmu: Path | None = None) -> Iterator[FmuPlant]:
-    """The file `fmu`, or else our own FMU, for a run that has a node."""
-    with open_simulation(scenario, fmu, with_node=True) as simulation:
+def open_fmu_plant(
+    scenario: Scenario, fmu: Path | None = None, *, with_node: bool = True
+) -> Iterator[FmuPlant]:
+    """The file `fmu`, or else our own FMU. `with_node` is as for `open_simulation`."""
+    with open_simulation(scenario, fmu, with_node=with_node) as simulation:
         yield FmuPlant(simulation, str(fmu or "the converter's FMU"), scenario.samples)
