@@ -9,6 +9,7 @@ from orchestrator.report.page import fragment_text
 from orchestrator.report.run_document import run_document, run_overview
 from orchestrator.report.window import Window
 from orchestrator.results.folder import RunFolder
+from orchestrator.results.trust import Trust
 from plant_models.errors import InputError
 
 if TYPE_CHECKING:
@@ -40,4 +41,4 @@ def plot_run(
 
 def run_html(run: RunFolder) -> str:
     """The verdict, figures, warnings and alarms, with no script. It reads only the summary."""
-    return fragment_text(replace(run_overview(run), scope=str(run.path)))
+    return fragment_text(replace(run_overview(run, Trust(run)), scope=str(run.path)))

@@ -38,10 +38,9 @@ _HEALTH_MEANINGS = {
 }
 
 
-def run_overview(run: RunFolder) -> Document:
+def run_overview(run: RunFolder, trust: Trust) -> Document:
     """What the summary alone can tell."""
     summary, timeline = run.summary, _timeline(run, _MAX_OVERVIEW_ROWS)
-    trust = Trust(run)
     verdict, tone = _verdict(summary, trust)
     return Document(
         title=run.scenario.name,
@@ -72,7 +71,7 @@ def run_document(window: Window) -> Document:
     ]
     close_ups = list(_close_ups(window, drawn.traces.main.detail))[:_MAX_CLOSE_UPS]
     return replace(
-        run_overview(run),
+        run_overview(run, window.trust),
         sections=sections,
         scope=_scope(window),
         span_s=window.span_s,
