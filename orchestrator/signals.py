@@ -83,6 +83,23 @@ class Block:
         return ArmSamples.of_arm(measured_arrays(self), arm)
 
 
+def as_floats(values: Array) -> NDArray[np.float64]:
+    """One of a block's signals, with a lost gate as NaN."""
+    if values.dtype.kind == "i":
+        return np.where(values == UNKNOWN_GATE, np.nan, values)
+    return values.astype(np.float64)
+
+
+def whole_legs(arms: Sequence[str]) -> dict[str, tuple[int, int]]:
+    """By phase, the places of its upper and lower arm if both are there. One leg's phase is ""."""
+    places = {arm: place for place, arm in enumerate(arms)}
+    return {
+        arm.rpartition("_")[0]: (place, places[lower])
+        for arm, place in places.items()
+        if arm.endswith("upper") and (lower := arm.replace("upper", "lower")) in places
+    }
+
+
 def default_frame(converter: Converter, groups: int = 1) -> list[str]:
     """The columns of a rig's sample, and of a file that names none."""
     names = ["time"]

@@ -17,6 +17,7 @@ from orchestrator.calibration.probe import UNFIT_MISFIT, Tracking, track_gates
 from orchestrator.calibration.recording import Recording
 from orchestrator.calibration.smoothing import bridged
 from orchestrator.calibration.spectra import phasors, strongest_line
+from orchestrator.signals import as_floats
 from plant_models.modulation import carrier_shifts
 from plant_models.parameters import CarrierOrder, Latch
 
@@ -40,8 +41,7 @@ Settings = dict[str, Any]
 
 def gates_of(recording: Recording, arm: int) -> Floats:
     """By [sample, module]. A lost gate is NaN."""
-    gates = recording.block.gates[:, arm]
-    return np.where(gates < 0, np.nan, gates)
+    return as_floats(recording.block.gates[:, arm])
 
 
 def misfit(guess: Guess, recording: Recording, settings: Settings | None = None) -> float:
@@ -205,13 +205,12 @@ def _order(guess: Guess, recording: Recording) -> CarrierOrder:
 
     def agreement(order: CarrierOrder) -> tuple[float, float]:
         """Within each arm, and the angle in slots by which each leg's two arms differ."""
-        sums = {
-            arm: (line * np.exp(-2j * np.pi * carrier_shifts(order, count, arm))).sum()
+        sums = [
+            (line * np.exp(-2j * np.pi * carrier_shifts(order, count, arm))).sum()
             for arm, line in zip(arms, lines, strict=True)
-        }
-        pairs = [sums[arm] * np.conj(sums.get(arm.replace("upper", "lower"), 0)) for arm in arms]
-        across = sum(pair for pair, arm in zip(pairs, arms, strict=True) if arm.endswith("upper"))
-        return sum(map(abs, sums.values())) / whole, abs(np.angle(across)) * count / (2 * np.pi)
+        ]
+        across = sum(sums[upper] * np.conj(sums[lower]) for upper, lower in recording.legs())
+        return sum(map(abs, sums)) / whole, abs(np.angle(across)) * count / (2 * np.pi)
 
     orders = sorted(get_args(CarrierOrder), key=lambda each: each != guess.modulation.carrier_order)
     scores = {order: agreement(order) for order in orders}

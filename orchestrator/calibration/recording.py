@@ -7,7 +7,7 @@ import numpy as np
 
 from estimator_node.estimators.base import Floats
 from orchestrator.calibration.guess import Guess
-from orchestrator.signals import Block
+from orchestrator.signals import Block, whole_legs
 from plant_models.parameters import Sensor
 from plant_models.signals import SIGNALS
 
@@ -46,9 +46,7 @@ class Recording:
 
     def legs(self) -> list[tuple[int, int]]:
         """The places of the upper and the lower arm, for each leg that has both."""
-        places = {arm: place for place, arm in enumerate(self.arms)}
-        pairs = [(arm, arm.replace("upper", "lower")) for arm in self.arms if "upper" in arm]
-        return [(places[upper], places[lower]) for upper, lower in pairs if lower in places]
+        return list(whole_legs(self.arms).values())
 
     def only(self, *arms: int) -> Self:
         """With just some of its arms."""

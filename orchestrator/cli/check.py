@@ -67,8 +67,7 @@ def _design_lines(
     diode_peak_a: float | None,
     accuracy_pct: float | None,
 ) -> Iterator[str]:
-    from orchestrator.scenario.design_check import accuracy_figures, design_figures
-    from orchestrator.scenario.unlikely_values import unlikely_values
+    from orchestrator.scenario.design_check import accuracy_figures, design_figures, design_warnings
 
     scenario = scenario_from(name, assignments)
     converter, figures = scenario.converter, design_figures(scenario, difference_v, diode_peak_a)
@@ -81,7 +80,7 @@ def _design_lines(
     yield from (f"{figure.name:<{width}}  {figure.value}" for figure in figures)
     if scenario.load is None:
         yield "\nAdd [load] for the figures that need a current, such as the ripple."
-    warnings = [*unlikely_values(scenario), *(each.warning for each in figures if each.warning)]
+    warnings = design_warnings(scenario, figures)
     yield from ("", *([f"warning: {each}" for each in warnings] or ["No warnings."]))
 
 

@@ -1,6 +1,7 @@
 """What the run loop needs from the way to a node."""
 
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,13 +18,19 @@ class Reply(NamedTuple):
 class NodeLink(ABC):
     """Requests go in, and each gets one reply. Replies wait, in order, until they are taken."""
 
+    def __init__(self) -> None:
+        self._replies: deque[Reply] = deque()
+        self._failure: Exception | None = None
+
     @abstractmethod
     def submit(self, kind: Kind, arrays: Arrays) -> None:
         """Never waits, however far behind the node is."""
 
-    @abstractmethod
     def take_reply(self) -> Reply | None:
         """The next reply, if it is here. Once none is left, raises if the link has failed."""
+        if self._failure and not self._replies:
+            raise self._failure
+        return self._replies.popleft() if self._replies else None
 
     @abstractmethod
     async def wait(self) -> None:

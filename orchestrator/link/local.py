@@ -1,7 +1,6 @@
 """The node's computation in this process, with no broker: for sweeps and debuggers."""
 
 import time
-from collections import deque
 
 from estimator_node.job import Catalogue, warmed_job
 from estimator_node.protocol.frames import Arrays, Kind, Message
@@ -14,9 +13,8 @@ class LocalLink(NodeLink):
     """It answers each request as it is submitted."""
 
     def __init__(self, settings: JobSettings, catalogue: Catalogue) -> None:
+        super().__init__()
         self._job = warmed_job(settings, catalogue)
-        self._replies: deque[Reply] = deque()
-        self._failure: Exception | None = None
 
     def submit(self, kind: Kind, arrays: Arrays) -> None:
         if self._failure is None:
@@ -29,11 +27,6 @@ class LocalLink(NodeLink):
                 else:
                     self._failure = RunError(error_text(error))
                     self._failure.__cause__ = error
-
-    def take_reply(self) -> Reply | None:
-        if self._failure and not self._replies:
-            raise self._failure
-        return self._replies.popleft() if self._replies else None
 
     async def wait(self) -> None:
         """Whatever is owed is already here."""

@@ -58,6 +58,7 @@ class RemoteLink(NodeLink):
         *,
         patient: bool = False,
     ) -> None:
+        super().__init__()
         self._node, self._run, self._job, self._limits = node, run, job, limits
         self._helpers, self._patient = helpers, patient
         self._requests = topic("requests", node, run)
@@ -78,8 +79,6 @@ class RemoteLink(NodeLink):
         self._signals = set(FIRST_SIGNALS)  # those that the node takes
         self._withheld: set[str] = set()
         self._warnings: dict[str, None] = {}
-        self._replies: deque[Reply] = deque()
-        self._failure: Exception | None = None
         self._woken: asyncio.Future[None] | None = None
 
     @contextlib.asynccontextmanager
@@ -106,11 +105,6 @@ class RemoteLink(NodeLink):
         self._bytes_since_checkpoint += frame_bytes
         if due:
             self._samples_since_checkpoint = self._bytes_since_checkpoint = 0
-
-    def take_reply(self) -> Reply | None:
-        if self._failure and not self._replies:
-            raise self._failure
-        return self._replies.popleft() if self._replies else None
 
     async def wait(self) -> None:
         if not (self._replies or self._failure):

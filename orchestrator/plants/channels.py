@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import UNKNOWN_GATE
+from orchestrator.results.wording import some_of
 from orchestrator.scenario.channel_keys import UNMAPPED, Channel
 from orchestrator.scenario.events import CONVERTER_KEYS, MODULE_KEYS
 from orchestrator.scenario.model import Scenario
@@ -200,9 +201,7 @@ class ChannelMap:
         return self.names[name]
 
     def _missing(self, name: str, *, is_gate: bool = False) -> InputError:
-        listed = ", ".join(self._available[:_LISTED_NAMES]) or "none"
-        if len(self._available) > _LISTED_NAMES:
-            listed += f" and {len(self._available) - _LISTED_NAMES} more"
+        listed = some_of(self._available, _LISTED_NAMES) or "none"
         why = _GATES_NEEDED if is_gate else ""
         if name.startswith("v_group_"):
             why = f"sensors.voltage_groups is {self._groups}, so each group needs its voltage. "

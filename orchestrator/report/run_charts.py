@@ -7,14 +7,14 @@ import numpy as np
 
 from orchestrator.report.document import INK, Chart, Extremes, Heatmap, Series, View, colour
 from orchestrator.report.sketch import Sketch
-from orchestrator.report.traces import Traces, whole_legs
+from orchestrator.report.traces import Traces
 from orchestrator.report.window import Window, overlap
 from orchestrator.results.capacitances import still_unknown
 from orchestrator.results.folder import RunFolder
 from orchestrator.results.scoring import worst_innovation_v
 from orchestrator.results.truth import true_capacitances_f
 from orchestrator.results.wording import figure, seconds
-from orchestrator.signals import Array
+from orchestrator.signals import Array, whole_legs
 
 ERROR_AXIS = "share of rated module voltage (%)"
 TERMINALS = {
@@ -263,7 +263,7 @@ def phase_names(run: RunFolder, columns: int) -> list[str]:
     """Of a terminal signal's columns. A single leg's phase needs no name."""
     if run.scenario.converter.phases == 1:
         return [""]
-    return [f"phase {phase}" for phase in ("abc" if columns == 3 else whole_legs(run))]
+    return [f"phase {phase}" for phase in ("abc" if columns == 3 else whole_legs(run.arms))]
 
 
 def _numbered(noun: str, count: int) -> list[str]:

@@ -9,7 +9,7 @@ from orchestrator.report.sketch import Sketch
 from orchestrator.report.window import Window
 from orchestrator.results.folder import RunFolder
 from orchestrator.results.trend import Trend, curves
-from orchestrator.signals import Array, Block
+from orchestrator.signals import Array, Block, whole_legs
 
 # These keep a page under 10 MB, of which the plotting library takes half.
 _VALUES = 800_000
@@ -110,22 +110,13 @@ class Traces:
 def terminal_signals(run: RunFolder, block: Block) -> Signals:
     """By [sample, phase]: the output, and the current that flows through both arms of a leg."""
     signals = {key: each for key in ("v_out", "i_out") if (each := getattr(block, key)) is not None}
-    if legs := whole_legs(run):
+    if legs := whole_legs(run.arms):
         upper, lower = ([places[side] for places in legs.values()] for side in (0, 1))
         signals["i_circulating"] = (block.i_arm[:, upper] + block.i_arm[:, lower]) / 2
         signals.setdefault("i_out", block.i_arm[:, upper] - block.i_arm[:, lower])
         if "v_out" not in signals:
             signals["v_inner"] = (block.v_arm[:, lower] - block.v_arm[:, upper]) / 2
     return signals
-
-
-def whole_legs(run: RunFolder) -> dict[str, tuple[int, int]]:
-    """The places of the upper and the lower arm, for each phase of which both were recorded."""
-    arms, legs = run.scenario.converter.arms, {}
-    for phase, upper, lower in zip("abc", arms[::2], arms[1::2], strict=False):
-        if upper in run.arms and lower in run.arms:
-            legs[phase] = run.arms.index(upper), run.arms.index(lower)
-    return legs
 
 
 def _largest(values: Array) -> Array:

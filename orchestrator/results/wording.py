@@ -1,6 +1,6 @@
 """A summary's entries in words, for the terminal, the report and failed assertions."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 
@@ -9,6 +9,12 @@ def figure(value: float | None) -> str:
     if value is None:
         return "-"
     return f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.3g}"
+
+
+def some_of(names: Sequence[str], most: int = 10) -> str:
+    """A list that is short enough for a message."""
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
 
 
 def seconds(time_s: float) -> str:

@@ -32,9 +32,9 @@ class Figure:
     warning: str | None = None
 
 
-def design_warnings(scenario: Scenario) -> list[str]:
-    """The warnings of `mmc-hil check`."""
-    figures = design_figures(scenario)
+def design_warnings(scenario: Scenario, figures: list[Figure] | None = None) -> list[str]:
+    """The warnings of `mmc-hil check`, about these `figures` or else the usual ones."""
+    figures = design_figures(scenario) if figures is None else figures
     return [*unlikely_values(scenario), *(each.warning for each in figures if each.warning)]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from estimator_node.estimators import observability
 from estimator_node.estimators.base import ArmSetup, Health
-from estimator_node.estimators.diagnosis import DOUBT_TEXTS, Doubt
+from estimator_node.estimators.diagnosis import CALIBRATE_ADVICE, DOUBT_TEXTS, Doubt
 from estimator_node.estimators.edge_aware.memory import State
 
 _CYCLES_BEFORE_WARNINGS = 3
@@ -64,6 +64,6 @@ def _warnings(setup: ArmSetup, state: State, visibility: float) -> Iterator[str]
             yield f"for {lasted_s:.2g} s the estimates could not be trusted: {DOUBT_TEXTS[doubt]}"
     if not longest and by_doubt[Doubt.PASSING] > by_doubt.sum() / 2:
         yield (
-            "the signals did not fit the model, and the run was too short to tell why; "
-            "run `mmc-hil calibrate`"
+            "the signals did not fit the model, and the run was too short to tell why"
+            + CALIBRATE_ADVICE
         )

@@ -8,13 +8,13 @@ import numpy as np
 
 from orchestrator.plants.channels import Table
 from orchestrator.plants.recordings.columns import MappedColumns, family_of
-from orchestrator.plants.recordings.formats.source import Source, as_floats, chunk_rows
+from orchestrator.plants.recordings.formats.source import Source, chunk_rows
 from orchestrator.plants.recordings.opening import Shift
 from orchestrator.plants.recordings.resampling import Brackets, mean_shares, mean_values
 from orchestrator.plants.recordings.timing import TimeAxis, survey_times
 from orchestrator.plants.recordings.tracks import Rows, Track, find_tracks, until_cancelled
 from orchestrator.scenario.model import Scenario
-from orchestrator.signals import Array, Block
+from orchestrator.signals import Array, Block, as_floats
 from plant_models.errors import InputError
 from plant_models.signals import SIGNALS, SOURCE_SIGNALS
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from orchestrator.plants.channels import Table
 from orchestrator.plants.recordings.columns import with_our_unit
-from orchestrator.plants.recordings.formats.source import Column, Source, Timebase, some_of
+from orchestrator.plants.recordings.formats.source import Column, Source, Timebase
 from orchestrator.plants.recordings.formats.table import FORMATS, open_source
 from orchestrator.plants.recordings.formats.time_columns import find_time, seconds_per_unit
 from orchestrator.plants.recordings.formats.units import parse_unit
 from orchestrator.plants.recordings.timing import TimeAxis, survey_times
 from orchestrator.plants.recordings.tracks import OUT_OF_RANGE
-from orchestrator.results.wording import printable
+from orchestrator.results.wording import printable, some_of
 from orchestrator.scenario.loading import preset_names
 from orchestrator.scenario.recording_keys import RecordingSettings
 from plant_models.errors import InputError

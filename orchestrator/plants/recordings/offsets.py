@@ -10,12 +10,12 @@ import numpy as np
 from orchestrator.plants.channels import Table
 from orchestrator.plants.recordings.columns import MappedColumns
 from orchestrator.plants.recordings.correlating import Gates, Voltage
-from orchestrator.plants.recordings.formats.source import Source, as_floats
+from orchestrator.plants.recordings.formats.source import Source
 from orchestrator.plants.recordings.matching import Match, match
 from orchestrator.plants.recordings.opening import Shift, file_shifts, open_sources
 from orchestrator.plants.recordings.tracks import Track, find_tracks
 from orchestrator.scenario.model import Scenario
-from orchestrator.signals import Array, Block
+from orchestrator.signals import Array, Block, as_floats
 
 MAX_SAMPLES = 2**18
 """How many sample periods of each file are searched, from its start."""

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from orchestrator.plants.channels import Table
-from orchestrator.plants.recordings.formats.source import as_floats, chunk_rows
+from orchestrator.plants.recordings.formats.source import chunk_rows
 from orchestrator.plants.recordings.grid import Grid
-from orchestrator.signals import Array, Block, blanked, join_blocks
+from orchestrator.signals import Array, Block, as_floats, blanked, join_blocks
 
 _COMMANDED = ("gates", "duty", "reference", "signed_offset", "level_adjustment")
 """These step from one value to the next, so they are never interpolated."""

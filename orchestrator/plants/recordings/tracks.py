@@ -9,10 +9,11 @@ import numpy as np
 
 from orchestrator.plants.channels import Table
 from orchestrator.plants.recordings.columns import MappedColumns, family_of
-from orchestrator.plants.recordings.formats.source import Source, Timebase, some_of
+from orchestrator.plants.recordings.formats.source import Source, Timebase
 from orchestrator.plants.recordings.formats.time_columns import find_time, seconds_per_unit
 from orchestrator.plants.recordings.opening import Shift
 from orchestrator.plants.recordings.timing import TimeAxis, survey_times
+from orchestrator.results.wording import some_of
 from orchestrator.scenario.model import Scenario
 from plant_models.signals import SOURCE_SIGNALS
 

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from estimator_node.estimators.base import UNKNOWN_GATE
 from fmus.slave import Slave, StepError, Table
 from orchestrator.plants.channels import ChannelMap
-from orchestrator.signals import Array
+from orchestrator.signals import Array, as_floats
 from plant_models.signals import SIGNALS
 
 _MOST_STEPS = 10_000  # at a time, which keeps their table small
@@ -38,7 +37,7 @@ class SubSteps:
         steps = self._steps
         if len(rows := rows[: len(rows) // steps * steps]):
             gates = self._channels.block(0, rows).gates
-            after = np.where(gates == UNKNOWN_GATE, np.nan, gates)
+            after = as_floats(gates)
             start = after[:1] if self._last_gates is None else self._last_gates
             before, self._last_gates = np.concatenate([start, after[:-1]]), after[-1:]
             # Tools differ in which end of a step their gates stand for, so take the middle.

@@ -8,8 +8,8 @@ from typing import BinaryIO
 import numpy as np
 
 from orchestrator.plants.recordings.formats.comtrade_source import OUR_DEVICE, record_type
-from orchestrator.plants.recordings.formats.source import as_floats
 from orchestrator.plants.recordings.formats.writers import RunColumns
+from orchestrator.signals import as_floats
 from plant_models.errors import InputError
 
 _MAX_RAW = 2**31 - 1

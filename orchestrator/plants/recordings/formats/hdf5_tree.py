@@ -14,7 +14,7 @@ from orchestrator.plants.recordings.formats.structures import (
     STATED_SCALE,
     UNIT_FIELDS,
 )
-from orchestrator.plants.recordings.formats.units import is_time_name
+from orchestrator.plants.recordings.formats.units import TICKS_PER_SECOND, is_time_name
 from orchestrator.plants.recordings.formats.variables import (
     Node,
     Text,
@@ -28,7 +28,6 @@ MAX_NODES = 200_000
 _MAX_DEPTH = 16
 _EMPTY = Variable.of(np.empty((0, 0)))
 _MAX_CHARACTERS = 2**24
-_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 class Hdf5Tree:
@@ -215,7 +214,7 @@ def _column(block: Node, place: int, label: str, kind: str) -> Node:
         return block
     is_clock = kind.startswith(("timedelta", "datetime"))
     unit = kind.partition("[")[2].partition("]")[0].partition(",")[0]
-    per_second = _PER_SECOND.get(unit, 10**9) if is_clock else 1
+    per_second = TICKS_PER_SECOND.get(unit, 10**9) if is_clock else 1
 
     def read(rows: slice, _: slice) -> Array:
         return np.asarray(block.read(rows, slice(place, place + 1)) / per_second)

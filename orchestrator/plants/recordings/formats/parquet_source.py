@@ -15,10 +15,8 @@ from orchestrator.plants.recordings.formats.source import (
     chunk_rows,
     reading,
 )
-from orchestrator.plants.recordings.formats.units import is_time_name
+from orchestrator.plants.recordings.formats.units import TICKS_PER_SECOND, is_time_name
 from orchestrator.scenario.recording_keys import RecordingSettings
-
-_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 class ParquetSource(Source):
@@ -83,7 +81,7 @@ def _unit(field: Any) -> str:  # noqa: ANN401
 def _floats(column: Any) -> Table:  # noqa: ANN401
     per_second = 1
     if _is_clock(column.type):
-        column, per_second = column.cast("int64"), _PER_SECOND[column.type.unit]
+        column, per_second = column.cast("int64"), TICKS_PER_SECOND[column.type.unit]
     return np.asarray(
         column.cast("float64", safe=False).to_numpy(zero_copy_only=False) / per_second
     )

@@ -6,16 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from orchestrator.plants.recordings.formats.source import (
-    Column,
-    Source,
-    Tables,
-    Timebase,
-    as_floats,
-)
+from orchestrator.plants.recordings.formats.source import Column, Source, Tables, Timebase
 from orchestrator.results.folder import RunFolder
 from orchestrator.scenario.recording_keys import RecordingSettings
-from orchestrator.signals import Array, Block, named_columns
+from orchestrator.signals import Array, Block, as_floats, named_columns
 
 
 class RunSource(Source):

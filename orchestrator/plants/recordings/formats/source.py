@@ -7,13 +7,9 @@ from collections.abc import Generator, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
-from estimator_node.estimators.base import UNKNOWN_GATE
 from orchestrator.plants.channels import Table
 from orchestrator.plants.recordings.formats.units import parse_unit, probed_name, split_unit
 from orchestrator.scenario.recording_keys import RecordingSettings
-from orchestrator.signals import Array
 from plant_models.errors import InputError
 
 MAX_COLUMNS = 2**15
@@ -114,19 +110,6 @@ class Source(ABC):
 
     def error(self, text: str) -> InputError:
         return InputError(f"{self.path}: {text}")
-
-
-def as_floats(values: Array) -> Table:
-    """One of a block's signals, with a lost gate as NaN."""
-    if values.dtype.kind == "i":
-        return np.where(values == UNKNOWN_GATE, np.nan, values)
-    return values.astype(np.float64)
-
-
-def some_of(names: Sequence[str], most: int = 10) -> str:
-    """A list that is short enough for a message."""
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
 
 
 def sibling(path: Path, name: str) -> Path | None:

@@ -18,9 +18,9 @@ from orchestrator.plants.recordings.formats.source import (
     check_width,
     chunk_rows,
     reading,
-    some_of,
 )
 from orchestrator.plants.recordings.formats.text import read_lines
+from orchestrator.results.wording import some_of
 from orchestrator.scenario.recording_keys import RecordingSettings
 
 _UNITS = {"time": "s", "voltage": "V", "current": "A"}

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from orchestrator.plants.recordings.formats.source import Column, Source, Timebase, some_of
+from orchestrator.plants.recordings.formats.source import Column, Source, Timebase
 from orchestrator.plants.recordings.formats.units import is_time_name
 from orchestrator.plants.recordings.formats.variables import (
     Node,
@@ -15,6 +15,7 @@ from orchestrator.plants.recordings.formats.variables import (
     number_of,
     text_of,
 )
+from orchestrator.results.wording import some_of
 
 _VALUE_FIELDS = ("values", "Data", "data")
 _LABEL_FIELDS = ("label", "Name", "name", "title")

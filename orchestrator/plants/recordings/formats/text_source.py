@@ -11,11 +11,12 @@ import numpy as np
 from orchestrator.plants.recordings.formats.dates import Midnights, clock_time_s
 from orchestrator.plants.recordings.formats.instruments import Header
 from orchestrator.plants.recordings.formats.rows import RowReader
-from orchestrator.plants.recordings.formats.source import Column, Source, Tables, some_of
+from orchestrator.plants.recordings.formats.source import Column, Source, Tables
 from orchestrator.plants.recordings.formats.text import note_code_page, read_lines
 from orchestrator.plants.recordings.formats.text_layout import find_layout
 from orchestrator.plants.recordings.formats.time_columns import rising_step
 from orchestrator.plants.recordings.formats.units import is_time_name, is_time_unit
+from orchestrator.results.wording import some_of
 from orchestrator.scenario.recording_keys import RecordingSettings
 
 

@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+"""By the unit in which pandas and Arrow count a time."""
 _PREFIXES = {
     **{"": 1.0, "k": 1e3, "m": 1e-3, "u": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12},
     **{"kilo": 1e3, "milli": 1e-3, "micro": 1e-6, "nano": 1e-9},

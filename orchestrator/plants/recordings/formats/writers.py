@@ -12,10 +12,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from estimator_node.estimators.base import UNKNOWN_GATE
-from orchestrator.plants.recordings.formats.source import as_floats
 from orchestrator.results.folder import RunFolder
 from orchestrator.scenario.loading import scenario_text
-from orchestrator.signals import Array, Block, named_columns
+from orchestrator.signals import Array, Block, as_floats, named_columns
 from plant_models.errors import InputError
 
 MAX_MAT_SAMPLES = 2**28 - 64  # a variable of version 5 holds 2 GiB

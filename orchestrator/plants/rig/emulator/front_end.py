@@ -11,7 +11,7 @@ from orchestrator.plants.rig.frame_layout import FrameLayout
 from orchestrator.scenario.channel_keys import UNMAPPED, Channel
 from orchestrator.scenario.model import Scenario
 from orchestrator.scenario.rig_keys import EmulatorSettings
-from orchestrator.signals import Block
+from orchestrator.signals import Block, as_floats
 from plant_models.errors import InputError
 from plant_models.signals import SIGNALS
 
@@ -95,7 +95,7 @@ class FrameWriter:
             **{name: np.tile(values, (len(block), 1)) for name, values in inputs.items()
                if name in self._terms},
             **block.arrays(),
-            "gates": np.where(block.gates < 0, np.nan, block.gates),
+            "gates": as_floats(block.gates),
             "time": (index + 1) / self._hz,
             "counter": index % self._counter_range,
             "command": np.full(len(block), command),
