@@ -7,7 +7,8 @@ Each case of tests/rig_cases runs for a second, without noise, and takes a few s
 
 import argparse
 
-from tests.plant_models.rig_cases import CASES, compare, noise_free
+from tests.plant_models.rig_cases import compare, noise_free
+from tests.rig_recordings import CASES
 
 _USUAL = (
     *("baseline", "baseline-prototype", "m-noclamp-as-is", "m-ripple-300", "m-no-load"),

@@ -8,9 +8,8 @@ from fnmatch import fnmatch
 
 import pandas as pd
 
-from estimator_node.estimators.edge_aware.estimator import EdgeAware
-from estimator_node.protection.monitor import ArmProtection
 from tests.estimator_node.scoring import score
+from tests.estimator_node.watching import watch
 
 CALIBRATION = {"seed": 7, "load_share": 0.7}
 """A case is scored on seed 1 at its full load."""
@@ -87,15 +86,10 @@ def judge(name, scenario, block, *, calibrated):
 
 def _false_alarms(name, scenario, block):
     """Those that accuse a healthy module."""
-    job, alarms = scenario.job_settings(), []
-    for place, arm in enumerate(job.arms):
-        samples, setup = block.arm_samples(place), job.setup(arm)
-        estimates = EdgeAware(setup).update(samples)
-        alarms += ArmProtection(setup, job.protection).update(samples, estimates, 1.0)
     faulty = ("upper", 3) if _matches(name, _FAULTY_MODULE) else None
     return [
         alarm
-        for alarm in alarms
+        for alarm in watch(scenario, [block])
         if alarm.active
         and alarm.module is not None
         and (alarm.arm, alarm.module) != faulty

@@ -5,11 +5,9 @@ import csv
 import json
 import shutil
 
-import aiomqtt
 import numpy as np
 import pytest
 
-from estimator_node.mqtt.address import parse_broker
 from estimator_node.protocol.frames import Kind, decode, encode
 from estimator_node.protocol.parts import Joiner
 from estimator_node.protocol.topics import topic
@@ -17,6 +15,7 @@ from orchestrator import export_run, open_run, sweep
 from orchestrator.report.building import write_report
 from tests.interface import interface
 from tests.needs import ROOT
+from tests.nodes import outsider
 from tests.processes import PATIENCE_S, mmc_hil
 
 STORED = ROOT / "tests" / "stored"
@@ -119,8 +118,8 @@ async def test_a_node_answers_the_frames_of_version_1(lab):
     opening, *requests, closing = map(bytes.fromhex, stored["requests"])
     replies = list(map(bytes.fromhex, stored["replies"]))
     assert [encode(decode(frame)) for frame in replies] == replies
-    run, address = decode(opening).run, parse_broker(lab["broker"])
-    async with aiomqtt.Client(address.host, address.port) as client, asyncio.timeout(PATIENCE_S):
+    run = decode(opening).run
+    async with outsider(lab["broker"]) as client, asyncio.timeout(PATIENCE_S):
         await client.subscribe(f"mmc-hil/v1/replies/lab/{run}")
         await client.publish(f"mmc-hil/v1/requests/lab/{run}", opening)
         for request, expected in zip(requests, map(decode, replies), strict=True):
@@ -141,8 +140,8 @@ async def test_a_node_answers_stored_parts_with_groups_and_a_reference(lab):
     joined = (joiner.take(decode(bytes.fromhex(frame))) for frame in stored["replies"])
     awaited = {reply.sequence: reply for reply in joined if reply}
     assert [reply.kind for reply in awaited.values()] == [Kind.HEALTH, Kind.ESTIMATES, Kind.HEALTH]
-    run, address = decode(closing).run, parse_broker(lab["broker"])
-    async with aiomqtt.Client(address.host, address.port) as client, asyncio.timeout(PATIENCE_S):
+    run = decode(closing).run
+    async with outsider(lab["broker"]) as client, asyncio.timeout(PATIENCE_S):
         await client.subscribe(topic("replies", "lab", run))
         for request in requests:
             await client.publish(topic("requests", "lab", run), request)

@@ -8,9 +8,8 @@ from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.scenario.loading import load_scenario
 from plant_models.parameters import ARMS
 from tests import rig_trace
-from tests.needs import ROOT
+from tests.rig_recordings import CASES
 
-CASES = ROOT / "tests" / "rig_cases"
 _SWITCHES = {
     "bypassed": "bypassed",
     "shorted": "shorted",

@@ -9,10 +9,8 @@ import psutil
 import pytest
 
 from orchestrator import open_run
-from tests.needs import need_shared
+from tests.needs import need_shared, needs_signals
 from tests.processes import assert_refused, is_gone, mmc_hil, started, wait_until
-
-posix_only = pytest.mark.skipif(os.name != "posix", reason="it needs POSIX signals")
 
 
 def recorded_samples(folder):
@@ -122,7 +120,7 @@ def test_warnings_reach_the_terminal_and_names_stay_text(lab, tmp_path):
     assert "[bold]x" in done.stdout
 
 
-@posix_only
+@needs_signals
 @pytest.mark.parametrize(
     ("ending", "duration_s", "exit_status", "status"),
     [
@@ -157,7 +155,7 @@ def test_a_stopped_run_keeps_its_samples_and_leaves_nothing_behind(
     assert len((tmp_path / "kept.csv").read_text().splitlines()) == run.samples + 1 > seen
 
 
-@posix_only
+@needs_signals
 @pytest.mark.parametrize("role", ["node", pytest.param("broker", marks=pytest.mark.slow)])
 def test_a_helper_that_dies_ends_the_run_with_its_name(tmp_path, role):
     with started("run", "--realtime", "--set", "duration_s=3000", "--out", tmp_path) as process:

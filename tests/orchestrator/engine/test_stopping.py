@@ -10,10 +10,10 @@ import pytest
 
 from orchestrator import CoSimulation, load_scenario, open_run, run
 from orchestrator.testing import assert_same_estimates
+from tests.needs import needs_signals
 from tests.processes import free_port, started
 
 TROUBLED = "tests.own_estimators:Troubled"
-posix_only = pytest.mark.skipif(os.name != "posix", reason="it needs POSIX signals")
 
 
 def as_ipykernel(cell):
@@ -21,7 +21,7 @@ def as_ipykernel(cell):
         loop.run_until_complete(cell())
 
 
-@posix_only
+@needs_signals
 @pytest.mark.parametrize("host", [as_ipykernel, lambda cell: asyncio.run(cell())])
 def test_an_interrupt_stops_a_run_inside_a_running_loop(tmp_path, host):
     sent = []
@@ -71,7 +71,7 @@ async def test_cancelled_steps_lose_no_sample(lab, tmp_path, in_process, plant):
     assert_same_estimates(running.result, whole)
 
 
-@posix_only
+@needs_signals
 @pytest.mark.slow
 def test_a_node_slower_than_the_rig_is_named_live_and_ctrl_c_is_no_success(tmp_path):
     url, endless = f"tcp://127.0.0.1:{free_port()}?format=labview", ("--set", "duration_s=inf")

@@ -42,8 +42,8 @@ async def test_no_message_passes_the_limit_and_a_split_checkpoint_resumes(tmp_pa
     ("setting", "block_samples", "what"),
     [
         ("max_packet_size", 100, "its reply"),
-        pytest.param("max_packet_size", 1000, "our request", marks=pytest.mark.slow),
-        pytest.param("message_size_limit", 100, "its reply", marks=pytest.mark.slow),  # in silence
+        ("max_packet_size", 1000, "our request"),
+        ("message_size_limit", 100, "its reply"),  # in silence
     ],
 )
 async def test_a_brokers_limit_is_named_with_the_size(tmp_path, setting, block_samples, what):
@@ -139,7 +139,7 @@ async def test_a_name_with_a_dot_works_on_every_broker(lab, tmp_path, habit, spe
         assert b'"node": "lab.7"' in (await anext(viewer.messages)).payload
 
 
-@pytest.mark.parametrize("qos", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("qos", [0, 1])
 async def test_the_embedded_broker_keeps_little_for_a_frozen_subscriber(qos):
     with started("broker", "--port", 0) as process, socket.socket() as frozen:
         address = parse_broker(process.stdout.readline().split()[-1])

@@ -11,7 +11,7 @@ import pytest
 from estimator_node.protocol.frames import Kind, decode, encode
 from orchestrator import InputError, RunError, open_run
 from orchestrator.testing import assert_same_estimates
-from tests.needs import _lacking
+from tests.needs import lacking
 from tests.nodes import outsider, serving, simulation
 from tests.processes import PATIENCE_S, mmc_hil, started
 from tests.release import FIRST_RELEASE, unpack_release
@@ -132,7 +132,7 @@ def first_release(request):
     """How to start its command. It stays in pytest's cache, with the filters that it compiles."""
     folder = request.config.cache.mkdir(f"release-{FIRST_RELEASE}")
     if not ((folder / "orchestrator").exists() or unpack_release(folder)):
-        _lacking(f"git's history does not hold release {FIRST_RELEASE}")
+        lacking(f"git's history does not hold release {FIRST_RELEASE}")
     options = {"cwd": folder, "env": {"PYTHONPATH": str(folder)}}
     assert "--in-process" not in mmc_hil("run", "--help", **options).stdout  # it is the old one
     return options

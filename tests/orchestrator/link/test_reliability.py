@@ -36,7 +36,7 @@ def undisturbed(tmp_path_factory):
     return result
 
 
-@pytest.fixture(params=[pytest.param("embedded", marks=pytest.mark.slow), "mosquitto"])
+@pytest.fixture(params=["embedded", "mosquitto"])
 async def mmc_broker(request, tmp_path):
     async with Broker() if request.param == "embedded" else Mosquitto(tmp_path) as broker:
         yield broker

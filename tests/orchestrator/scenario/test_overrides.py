@@ -1,7 +1,5 @@
 """A preset's real modules follow its nameplate, and a fixed truth says that it does not."""
 
-import subprocess
-import sys
 import tomllib
 
 import numpy as np
@@ -10,6 +8,7 @@ import pytest
 from orchestrator import InputError, load_scenario
 from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.scenario.loading import preset_names, scenario_text
+from tests.processes import mmc_hil
 
 REALISTIC_F = [0.0051, 0.00546, 0.00576, 0.00594, 0.00606, 0.00624, 0.00654, 0.0069]
 
@@ -69,10 +68,7 @@ def test_a_written_scenario_keeps_its_true_values_and_says_so(tmp_path):
     assert (
         load_scenario(path, {"converter.capacitance_f": 0.003}).truth.capacitance_f == REALISTIC_F
     )
-    command = [sys.executable, "-m", "orchestrator", "check", path]
-    done = subprocess.run(
-        [*command, "--set", "converter.capacitance_f=0.0061"], capture_output=True, text=True
-    )
+    done = mmc_hil("check", path, "--set", "converter.capacitance_f=0.0061")
     assert "warning: converter.capacitance_f changes only what the estimator is told" in done.stderr
 
 

@@ -15,7 +15,7 @@ import pytest
 from orchestrator import InputError, load_scenario, run
 from orchestrator.study.plan import make_plan
 from tests.browser import opened_report
-from tests.needs import ROOT
+from tests.needs import ROOT, needs_signals
 from tests.processes import assert_refused, free_port, is_gone, mmc_hil, started, wait_until
 
 pytestmark = pytest.mark.slow
@@ -61,7 +61,7 @@ async def test_a_case_gives_what_a_run_over_mqtt_gives_and_is_plotted(local, lab
         assert await page.locator("#key-1 .point").count() == len(rows)
 
 
-@pytest.mark.skipif(os.name != "posix", reason="it needs POSIX signals")
+@needs_signals
 def test_an_interrupted_sweep_resumes(local, tmp_path):
     with started(*SWEEP, "--out", tmp_path, "--workers", 1) as process:
         wait_until(lambda: finished(tmp_path) >= 2)

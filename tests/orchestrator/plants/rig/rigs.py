@@ -4,8 +4,6 @@ import contextlib
 import json
 import socket
 import struct
-import subprocess
-import sys
 import threading
 
 import numpy as np
@@ -97,6 +95,11 @@ def labview(_number, values):
     return struct.pack(f">i{len(values)}d", len(values), *values)
 
 
+def labview_command(frame):
+    """The values of the default command frame."""
+    return list(struct.unpack(">4x19d", frame))
+
+
 def villas_json(number, values):
     return json.dumps([{"ts": {"origin": [7, 9]}, "sequence": number, "data": values}]).encode()
 
@@ -169,19 +172,6 @@ def emulator_thread(scenario, url, recording=None, **settings):
             yield emulator
         finally:
             thread.join()
-
-
-@contextlib.contextmanager
-def command(*arguments):
-    """A running `mmc-hil`."""
-    words = [sys.executable, "-m", "orchestrator", *map(str, arguments)]
-    with subprocess.Popen(
-        words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    ) as child:
-        try:
-            yield child
-        finally:
-            child.kill()
 
 
 def pump_of(pid):

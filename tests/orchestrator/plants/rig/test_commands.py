@@ -248,7 +248,7 @@ async def test_a_command_outlives_its_own_period_however_short_stale_after_s_is(
             rig.send(rigs.labview(0, sample(0)))
             await plant.read(1)
             plant.set_inputs(BALANCING)
-            assert [struct.unpack(">4x19d", rig.recv(999))[3] for _ in range(3)] == [0.05] * 3
+            assert [rigs.labview_command(rig.recv(999))[3] for _ in range(3)] == [0.05] * 3
 
 
 async def test_a_report_of_a_scaled_command_is_not_taken_at_face_value():
@@ -280,10 +280,10 @@ async def test_offsets_go_stale_even_while_the_event_loop_is_blocked():
             rig.send(rigs.labview(0, sample(0)))
             await plant.read(1)
             plant.set_inputs(BALANCING)
-            assert struct.unpack(">4x19d", rig.recv(999))[:4] == (1, 0.9, 0, 0.05)
-            while (values := struct.unpack(">4x19d", rig.recv(999)))[0]:
+            assert rigs.labview_command(rig.recv(999))[:4] == [1, 0.9, 0, 0.05]
+            while (values := rigs.labview_command(rig.recv(999)))[0]:
                 pass
-            assert list(values) == SAFE
+            assert values == SAFE
             assert "echoes no `command`" in plant.report().warnings[0]
 
 

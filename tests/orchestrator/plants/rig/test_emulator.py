@@ -18,7 +18,6 @@ from plant_models.signals import SIGNALS
 from tests.needs import ROOT
 from tests.orchestrator.plants.rig.rigs import (
     HZ,
-    command,
     default_frames,
     emulator_thread,
     free_url,
@@ -27,6 +26,7 @@ from tests.orchestrator.plants.rig.rigs import (
     read_all,
     scenario_of,
 )
+from tests.processes import started
 
 
 def listener(url):
@@ -151,7 +151,7 @@ async def test_the_command_replays_a_recording_with_its_reference(tmp_path):
     url = free_url("udp", "format=opal-asyncip&frame=time,*_upper,gate_upper_*,reference_upper")
     replaying = ("--replay", tmp_path / "bench.csv", "--start-time-s", 250)
     async with open_rig(url, scenario, allow_commands=False) as plant:
-        with command("emulate", "realistic", url, *replaying) as emulator:
+        with started("emulate", "realistic", url, *replaying) as emulator:
             block = await read_all(plant)
             assert "samples: 300 in" in emulator.communicate()[0]
     np.testing.assert_array_equal(np.c_[default_frames(block), block.reference], table)
@@ -234,7 +234,7 @@ async def test_blocks_carry_the_commands_as_they_were_applied(scheme):
 def test_the_command_reports_overruns_and_lateness():
     url = free_url("udp", "format=raw")
     arguments = ("emulate", "realistic", url, "--set", "duration_s=0.05", "--samples-per-frame", 5)
-    with listener(url) as inbox, command(*arguments) as emulator:
+    with listener(url) as inbox, started(*arguments) as emulator:
         output, errors = emulator.communicate()
         assert (emulator.returncode, errors, len(inbox.recv(999))) == (0, "", 5 * 84)
     assert re.search(
@@ -243,7 +243,7 @@ def test_the_command_reports_overruns_and_lateness():
 
 
 def test_the_command_names_a_bad_flag():
-    with command("emulate", "realistic", free_url("udp", "format=raw"), "--loss-share", 5) as bad:
+    with started("emulate", "realistic", free_url("udp", "format=raw"), "--loss-share", 5) as bad:
         assert "--loss-share: should be less than or equal to 1" in bad.communicate()[1]
     assert bad.returncode == 2
 

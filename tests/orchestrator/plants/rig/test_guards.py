@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import struct
 
 import numpy as np
 import pytest
@@ -14,6 +13,7 @@ from tests.orchestrator.plants.rig.rigs import (
     free_url,
     heard,
     labview,
+    labview_command,
     sample,
     scenario_of,
     send_simulated,
@@ -28,10 +28,6 @@ def send(rig, steps, *echo):
     frames = [labview(k, [*sample(k), *echo]) for k in steps]
     for start in range(0, len(frames), 100):
         rig.send(b"".join(frames[start : start + 100]))
-
-
-def values(datagram):
-    return list(struct.unpack(">4x19d", datagram))
 
 
 @pytest.fixture
@@ -60,7 +56,7 @@ async def test_the_balancer_reaches_a_rig_only_with_the_opt_in(on_rig, options):
             simulation.set_inputs({"index": 0.85})
         await asyncio.sleep(0.02)  # a command may have to wait for its turn
         run = await simulation.run()
-        sent = list(map(values, heard(rig)))
+        sent = list(map(labview_command, heard(rig)))
     assert any("the loop is open" in each for each in run.summary["warnings"]) != allowed
     assert (bool(sent), any(any(each[3:]) for each in sent)) == (allowed, allowed)
     assert sent[-1:] == [SAFE] * allowed
@@ -96,7 +92,7 @@ async def test_a_command_is_as_old_as_the_samples_that_wait_unread(
         await simulation.step(1)
         await until(lambda: plants[0].unread == waiting)
         simulation.set_inputs(OFFSET | {"index": 0.85})
-        first = values(rig.recv(999))
+        first = labview_command(rig.recv(999))
     assert (first[1], first[3]) == (0.85, expected)  # no estimate is behind an index
 
 
@@ -112,7 +108,7 @@ async def test_limits_hold_and_the_run_folder_has_what_the_rig_echoed(on_rig):
         simulation.set_inputs(
             {"signed_offset_lower_2": -5.0, "level_adjustment": 5.0, "index": 5.0}
         )
-        number, *inputs = values(rig.recv(999))
+        number, *inputs = labview_command(rig.recv(999))
         send(rig, [1], 0)
         send(rig, [2], number)
         run = await simulation.run()

@@ -21,7 +21,7 @@ from orchestrator import CoSimulation
 from orchestrator.plants.rig.opening import open_rig
 from orchestrator.plants.simulated.simulation import simulate
 from plant_models.errors import InputError, RunError
-from tests.needs import ROOT, need_program
+from tests.needs import ROOT, need_program, needs_signals
 from tests.orchestrator.plants.rig import rigs
 from tests.orchestrator.plants.rig.rigs import (
     SAFE,
@@ -120,7 +120,7 @@ async def test_nothing_is_published_without_the_opt_in(broker, rig):
     assert rig.commands() == []
 
 
-@pytest.mark.skipif(os.name != "posix", reason="it sends POSIX signals")
+@needs_signals
 @pytest.mark.slow
 @pytest.mark.parametrize("victims", ["group", "pump", "both"])
 def test_a_killed_run_leaves_the_rig_safe(broker, rig, victims):

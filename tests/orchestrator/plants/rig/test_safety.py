@@ -15,12 +15,12 @@ import pytest
 from orchestrator.plants.rig.command_frame import CommandFrame
 from orchestrator.plants.rig.opening import open_rig
 from plant_models.errors import RunError
-from tests.needs import ROOT
+from tests.needs import ROOT, needs_signals
 from tests.orchestrator.plants.rig import rigs
 from tests.orchestrator.plants.rig.rigs import SAFE, free_url, labview, sample, scenario_of, udp_rig
 from tests.processes import is_gone, started, wait_until
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="it sends POSIX signals")
+pytestmark = needs_signals
 
 COMMANDING = """
 import asyncio, resource, sys
@@ -63,7 +63,7 @@ class Rig:
 
     def command(self):
         """It times out if none comes."""
-        return list(struct.unpack(">4x19d", self._stream.read(156)))
+        return rigs.labview_command(self._stream.read(156))
 
     def wait_for_index(self, index):
         while self.command()[1] != index:
@@ -188,7 +188,7 @@ def stream_until_balanced(rig):
     for datagram in rigs.simulated_datagrams(100_000, each=50):
         rig.send(datagram)
         time.sleep(0.05)
-        if any(any(struct.unpack(">4x19d", each)[3:]) for each in rigs.heard(rig)):
+        if any(any(rigs.labview_command(each)[3:]) for each in rigs.heard(rig)):
             return
     pytest.fail("no offsets came")
 

@@ -9,7 +9,8 @@ from pyarrow import parquet
 
 from orchestrator import CoSimulation, export_run
 from orchestrator.testing import Broker, Node
-from tests.orchestrator.plants.rig.rigs import command, emulator_thread, free_url, scenario_of
+from tests.orchestrator.plants.rig.rigs import emulator_thread, free_url, scenario_of
+from tests.processes import started
 
 in_module_loop = pytest.mark.asyncio(loop_scope="module")
 PATIENT_RIG = {"rig__connect_timeout_s": 120.0, "rig__silence_timeout_s": 60.0}
@@ -82,7 +83,7 @@ async def test_the_loop_closes_through_the_emulator(on_node):
     scenario = scenario_of(np.inf, "closed-loop", balancer=patient, **PATIENT_RIG)
     url = free_url("tcp", "format=labview&extra=command,v_cap_*")
     arguments = ("closed-loop", url, "--set", "duration_s=inf", "--watchdog-s", 300)
-    with command("emulate", *arguments) as rig:
+    with started("emulate", *arguments) as rig:
         async with on_node(scenario, plant=url, allow_commands=True) as simulation:
             while not (block := await simulation.step(1000)).signed_offset.any(axis=(1, 2)).all():
                 pass
