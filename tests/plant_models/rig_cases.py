@@ -52,8 +52,8 @@ def scenario_of(case, rig):
         "converter.clamps": circuit["clamps"],
         "converter.driver_delay_s": modulator["driver_delay_s"],
         "sensors.gate_delay_s": case["logger"]["gate_delay_s"],
-        "truth.voltage_sensor": case["voltage_sensor"],
-        "truth.current_sensor": case["current_sensor"],
+        "truth.voltage_sensor": _chain(case["voltage_sensor"]),
+        "truth.current_sensor": _chain(case["current_sensor"]),
         "dc_link": {key: circuit[key] for key in ("ripple_share", "ripple_hz")},
         "control": {key: controller[key] for key in (*_CONTROL_KEYS, "module_noise")},
         "grid": case["grid"] if case["grid"]["peak_v"] else None,
@@ -65,6 +65,11 @@ def scenario_of(case, rig):
     for key in ("digital", "latency_samples"):
         changes[f"modulation.{key}"] = controller[key]
     return load_scenario(rig, changes)
+
+
+def _chain(sensor):
+    """The keys of a sensor that are switched on. The scenario refuses those that it lacks."""
+    return {key: value for key, value in sensor.items() if value != rig_trace.SENSOR[key]}
 
 
 def _events(fault):
