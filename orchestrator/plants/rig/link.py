@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from orchestrator.plants.base import PlantReport
 from orchestrator.plants.channels import Table
-from orchestrator.plants.rig.clocks import Arrival
+from orchestrator.plants.rig.receive.clocks import Arrival
 
 
 class RigLink(ABC):

@@ -4,14 +4,14 @@ import contextlib
 from collections.abc import AsyncIterator
 
 from orchestrator.plants.base import Plant
-from orchestrator.plants.rig.command_frame import CommandFrame
-from orchestrator.plants.rig.command_sender import CommandSender
-from orchestrator.plants.rig.commands import Governor
-from orchestrator.plants.rig.frame_layout import FrameLayout
+from orchestrator.plants.rig.command.frame import CommandFrame
+from orchestrator.plants.rig.command.governor import Governor
+from orchestrator.plants.rig.command.sender import CommandSender
 from orchestrator.plants.rig.link import RigLink
-from orchestrator.plants.rig.network import TcpLink, UdpLink
 from orchestrator.plants.rig.plant import RigPlant
+from orchestrator.plants.rig.transport.network import TcpLink, UdpLink
 from orchestrator.plants.rig.url import parse_url
+from orchestrator.plants.rig.wire.frame_layout import FrameLayout
 from orchestrator.scenario.model import Scenario
 from plant_models.errors import InputError
 
@@ -31,11 +31,11 @@ async def open_rig(url: str, scenario: Scenario, *, allow_commands: bool) -> Asy
     link: RigLink
     gather_s = min(_GATHER_S, balancer.period_s) if balancer else _GATHER_S
     if rig.scheme == "rio":
-        from orchestrator.plants.rig.rio import RioLink
+        from orchestrator.plants.rig.transport.rio import RioLink
 
         link = RioLink(rig, layout, frame, scenario.sample_hz)
     elif rig.broker:
-        from orchestrator.plants.rig.mqtt import MqttLink
+        from orchestrator.plants.rig.transport.mqtt import MqttLink
 
         link = MqttLink(rig, layout, frame, gather_s)
     else:

@@ -12,15 +12,15 @@ import numpy as np
 
 from orchestrator.plants.base import Plant, PlantReport
 from orchestrator.plants.channels import Table
-from orchestrator.plants.rig.buffer import SampleBuffer
-from orchestrator.plants.rig.clocks import Arrival
-from orchestrator.plants.rig.command_sender import CommandSender
-from orchestrator.plants.rig.frame_layout import FrameLayout
+from orchestrator.plants.rig.command.sender import CommandSender
 from orchestrator.plants.rig.link import RigLink
-from orchestrator.plants.rig.loss import LossPattern
-from orchestrator.plants.rig.rate import RateCheck
-from orchestrator.plants.rig.sequencing import Placed, Sequencer
+from orchestrator.plants.rig.receive.buffer import SampleBuffer
+from orchestrator.plants.rig.receive.clocks import Arrival
+from orchestrator.plants.rig.receive.loss import LossPattern
+from orchestrator.plants.rig.receive.rate import RateCheck
+from orchestrator.plants.rig.receive.sequencing import Placed, Sequencer
 from orchestrator.plants.rig.url import RigUrl
+from orchestrator.plants.rig.wire.frame_layout import FrameLayout
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import Block, blanked, lost_rows
 from plant_models.errors import InputError, RunError

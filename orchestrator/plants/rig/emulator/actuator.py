@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from orchestrator.plants.channels import Table
-from orchestrator.plants.rig.command_frame import BLOCKED, LAST_NUMBER, CommandFrame
-from orchestrator.plants.rig.wire_format import Messages
+from orchestrator.plants.rig.command.frame import BLOCKED, LAST_NUMBER, CommandFrame
+from orchestrator.plants.rig.wire.base import Messages
 from orchestrator.plants.simulated.simulation import Simulation
 from orchestrator.scenario.model import Scenario
 from plant_models.signals import SIGNALS

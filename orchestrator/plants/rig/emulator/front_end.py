@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from orchestrator.plants.channels import EXTRAS, Table
-from orchestrator.plants.rig.frame_layout import FrameLayout
+from orchestrator.plants.rig.wire.frame_layout import FrameLayout
 from orchestrator.scenario.channel_keys import UNMAPPED, Channel
 from orchestrator.scenario.model import Scenario
 from orchestrator.scenario.rig_keys import EmulatorSettings

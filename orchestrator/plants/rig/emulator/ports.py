@@ -9,9 +9,9 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Sequence
 
-from orchestrator.plants.rig.mqtt_client import MqttClient
+from orchestrator.plants.rig.transport.mqtt_client import MqttClient
 from orchestrator.plants.rig.url import RigUrl
-from orchestrator.plants.rig.wire_format import BadFrameError, Messages, WireFormat
+from orchestrator.plants.rig.wire.base import BadFrameError, Messages, WireFormat
 from plant_models.errors import InputError, RunError
 
 MAX_DATAGRAM_BYTES = 65_507

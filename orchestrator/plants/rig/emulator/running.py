@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from orchestrator.link.latency import Latencies
-from orchestrator.plants.rig.command_frame import CommandFrame
+from orchestrator.plants.rig.command.frame import CommandFrame
 from orchestrator.plants.rig.emulator.actuator import Actuator
 from orchestrator.plants.rig.emulator.front_end import Adc, FrameWriter
 from orchestrator.plants.rig.emulator.ports import open_port
 from orchestrator.plants.rig.emulator.replay import Replay, open_replay
-from orchestrator.plants.rig.frame_layout import FrameLayout
 from orchestrator.plants.rig.url import RigUrl, parse_url
+from orchestrator.plants.rig.wire.frame_layout import FrameLayout
 from orchestrator.plants.simulated.simulation import Simulation, open_simulation
 from orchestrator.scenario.model import Scenario
 from orchestrator.scenario.rig_keys import EmulatorSettings

@@ -177,5 +177,5 @@ def emulator_thread(scenario, url, recording=None, **settings):
 def pump_of(pid):
     """The process that serves the rig for the run with this id."""
     children = (each for each in psutil.Process(pid).children() if not is_gone(each))
-    (pump,) = (each for each in children if ".rig.pumps." in " ".join(each.cmdline()))
+    (pump,) = (each for each in children if ".pumps." in " ".join(each.cmdline()))
     return pump

@@ -1,0 +1,1 @@
+"""What goes back to a rig: which values, within which limits, and when."""

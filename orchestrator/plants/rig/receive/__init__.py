@@ -1,0 +1,1 @@
+"""From frames as they arrive to samples in their places, with what was lost counted."""

@@ -1,0 +1,1 @@
+"""The links to a rig: UDP, TCP, MQTT and an NI RIO."""
