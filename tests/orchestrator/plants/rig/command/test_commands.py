@@ -224,7 +224,7 @@ async def test_commands_take_the_rigs_port_names_and_units():
 @pytest.fixture
 def never_suspended(monkeypatch):
     """A busy machine may stall this process, and the safe values would rightly be sent."""
-    for module in ("commands", "pumped_link"):
+    for module in ("command.governor", "transport.pumped_link"):
         monkeypatch.setattr(f"orchestrator.plants.rig.{module}.stall_s", lambda _: 60.0)
 
 
