@@ -28,7 +28,7 @@ _HEALTH_MEANINGS = {
     "innovation_rms_v": "the measured arm voltage less the predicted one",
     "innovation_ratio": "that, over what the filter expected; best near 1",
     "rejected_share": "of the arm voltages, as outliers",
-    "gate_misfit_share": "of the gates, which the modulator's model did not foresee",
+    "gate_misfit_share": "of the gates, which the modulator's model did not predict",
     "visibility": "how well the gates tell the modules apart, from 0 to 1",
     "voltage_noise_v": "σ, as the filter found it",
     "current_noise_a": "σ, as the filter found it",

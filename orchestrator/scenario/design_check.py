@@ -72,7 +72,7 @@ def accuracy_figures(scenario: Scenario, wanted_pct: float | None) -> Iterator[F
         raise InputError(f"the accuracy must be a number above 0, not {wanted_pct:g}")
     if wanted_pct is not None and not fitted:
         raise InputError(
-            "the accuracy can be foretold only for clamped arms under phase-shifted carriers; "
+            "the accuracy can be predicted only for clamped arms under phase-shifted carriers; "
             "run this scenario with several values of sensors.voltage_groups instead"
         )
     groups = sensors.voltage_groups
