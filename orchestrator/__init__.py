@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from orchestrator.calibration.starting import calibrate
     from orchestrator.engine.cosimulation import CoSimulation, run
-    from orchestrator.plants.recordings.export import export_run
     from orchestrator.plants.simulated.fmu_export import export_fmu
     from orchestrator.plants.simulated.own_controller import (
         ControlSetup,
@@ -14,6 +13,7 @@ if TYPE_CHECKING:
         Measurements,
     )
     from orchestrator.report.public_run import Run, open_run
+    from orchestrator.results.export.exporting import export_run
     from orchestrator.scenario.loading import load_scenario
     from orchestrator.scenario.model import Scenario
     from orchestrator.signals import Block, Estimates
@@ -50,7 +50,7 @@ _HOMES = {
         "ConverterController",
         "Measurements",
     ),
-    "orchestrator.plants.recordings.export": ("export_run",),
+    "orchestrator.results.export.exporting": ("export_run",),
     "orchestrator.report.public_run": ("Run", "open_run"),
     "orchestrator.scenario.loading": ("load_scenario",),
     "orchestrator.scenario.model": ("Scenario",),

@@ -44,7 +44,7 @@ def check_command(
     ] = None,
 ) -> None:
     """Check a scenario's design, or list what a recording or an FMU holds."""
-    from orchestrator.plants.recordings.listing import is_recording
+    from orchestrator.plants.recordings.describe import is_recording
     from orchestrator.results.wording import printable
     from plant_models.errors import InputError
 
@@ -85,7 +85,7 @@ def _design_lines(
 
 
 def _recording_lines(path: Path, assignments: list[str]) -> Iterator[str]:
-    from orchestrator.plants.recordings.listing import describe_recording
+    from orchestrator.plants.recordings.describe import describe_recording
     from plant_models.errors import InputError
 
     for assignment in assignments:

@@ -22,7 +22,7 @@ def export_command(
     ] = False,
 ) -> None:
     """Write a run's signals and estimates as one file; the suffix picks the format."""
-    from orchestrator.plants.recordings.export import export_run
+    from orchestrator.results.export.exporting import export_run
     from orchestrator.results.folder import RunFolder
 
     run = RunFolder(run_dir)

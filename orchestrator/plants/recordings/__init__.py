@@ -1,1 +1,1 @@
-"""Recorded files: reading those that people have, and writing ours."""
+"""Recorded files as the plant."""

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from orchestrator.plants.channels import ChannelMap
-from orchestrator.plants.recordings.formats.source import Column, Source
-from orchestrator.plants.recordings.formats.units import parse_unit, slug, split_ending
+from orchestrator.plants.recordings.readers.source import Column, Source
+from orchestrator.plants.recordings.readers.units import parse_unit, slug, split_ending
 from orchestrator.results.wording import some_of
 from orchestrator.scenario.channel_keys import UNMAPPED, Channel
 from orchestrator.scenario.model import Scenario

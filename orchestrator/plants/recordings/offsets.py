@@ -10,10 +10,10 @@ import numpy as np
 from orchestrator.plants.channels import Table
 from orchestrator.plants.recordings.columns import MappedColumns
 from orchestrator.plants.recordings.correlating import Gates, Voltage
-from orchestrator.plants.recordings.formats.source import Source
 from orchestrator.plants.recordings.matching import Match, match
 from orchestrator.plants.recordings.opening import Shift, file_shifts, open_sources
-from orchestrator.plants.recordings.tracks import Track, find_tracks
+from orchestrator.plants.recordings.readers.source import Source
+from orchestrator.plants.recordings.timebase.tracks import Track, find_tracks
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import Array, Block, as_floats
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from orchestrator.plants.channels import Table
-from orchestrator.plants.recordings.formats.source import Source
-from orchestrator.plants.recordings.formats.table import open_source
-from orchestrator.plants.recordings.formats.text import CODE_PAGES, LATIN_CODE_PAGES
+from orchestrator.plants.recordings.readers.source import Source
+from orchestrator.plants.recordings.readers.table import open_source
+from orchestrator.plants.recordings.readers.text.lines import CODE_PAGES, LATIN_CODE_PAGES
 from orchestrator.scenario.model import Scenario
 from plant_models.errors import InputError
 

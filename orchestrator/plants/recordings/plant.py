@@ -8,11 +8,11 @@ from pathlib import Path
 
 from orchestrator.plants.base import Plant, PlantReport
 from orchestrator.plants.recordings.columns import MappedColumns
-from orchestrator.plants.recordings.formats.source import Source
-from orchestrator.plants.recordings.grid import Grid
-from orchestrator.plants.recordings.joining import JoinedRows
 from orchestrator.plants.recordings.opening import file_shifts, open_sources
-from orchestrator.plants.recordings.resampling import resample
+from orchestrator.plants.recordings.readers.source import Source
+from orchestrator.plants.recordings.timebase.grid import Grid
+from orchestrator.plants.recordings.timebase.joining import JoinedRows
+from orchestrator.plants.recordings.timebase.resampling import resample
 from orchestrator.scenario.model import Scenario
 from orchestrator.scenario.recording_keys import RecordingSettings
 from orchestrator.signals import Block, join_blocks, lost_rows

@@ -6,7 +6,7 @@ import pyarrow.parquet
 import pytest
 import scipy.io
 
-from orchestrator.plants.recordings.listing import describe_recording
+from orchestrator.plants.recordings.describe import describe_recording
 from tests.orchestrator.plants.recordings.replaying import (
     NAMES,
     SCENARIO,

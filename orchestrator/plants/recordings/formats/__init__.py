@@ -1,1 +1,0 @@
-"""Each file format's reader and writer. `table.py` lists them."""

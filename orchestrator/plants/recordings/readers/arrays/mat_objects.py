@@ -1,0 +1,155 @@
+"""What SciPy and mat-io load from a MAT file, as a tree of variables."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from orchestrator.plants.recordings.readers.arrays.variables import (
+    Node,
+    Text,
+    Unread,
+    Variable,
+    number_of,
+    text_of,
+)
+
+
+def load_objects(path: Path, names: list[str] | None = None) -> dict[str, Node]:
+    """Load variables whole, with the time series, data sets and tables in them."""
+    from matio import load_from_mat
+
+    with warnings.catch_warnings(action="ignore"):  # about each class that it does not know
+        return _tree(load_from_mat(str(path), variable_names=names))
+
+
+def load_arrays(file: BinaryIO) -> dict[str, Node]:
+    """Load a file of version 5 to 7 whole, but for its objects."""
+    from scipy.io import loadmat
+
+    file.seek(0)
+    with warnings.catch_warnings(action="ignore"):  # it names every object None
+        return _tree(loadmat(file))
+
+
+def _tree(variables: dict[str, Any]) -> dict[str, Node]:
+    return {name: _node(each) for name, each in variables.items() if not name.startswith("__")}
+
+
+def _node(value: Any) -> Node:  # noqa: ANN401
+    if value is None:
+        return Text(())
+    if hasattr(value, "classname"):
+        return _object(value)
+    if type(value).__name__ in ("MatlabOpaque", "MatlabFunction"):  # SciPy's, with no contents
+        return Unread("a MATLAB object")
+    if hasattr(value, "columns"):
+        return _table(value)
+    if not isinstance(value, np.ndarray):
+        return Unread(f"a {type(value).__name__}")
+    if value.dtype.names:
+        items = value.ravel("F")
+        return _one_or_all([{key: _node(item[key]) for key in value.dtype.names} for item in items])
+    if value.dtype.kind == "O":
+        return _one_or_all([_node(item) for item in value.ravel("F")])
+    if value.dtype.kind in "UT":
+        return Text(tuple(map(str, value.ravel())))
+    return _numbers(value)
+
+
+def _numbers(values: Any) -> Node:  # noqa: ANN401
+    """An array in memory. Dates and durations become seconds."""
+    if values.dtype.kind in "mM":
+        seconds = (values - np.zeros((), values.dtype)) / np.timedelta64(1, "s")
+        return replace(Variable.of(seconds), unit="s")
+    if values.dtype.kind not in "biuf":
+        return Unread("complex" if values.dtype.kind == "c" else "not numbers")
+    matrix = values.squeeze() if values.ndim > 2 else values
+    return Variable.of(matrix) if matrix.ndim <= 2 else Unread("more than two dimensions")
+
+
+def _one_or_all(items: list[Node]) -> Node:
+    return items[0] if len(items) == 1 else items
+
+
+def _table(frame: Any) -> Node:  # noqa: ANN401
+    """A table or a timetable, which mat-io gives as a DataFrame."""
+    fields: dict[str, Node] = {}
+    if frame.index.dtype.kind in "mM":
+        fields["time"] = _numbers(np.asarray(frame.index.values))
+    for name in frame.columns:
+        values = np.asarray(frame[name].values)
+        fields[str(name)] = Text(()) if values.dtype.kind in "OUT" else _numbers(values)
+    return fields
+
+
+def _object(value: Any) -> Node:  # noqa: ANN401
+    """Simulink's containers lead to their time series. Other classes are not known."""
+    kind, own = value.classname, _properties(value)
+    if isinstance(getattr(value, "properties", None), np.ndarray):  # an array of objects
+        return _one_or_all([_node(item) for item in value.properties.ravel("F")])
+    if kind == "timeseries":
+        return _time_series(own)
+    if kind == "Simulink.SimulationOutput" and "Data" in own:
+        return _node(own["Data"])
+    if kind == "Simulink.SimulationData.Dataset":
+        storage = own.get("Storage", own.get("Storage_"))
+        if "MatFile" in getattr(storage, "classname", ""):
+            return Unread("a Dataset that was logged to file; load it in MATLAB and save it again")
+        elements = _property(storage, "Elements")
+        if (
+            elements := _property(storage, "Elements_") if elements is None else elements
+        ) is not None:
+            return _node(elements)
+    if kind.startswith("Simulink.SimulationData.") and "Values" in own:
+        values, name = _node(own["Values"]), _node(own.get("Name"))
+        if isinstance(values, dict) and "label" in values and text_of(name):
+            values["label"] = name
+        return values
+    return Unread(f"a {kind} object")
+
+
+def _properties(value: Any) -> dict[str, Any]:  # noqa: ANN401
+    """An object that saves itself leaves its properties in a structure called `any`."""
+    own = getattr(value, "properties", value)
+    if not isinstance(own, dict):
+        return {}
+    saved = own.get("any")
+    if isinstance(saved, np.ndarray) and saved.dtype.names and saved.size == 1:
+        return own | {key: saved.flat[0][key] for key in saved.dtype.names}
+    return own
+
+
+def _property(value: Any, *keys: str) -> Any:  # noqa: ANN401
+    for key in keys:
+        value = _properties(value).get(key)
+    return value
+
+
+def _time_series(own: dict[str, Any]) -> Node:
+    """Its values and times are in one of two places. Even times are only a start and a step."""
+
+    def filled(*places: tuple[str, ...]) -> Variable | None:
+        nodes = (_node(_property(own, *keys)) for keys in places)
+        return next((n for n in nodes if isinstance(n, Variable) and min(n.shape)), None)
+
+    values = filled(("Data_",), ("Storage_", "Data"))
+    times = filled(("Time_",), ("TimeInfo", "Time_"))
+    start_s, step_s, count = (
+        number_of(filled(("TimeInfo", key))) for key in ("Start_", "Increment_", "Length")
+    )
+    if values and times is None and step_s and count in values.shape:
+        times = Variable.of((start_s or 0.0) + step_s * np.arange(count))
+    if values is None or times is None:
+        return Unread("a timeseries without plain values and times")
+    unit = _property(own, "DataInfo", "Units")
+    return {
+        "time": replace(times, unit=text_of(_node(_property(own, "TimeInfo", "Units")))),
+        "values": values,
+        "label": Text(())
+        if (name := text_of(_node(own.get("Name")))) == "unnamed"
+        else Text((name,)),
+        "unit": _node(_property(unit, "Name") if hasattr(unit, "classname") else unit),
+    }

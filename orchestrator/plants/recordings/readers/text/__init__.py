@@ -1,0 +1,1 @@
+"""Readers of tables in text: CSV, LVM and PSCAD's output."""

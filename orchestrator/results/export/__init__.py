@@ -1,0 +1,1 @@
+"""Write a run as a file that other programs read."""
