@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -24,18 +25,40 @@ def is_built_in(kind: type) -> bool:
     return kind.__module__.startswith("estimator_node.")
 
 
+@dataclasses.dataclass
+class ComputeTime:
+    """The processor time of one estimator's updates. It is a clock's reading, and no state."""
+
+    seconds: float = 0.0
+    arm_samples: int = 0
+
+    @property
+    def per_sample_us(self) -> float | None:
+        """For one sample of one arm."""
+        return 1e6 * self.seconds / self.arm_samples if self.arm_samples else None
+
+
 def update_arms(
-    name: str, estimators: Sequence[Estimator], samples: Sequence[ArmSamples]
+    name: str, estimators: Sequence[Estimator], samples: Sequence[ArmSamples], spent: ComputeTime
 ) -> list[ArmEstimates]:
     """Our own filters only read their samples, so they share them and run side by side."""
+    times_s: list[float] = []
 
     def update(estimator: Estimator, own: ArmSamples) -> ArmEstimates:
-        return _called(name, estimator.update, own)
+        started_s = time.thread_time()  # unlike the wall's, it stands still while others run
+        estimates = _called(name, estimator.update, own)
+        times_s.append(time.thread_time() - started_s)
+        return estimates
 
     if not is_built_in(type(estimators[0])):
-        results = map(update, estimators, copy.deepcopy(samples))
-        return [_checked_copy(name, each, samples[0].gates.shape) for each in results]
-    return for_each_arm(update, samples[0].gates.size / _FILTERED_IN_A_MS, estimators, samples)
+        unchecked = map(update, estimators, copy.deepcopy(samples))
+        results = [_checked_copy(name, each, samples[0].gates.shape) for each in unchecked]
+    else:
+        expected_ms = samples[0].gates.size / _FILTERED_IN_A_MS
+        results = for_each_arm(update, expected_ms, estimators, samples)
+    spent.seconds += sum(times_s)
+    spent.arm_samples += len(samples) * len(samples[0].v_arm)
+    return results
 
 
 def health_of(name: str, estimator: Estimator) -> Health:

@@ -13,13 +13,25 @@ from numpy.typing import NDArray
 from estimator_node.balancer.balancer import Balancer
 from estimator_node.balancer.controllers import Controllers
 from estimator_node.cores import for_each_arm
-from estimator_node.estimator_calls import health_of, is_built_in, state_of, update_arms
+from estimator_node.estimator_calls import (
+    ComputeTime,
+    health_of,
+    is_built_in,
+    state_of,
+    update_arms,
+)
 from estimator_node.estimators.base import ArmEstimates, ArmSamples
 from estimator_node.estimators.registry import Registry
 from estimator_node.protection.monitor import ArmProtection
 from estimator_node.protection.settings import Alarm
 from estimator_node.protocol.frames import MAX_FRAME_BYTES, Arrays, Kind, Message, can_carry
-from estimator_node.protocol.payloads import COMMANDS, ESTIMATE_DTYPES, alarm_fields, estimate_key
+from estimator_node.protocol.payloads import (
+    COMMANDS,
+    COMPUTE_TIMES,
+    ESTIMATE_DTYPES,
+    alarm_fields,
+    estimate_key,
+)
 from estimator_node.protocol.sender import CHECKPOINT_PREFIX
 from estimator_node.settings import JobSettings
 from estimator_node.standing_alarms import StandingAlarms
@@ -60,6 +72,7 @@ class Job:
             name: [catalogue.estimators.create(name, setup, options) for setup in setups]
             for name, options in settings.estimators.items()
         }
+        self._spent = {name: ComputeTime() for name in self._estimators}
         self._protections = [ArmProtection(setup, settings.protection) for setup in setups]
         self._balancer = Balancer(settings, catalogue.controllers) if settings.balancer else None
         self.alarms = StandingAlarms(settings)
@@ -78,7 +91,9 @@ class Job:
     def answer(self, request: Message) -> Message:
         """The reply to `SAMPLES` or `REPORT`."""
         if request.kind is Kind.REPORT:
-            return Message(Kind.HEALTH, request.run, request.sequence, {"health": self._health()})
+            times_us = {name: each.per_sample_us for name, each in self._spent.items()}
+            report = {"health": self._health(), COMPUTE_TIMES: times_us}
+            return Message(Kind.HEALTH, request.run, request.sequence, report)
         started_s = time.perf_counter()
         arrays, alarms = self._process(request.arrays)
         fields: dict[str, Any] = {"compute_us": round((time.perf_counter() - started_s) * 1e6)}
@@ -104,7 +119,7 @@ class Job:
         samples = [ArmSamples.of_arm(signals, arm) for arm in range(shape[1])]
         arrays, results = {}, []
         for place, (name, estimators) in enumerate(self._estimators.items()):
-            results.append(update_arms(name, estimators, samples))
+            results.append(update_arms(name, estimators, samples, self._spent[name]))
             for quantity, dtype in ESTIMATE_DTYPES.items():
                 if getattr(results[-1][0], quantity) is not None:
                     array = arrays[estimate_key(place, quantity)] = np.empty(shape, dtype)

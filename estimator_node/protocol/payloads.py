@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, get_args
 
 import numpy as np
-from pydantic import TypeAdapter, ValidationError
+from pydantic import FiniteFloat, TypeAdapter, ValidationError
 
 from estimator_node.estimators.base import Health
 from estimator_node.protection.settings import FIRST_KINDS, Alarm, AlarmKind
@@ -20,10 +20,12 @@ ESTIMATE_DTYPES = {
     "capacitance_std_f": "<f4",
 }
 COMMANDS = "commands"
+COMPUTE_TIMES = "estimators_us"
 FIRST_SIGNALS = ("v_arm", "i_arm", "gates", "duty", "signed_offset", "level_adjustment")
 """Those that a node takes if it lists none, as the first release's does not."""
 
 _HEALTH = TypeAdapter(dict[str, dict[str, Health]])
+_TIMES = TypeAdapter(dict[str, FiniteFloat | None])
 
 
 def estimate_key(place: int, quantity: str) -> str:
@@ -73,6 +75,14 @@ def health_in(fields: Mapping[str, Any]) -> dict[str, dict[str, Health]]:
         return _HEALTH.validate_python(fields.get("health", {}))
     except ValidationError as error:
         raise RunError(f"the node sent a report of its health {_problem(error)}") from error
+
+
+def compute_times_in(fields: Mapping[str, Any]) -> dict[str, float | None]:
+    """By estimator, from a report of health. An earlier release's node sends none."""
+    try:
+        return _TIMES.validate_python(fields.get(COMPUTE_TIMES, {}))
+    except ValidationError as error:
+        raise RunError(f"the node sent computing times {_problem(error)}") from error
 
 
 def _problem(error: ValidationError) -> str:

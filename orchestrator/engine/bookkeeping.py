@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 
 from estimator_node import live_view
 from estimator_node.protocol.frames import Message
-from estimator_node.protocol.payloads import health_in, known_alarms
+from estimator_node.protocol.payloads import compute_times_in, health_in, known_alarms
 from orchestrator.engine.backlog import Backlog
 from orchestrator.engine.notices import Notices
 from orchestrator.engine.pacing import Pacer
@@ -83,6 +83,7 @@ class Bookkeeper:
         """How many samples have come from the plant, and how many of them have estimates."""
         self._exchanges = 0
         self._health = health_in(opening.greeting.fields)
+        self._compute_us: dict[str, float | None] = {}
         self._latency, self._transit = Latencies(), Latencies()
         self._in_real_time = plant.live or pacer is not None
         self._backlog = Backlog(plant, pacer, scenario.sample_hz)
@@ -124,6 +125,7 @@ class Bookkeeper:
 
     def add_health(self, report: Message) -> None:
         self._health = health_in(report.fields)
+        self._compute_us = compute_times_in(report.fields)
 
     def show_progress(self) -> None:
         self.keep_up()
@@ -205,6 +207,7 @@ class Bookkeeper:
                 name: {
                     "max_error_pct": None,
                     "rms_error_pct": None,
+                    "compute_us": self._compute_us.get(name),
                     "health": {
                         arm: each.figures for arm, each in self._health.get(name, {}).items()
                     },

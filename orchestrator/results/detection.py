@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from orchestrator.results.drifts import drifts
 from orchestrator.results.recorded import RecordedRun
-from orchestrator.results.truth import apply_change, changes, reach, values_at_start
+from orchestrator.results.truth import changes
 
 Fault = dict[str, Any]
 """Its `kind`, `arm`, `module`, `time_s` and `detection_delay_s`, as the summary lists them."""
 
 _LOOK_BACK_S = 1.0
 _VOLTAGE_KINDS = {"over-voltage": 1, "under-voltage": -1}
-_KINDS_OF_FALL = {"capacitance_f": "capacitance-loss", "leakage_ohm": "leakage"}
 _SENSOR_KINDS = {"voltage_sensor": "voltage-sensor", "current_sensor": "current-sensor"}
 _FAILED_SWITCH = ("upper-open", "lower-open", "shorted")  # a bypass is ordered, and is no fault
 
@@ -59,16 +59,13 @@ def _answers(alarm: dict[str, Any], fault: Fault) -> bool:
 
 def _injected(run: RecordedRun) -> Iterator[Fault]:
     """A change that mends a module, or is made in an arm that was not recorded, is no fault."""
-    values = {key: values_at_start(run, key) for key in _KINDS_OF_FALL}
     end_s = run.clock.time_s(run.estimated_samples - 1)
-    for event in changes(run):
-        if event.time_s >= end_s or event.arm not in (None, *run.arms):
-            continue
-        for key, kind in _KINDS_OF_FALL.items():
-            value = getattr(event, key)
-            if value is not None and (value < values[key][reach(run, event)]).any():
-                yield _fault(kind, event.arm, event.module, event.time_s)
-            apply_change(run, event, key, values[key])
+    events = [
+        each for each in changes(run) if each.time_s < end_s and each.arm in (None, *run.arms)
+    ]
+    for drift, time_s in drifts(run, events):
+        yield _fault(drift.kind, drift.arm, drift.module, time_s)
+    for event in events:
         if event.switch in _FAILED_SWITCH:
             yield _fault("switch-fault", event.arm, event.module, event.time_s)
         for key, kind in _SENSOR_KINDS.items():

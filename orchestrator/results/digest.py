@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from orchestrator.results import layout
+from orchestrator.results.convergence import note_strays
 from orchestrator.results.errors import ErrorSums, add_errors
 from orchestrator.results.recorded import RecordedRun
 from orchestrator.results.trend import Trend
@@ -34,6 +35,8 @@ class Digest:
     lost_samples: int = 0
     chapters: dict[int, dict[str, ErrorSums]] = field(default_factory=lambda: {0: {}})
     """By first sample, then by estimator."""
+    settled_at: dict[str, int] | None = field(default_factory=dict)
+    """As `note_strays` keeps it. An earlier release's digest has none."""
 
     @property
     def samples(self) -> int:
@@ -45,7 +48,10 @@ class Digest:
         for block in run.blocks(start, stop):
             self.trend.add(block, run.scenario.converter.rated_module_v)
             self.lost_samples += int(lost_rows(block).sum())
-            self._add_errors(block.rows(0, max(run.estimated_samples - block.first, 0)))
+            estimated = block.rows(0, max(run.estimated_samples - block.first, 0))
+            self._add_errors(estimated)
+            if self.settled_at is not None:
+                note_strays(self.settled_at, estimated, run.scenario)
         for rows in run.timing(start):
             if len(rows := rows[rows[:, 0] < self.samples]):
                 self.trend.add_timing(rows)
@@ -94,6 +100,7 @@ def save_digest(digest: Digest, folder: Path) -> None:
         "curves": list(trend.layers),
         "planned_start": digest.planned_start,
         "lost_samples": digest.lost_samples,
+        "settled_at": digest.settled_at,
         "chapters": [
             [first, {name: astuple(each) for name, each in sums.items()}]
             for first, sums in digest.chapters.items()
@@ -125,6 +132,8 @@ def _read(path: Path) -> Digest:
             for first, sums in facts["chapters"]
         }
         trend = Trend(most_bins, width, samples, layers)
-        return Digest(trend, facts["planned_start"], facts["lost_samples"], chapters)
+        return Digest(
+            trend, facts["planned_start"], facts["lost_samples"], chapters, facts.get("settled_at")
+        )
     except Exception as error:  # NumPy's and zipfile's parsers raise many kinds
         raise InputError(f"{path}: it is damaged: {error}") from error

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from orchestrator.results.capacitances import capacitance_figures, unknown_warning
+from orchestrator.results.convergence import convergence_s, note_strays
 from orchestrator.results.digest import Digest
 from orchestrator.results.errors import ErrorSums, add_errors
 from orchestrator.results.recorded import RecordedRun
@@ -44,15 +45,28 @@ def score(run: RecordedRun, digest: Digest | None) -> Scores:
             break
         add_errors(errors, block)
     last = run.read(max(stop - 1, 0), stop).estimates
-    estimators = {}
+    estimators, converged_s = {}, _convergence_s(run, digest)
     for name in run.scenario.estimator.names:
         sums = errors.get(name, ErrorSums())
         estimators[name] = _figures(run, sums) | capacitance_figures(run, last.get(name))
+        estimators[name]["convergence_s"] = converged_s.get(name) if sums.count else None
         if estimators[name]["capacitances_unknown"]:
             warnings.append(unknown_warning(run, name, last[name]))
         if sums.diverged:
             warnings.append(f"{name} diverged, so it has no score: its estimates are not finite")
     return Scores(first, estimators, warnings)
+
+
+def _convergence_s(run: RecordedRun, digest: Digest | None) -> dict[str, float | None]:
+    """By estimator. Unlike the errors, it looks at the run from its first sample."""
+    earlier, unread = ({}, 0) if digest is None else (digest.settled_at, digest.samples)
+    if earlier is None or run.read(0, 0).v_cap is None:
+        return {}
+    settled_at, stop = dict(earlier), run.estimated_samples
+    for block in run.blocks(unread, stop):
+        note_strays(settled_at, block, run.scenario)
+    names = run.scenario.estimator.names
+    return {name: convergence_s(settled_at.get(name, 0), stop, run.scenario) for name in names}
 
 
 def _figures(run: RecordedRun, sums: ErrorSums) -> dict[str, Any]:

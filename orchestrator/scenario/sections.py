@@ -34,6 +34,8 @@ class Scoring(Section):
     """`[scoring]`. Without `start_s`, errors are taken over the second half of the run."""
 
     start_s: NonNegative | None = None
+    convergence_band_pct: Positive = 2.0
+    """Of the rated module voltage. An estimator has converged once its errors stay within it."""
 
 
 class Outage(Section):

@@ -11,7 +11,9 @@ def test_a_run_folder_brings_its_own_scenario(in_process, tmp_path):
     first = in_process("prototype", {"duration_s": 0.1})
     again = run(plant=first.path, out=tmp_path, **HERE)
     assert again.scenario == first.scenario
-    assert again.summary["estimators"] == first.summary["estimators"]
+    scores, replayed = (each.summary["estimators"]["edge-aware"] for each in (first, again))
+    assert min(scores.pop("compute_us"), replayed.pop("compute_us")) >= 0  # a clock's readings
+    assert replayed == scores
 
 
 def test_any_other_plant_is_warned_of_and_borrows_no_truth(in_process, tmp_path):

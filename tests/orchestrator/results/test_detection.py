@@ -60,6 +60,38 @@ def test_a_change_is_judged_against_what_went_before(tmp_path):
     assert [fault["time_s"] for fault in found] == [0.03, 0.04]
 
 
+def drift(key, values):
+    return [THERE | {"time_s": 0.002 * step, key: each} for step, each in enumerate(values, 1)]
+
+
+FADING = drift("capacitance_f", [0.01 - 0.00012 * step for step in range(1, 41)])
+
+
+@pytest.mark.parametrize(
+    ("events", "alarm_s", "expected"),
+    [
+        (FADING, 0.03, (0.018, 0.012)),  # its ninth step is the first past 10 %
+        (FADING, 0.01, (0.002, 0.008)),
+        (FADING, None, (0.018, None)),
+        (FADING[:5], None, (0.002, None)),
+        (drift("leakage_ohm", [900.0, 500.0, 600.0, 190.0, 100.0]), 0.03, (0.008, 0.022)),
+    ],
+)
+def test_a_drift_is_one_fault_from_the_step_that_passes_the_limit(
+    tmp_path, events, alarm_s, expected
+):
+    kind = "leakage" if "leakage_ohm" in events[0] else "capacitance-loss"
+    (fault,) = faults_of(tmp_path, events, [alarm(kind, alarm_s, module=2)] * bool(alarm_s))
+    assert (fault["time_s"], fault["detection_delay_s"]) == pytest.approx(expected)
+
+
+def test_a_fault_that_was_mended_or_whose_alarm_cleared_can_come_again(tmp_path):
+    events = drift("capacitance_f", [0.005, 0.01, 0.005, 0.0099, 0.005])
+    alarms = [alarm("capacitance-loss", t, module=2, active=t < 0.009) for t in (0.007, 0.009)]
+    found = faults_of(tmp_path, events, alarms)
+    assert [fault["time_s"] for fault in found] == pytest.approx([0.002, 0.006, 0.01])
+
+
 def test_the_slowest_counts_and_an_undetected_fault_leaves_none(tmp_path):
     events = [
         {"time_s": 0.01, "voltage_sensor": "frozen"},

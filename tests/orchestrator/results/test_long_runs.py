@@ -65,6 +65,7 @@ def test_scores_cover_the_deleted_samples(tmp_path, overrides, expected_samples,
     errors_pct, scores = 1000 / np.arange(scored + 1, 10_001), run.summary["estimators"][NAME]
     assert scores["max_error_pct"] == pytest.approx(errors_pct[0])
     assert scores["rms_error_pct"] == pytest.approx(np.sqrt(np.mean(errors_pct**2)))
+    assert scores["convergence_s"] == 0.499  # from there on, 1000 / (k + 1) is within 2 V
     run.summary["status"] = "complete"
     with pytest.raises(AssertionError, match="in a sample that was not kept"):
         assert_error_below(run, 0.01)
@@ -188,6 +189,7 @@ def test_a_real_run_has_the_scores_and_the_samples_of_one_that_keeps_all(in_proc
     assert_same_estimates(run, whole)
     for key in ("samples", "lost_samples", "scored_from_s", "balance"):
         assert run.summary[key] == pytest.approx(whole.summary[key])
+    del whole.summary["estimators"]["edge-aware"]["compute_us"]  # a clock's reading
     for key, value in whole.summary["estimators"]["edge-aware"].items():
         same = pytest.approx(value) if isinstance(value, float) else value
         assert run.summary["estimators"]["edge-aware"][key] == same

@@ -28,7 +28,30 @@ def test_errors_are_those_of_the_second_half(tmp_path):
         "capacitance_std_pct": None,
         "capacitance_within_3_std_share": None,
         "capacitances_unknown": None,
+        "convergence_s": None,
     }
+
+
+@pytest.mark.parametrize(
+    ("last_stray", "error_v", "overrides", "expected_s"),
+    [
+        (36, 2.0, {}, 0.0),
+        (36, -2.1, {}, 0.037),
+        (36, np.nan, {}, 0.037),
+        (36, 4.0, {"scoring.convergence_band_pct": 5.0}, 0.0),
+        (899, 3.0, {}, 0.9),
+        (900, 3.0, {}, None),  # it holds for less than a tenth of the run
+        (899, 3.0, {"modulation.output_hz": 5.0}, None),  # and here for less than a cycle
+    ],
+)
+def test_convergence_ends_after_the_last_error_outside_the_band(
+    tmp_path, last_stray, error_v, overrides, expected_s
+):
+    true_v, estimate_v = filled(1000, 100), filled(1000, 100)
+    estimate_v[[5, last_stray], 1, 0] += error_v
+    true_v[:, 0, 1] = np.nan  # a module with no probe
+    run = recorded(tmp_path, true_v, {"voltage_v": estimate_v}, overrides=overrides)
+    assert scores_of(run)["convergence_s"] == expected_s
 
 
 def test_errors_add_up_over_the_blocks_of_a_long_run(tmp_path):
