@@ -33,7 +33,7 @@ _CUT_OFF = "the run was cut off, or is still going"
 
 
 class Sent(NamedTuple):
-    """A block on its way to the node. The times are by `time.monotonic`."""
+    """A block on its way to the node. The times are by `time.perf_counter`."""
 
     first: int
     samples: int
@@ -87,7 +87,7 @@ class Bookkeeper:
         self._latency, self._transit = Latencies(), Latencies()
         self._in_real_time = plant.live or pacer is not None
         self._backlog = Backlog(plant, pacer, scenario.sample_hz)
-        self._started_s = self._kept_up_s = time.monotonic()
+        self._started_s = self._kept_up_s = time.perf_counter()
         self._ended_s: float | None = None
         summary = self._summary("interrupted", _CUT_OFF, 0)
         self._recorder = Recorder(opening.folder, scenario, summary, plant.samples)
@@ -134,7 +134,7 @@ class Bookkeeper:
 
     def keep_up(self) -> None:
         """Call it often; it acts a few times a second."""
-        if (now_s := time.monotonic()) - self._kept_up_s < UPKEEP_PERIOD_S:
+        if (now_s := time.perf_counter()) - self._kept_up_s < UPKEEP_PERIOD_S:
             return
         self._kept_up_s = now_s
         self._recorder.flush()
@@ -147,7 +147,7 @@ class Bookkeeper:
         self._announce("running")
 
     def stop_clock(self) -> None:
-        self._ended_s = self._ended_s or time.monotonic()
+        self._ended_s = self._ended_s or time.perf_counter()
 
     def close(self, status: Status, error: str | None) -> tuple[Run, RunError | None]:
         """Score the run and write its summary. The error is that of a disk that took too little."""
@@ -201,7 +201,7 @@ class Bookkeeper:
             **self._facts,
             "samples": self.taken,
             "lost_samples": lost_samples,
-            "wall_s": (self._ended_s or time.monotonic()) - self._started_s,
+            "wall_s": (self._ended_s or time.perf_counter()) - self._started_s,
             "warnings": list(filter(None, warnings)),
             "estimators": {
                 name: {

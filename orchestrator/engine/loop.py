@@ -97,7 +97,7 @@ class RunLoop:
 
     async def _advance(self, until: float, *, keep: bool) -> None:
         """Take samples up to number `until`, and wait for their estimates."""
-        books, yielded_s = self._books, time.monotonic()
+        books, yielded_s = self._books, time.perf_counter()
         if self._pacer:
             self._pacer.start()
         while books.taken < until and not self._plant_ended:
@@ -113,9 +113,9 @@ class RunLoop:
                 self._send(block, keep)
             self._take_replies()
             books.show_progress()
-            if time.monotonic() - yielded_s > _YIELD_PERIOD_S:  # or Ctrl-C might never be seen
+            if time.perf_counter() - yielded_s > _YIELD_PERIOD_S:  # or Ctrl-C might never be seen
                 await asyncio.sleep(0)
-                yielded_s = time.monotonic()
+                yielded_s = time.perf_counter()
         await self._drain()
 
     async def _read(self, most: int) -> Block | None:
@@ -151,14 +151,14 @@ class RunLoop:
         Queued one by one, they would leave it ever further behind. A block that could not leave
         yet gathers until it is full. Then it goes: the rig is recorded even if the node is gone.
         """
-        latest_s = time.monotonic() + _LONGEST_GATHER_S
+        latest_s = time.perf_counter() + _LONGEST_GATHER_S
         while self._in_flight and self._plant.unread < self._longest_block:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_GATHER_S):
                     await self._link.wait()
             self._take_replies()
             can_leave = len(self._in_flight) < self._scenario.link.blocks_in_flight
-            if can_leave or time.monotonic() > latest_s:
+            if can_leave or time.perf_counter() > latest_s:
                 break
         if self._closed_loop:
             self._closed_loop.apply(self._books.taken)
@@ -167,7 +167,7 @@ class RunLoop:
     def _send(self, block: Block, keep: bool) -> None:
         if self._impairment:
             block = self._impairment.lose(block)
-        now_s = time.monotonic()
+        now_s = time.perf_counter()
         taken_s = (self._pacer or self._plant).taken_at_s(block.first) or now_s
         self._books.add_signals(block)
         sent = Sent(block.first, len(block), taken_s, now_s)

@@ -14,9 +14,9 @@ class Pacer:
         """Blocks that were ready only after the next one was due."""
 
     def start(self) -> float:
-        """Start the clock, unless it is going. Returns when it started, by `time.monotonic`."""
+        """Start the clock, unless it is going. Returns when it started, by `time.perf_counter`."""
         if self._start_s is None:
-            self._start_s = time.monotonic()
+            self._start_s = time.perf_counter()
         return self._start_s
 
     def taken_at_s(self, sample: int) -> float:
@@ -27,10 +27,12 @@ class Pacer:
         """How many samples a rig would have taken by now."""
         if self._start_s is None:
             return 0
-        return int((time.monotonic() - self._start_s) * self._sample_hz)
+        return int((time.perf_counter() - self._start_s) * self._sample_hz)
 
     async def release(self, first: int, samples: int) -> None:
-        early_s = self.taken_at_s(first + samples - 1) - time.monotonic()
+        due_s = self.taken_at_s(first + samples - 1)
+        early_s = due_s - time.perf_counter()
         self.overruns += -early_s > samples / self._sample_hz
-        if early_s > 0:
+        while early_s > 0:  # on Windows, a sleep may end a whole tick of 16 ms early
             await asyncio.sleep(early_s)
+            early_s = due_s - time.perf_counter()

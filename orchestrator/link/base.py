@@ -9,7 +9,7 @@ from estimator_node.protocol.frames import Arrays, Kind, Message
 
 
 class Reply(NamedTuple):
-    """A node's answer, and when it came by `time.monotonic`."""
+    """A node's answer, and when it came by `time.perf_counter`."""
 
     message: Message
     arrived_s: float

@@ -156,7 +156,7 @@ class RemoteLink(NodeLink):
     def _receive(self, _topic: str, payload: bytes) -> None:
         if self._failure:
             return
-        arrived_s, traffic = time.monotonic(), self._traffic
+        arrived_s, traffic = time.perf_counter(), self._traffic
         traffic.largest_reply_bytes = max(traffic.largest_reply_bytes, len(payload))
         try:
             message = decode(payload)
@@ -206,11 +206,11 @@ class RemoteLink(NodeLink):
         self._wake()
 
     async def _watch(self) -> None:
-        last_s = time.monotonic()
+        last_s = time.perf_counter()
         try:
             while True:
                 await asyncio.sleep(_TICK_S)
-                now_s = time.monotonic()
+                now_s = time.perf_counter()
                 self._sender.tick(min(now_s - last_s, _LONGEST_TICK_S))
                 last_s = now_s
                 self._transmit()

@@ -45,7 +45,10 @@ class Plant(ABC):
         return 0
 
     def taken_at_s(self, sample: int) -> float | None:
-        """When a live plant took a sample of the last block, by `time.monotonic`."""
+        """When a live plant took a sample of the last block, by `time.perf_counter`.
+
+        That is the clock of all timing: on Windows, `time.monotonic` ticks only every 16 ms.
+        """
         return None
 
     def set_inputs(self, values: Mapping[str, float]) -> None:

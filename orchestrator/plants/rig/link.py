@@ -22,7 +22,7 @@ class RigLink(ABC):
     def send(self, values: Table, safe: Table, expires_s: float) -> None:
         """Send a command, and undertake to send `safe` when the link closes.
 
-        If the command has not left by `expires_s` on the monotonic clock, `safe` goes in its place.
+        If the command has not left by `expires_s` on `time.perf_counter`, `safe` goes in its place.
         """
 
     @abstractmethod

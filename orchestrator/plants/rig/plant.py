@@ -67,7 +67,7 @@ class RigPlant(Plant):
         self._rate = RateCheck(self.label, self._hz)
         self._loss = LossPattern(self._hz)
         self._lock = threading.Lock()
-        self._now_s = time.monotonic()
+        self._now_s = time.perf_counter()
         """All that came before this time has been placed, so a busy machine is not a late rig."""
         self._first_read_s: float | None = None
         self._failure: Exception | None = None
@@ -83,7 +83,7 @@ class RigPlant(Plant):
             with self._lock:
                 self._rate.check_first()
             return None
-        self._first_read_s = self._first_read_s or time.monotonic()
+        self._first_read_s = self._first_read_s or time.perf_counter()
         loop, woken = asyncio.get_running_loop(), asyncio.Event()
         try:
             while True:
@@ -210,7 +210,7 @@ class RigPlant(Plant):
         key = "connect_timeout_s" if newest is None else "silence_timeout_s"
         since_s = (self._first_read_s or 0) if newest is None else newest.at_s
         timeout_s = getattr(settings, key)
-        if max(self._now_s, time.monotonic() - _LINK_GRACE_S) < since_s + timeout_s:
+        if max(self._now_s, time.perf_counter() - _LINK_GRACE_S) < since_s + timeout_s:
             return 0
         if waiting := self._buffer.ready(most, np.inf, 0):
             return waiting

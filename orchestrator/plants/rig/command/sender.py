@@ -27,7 +27,7 @@ class CommandSender:
         with self._changed:
             if self._failure or self._stopped:
                 raise self._failure or RunError("the link to the rig is closed")
-            self.governor.request(values, time.monotonic(), age_s)
+            self.governor.request(values, time.perf_counter(), age_s)
             self._send_due()
             self._changed.notify()
 
@@ -53,7 +53,7 @@ class CommandSender:
         self._thread.join(5)
 
     def _send_due(self) -> None:
-        if self._link.can_send() and (command := self.governor.next(time.monotonic())):
+        if self._link.can_send() and (command := self.governor.next(time.perf_counter())):
             values = self.frame.to_rig(command.number, command.values)
             # A run that is suspended just here must not send this step of a ramp when it goes on.
             self._link.send(values, self._safe, command.sent_s + self.governor.stall_s)
@@ -66,5 +66,5 @@ class CommandSender:
                 except RunError as error:
                     self._failure = error
                     return
-                wait_s = self.governor.due_s() - time.monotonic()
+                wait_s = self.governor.due_s() - time.perf_counter()
                 self._changed.wait(min(max(wait_s, 0), 1) if self._link.can_send() else REPEAT_S)

@@ -98,7 +98,7 @@ class UdpPort(Port):
             )
         # A closed port answers with a refusal; another host sends only one of those a second.
         answer_s, retry_s = (0.001, 0.02) if self._local else (0.05, 1.1)
-        deadline_s = time.monotonic() + self._url.settings.connect_timeout_s
+        deadline_s = time.perf_counter() + self._url.settings.connect_timeout_s
         while True:
             try:
                 self._socket.send(frame)
@@ -107,7 +107,7 @@ class UdpPort(Port):
             except BlockingIOError:
                 return True
             except OSError:
-                if time.monotonic() > deadline_s:
+                if time.perf_counter() > deadline_s:
                     self.unsent_frames += 1
                     return False
                 time.sleep(retry_s)
@@ -156,8 +156,8 @@ class TcpPort(Port):
         self._unsent, self._unread = bytearray(), b""
 
     def start(self, frame: bytes) -> bool:
-        deadline_s = time.monotonic() + self._url.settings.connect_timeout_s
-        while self._connection() is None and time.monotonic() < deadline_s:
+        deadline_s = time.perf_counter() + self._url.settings.connect_timeout_s
+        while self._connection() is None and time.perf_counter() < deadline_s:
             time.sleep(0.005)
         self.send([frame])
         return self._client is not None
@@ -196,13 +196,13 @@ class TcpPort(Port):
     def finish(self) -> None:
         if (client := self._client) is None:
             return
-        deadline_s = time.monotonic() + _PARTING_S
+        deadline_s = time.perf_counter() + _PARTING_S
         with contextlib.suppress(OSError):
             client.settimeout(_PARTING_S)
             client.sendall(self._unsent)
             # Closing with commands unread resets the connection, and may discard samples.
             client.shutdown(socket.SHUT_WR)
-            while client.recv(65_536) and time.monotonic() < deadline_s:
+            while client.recv(65_536) and time.perf_counter() < deadline_s:
                 pass
 
     def close(self) -> None:
@@ -211,10 +211,10 @@ class TcpPort(Port):
             self._server.close()
 
     def _connection(self) -> socket.socket | None:
-        if self._client is None and time.monotonic() >= self._retry_at_s:
+        if self._client is None and time.perf_counter() >= self._retry_at_s:
             with contextlib.suppress(OSError):
                 if self._server is None:
-                    self._retry_at_s = time.monotonic() + _RETRY_S
+                    self._retry_at_s = time.perf_counter() + _RETRY_S
                     self._client = socket.create_connection(self._run, _RETRY_S / 2, self._own)
                 else:
                     self._client = self._server.accept()[0]

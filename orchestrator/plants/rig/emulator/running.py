@@ -84,18 +84,18 @@ class Emulator:
     def start(self) -> bool:
         """Wait for the other side, and say whether it came. The clock starts either way."""
         met = self._port.start(self._frames(self._per_frame)[0])
-        self._start_s = time.monotonic() - self._source.done / self._hz
+        self._start_s = time.perf_counter() - self._source.done / self._hz
         return met
 
     def run(self) -> None:
         source, step = self._source, self._step
         while source.done != self.samples:
             self._wait_until(self._due_s(min(source.done + step, self.samples or math.inf)))
-            now_s, first = time.monotonic(), source.done
+            now_s, first = time.perf_counter(), source.done
             steps_due = int(((now_s - self._start_s) * self._hz - first) / step)
             frames = self._frames(step * min(max(steps_due, 1), _CATCH_UP_STEPS))
             self._send(frames, first // self._per_frame, now_s)
-            sent_s = time.monotonic()
+            sent_s = time.perf_counter()
             for end in range(first + step, source.done + step, step):
                 late_s = sent_s - self._due_s(min(end, source.done))
                 self.lateness.add(late_s)
@@ -145,7 +145,7 @@ class Emulator:
     def _wait_until(self, until_s: float) -> None:
         """Meanwhile, send the frames that jitter held back."""
         while True:
-            now_s, delayed, leaving = time.monotonic(), self._delayed, []
+            now_s, delayed, leaving = time.perf_counter(), self._delayed, []
             while delayed and delayed[0][0] <= now_s:
                 leaving.append(heapq.heappop(delayed)[2])
             if leaving:

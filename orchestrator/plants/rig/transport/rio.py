@@ -92,14 +92,14 @@ class RioLink(RigLink):
                 self._session.run()
             stack.pop_all()
         self._joined_running = running
-        self._polled_s = time.monotonic()
+        self._polled_s = time.perf_counter()
 
     def receive(self) -> tuple[list[Arrival], float]:
         time.sleep(_POLL_S)
         with self._turn(), self._reported("cannot read its FIFO"):
             if self._closed:
                 raise RunError(f"{self._url.label}: the link is closed")
-            at_s, self._polled_s = self._polled_s, time.monotonic()
+            at_s, self._polled_s = self._polled_s, time.perf_counter()
             # Asking only for what is there, a read never times out.
             waiting = self._fifo.read(0, timeout_ms=0).elements_remaining
             data = self._fifo.read(min(waiting, _MOST_ELEMENTS), timeout_ms=0).data
@@ -122,7 +122,7 @@ class RioLink(RigLink):
             self._safe = safe
             if self._commands and self._commands.number_place is None:
                 self._written.clear()  # the FPGA can then see a write by clearing the control
-            self._write(values if time.monotonic() < expires_s else safe)
+            self._write(values if time.perf_counter() < expires_s else safe)
 
     def explain_silence(self) -> str:
         if self._aligner.skipped_elements > 4 * self._layout.width:

@@ -88,7 +88,7 @@ class Pump(ABC):
         while message is not None:
             command, safe, destination, expires_s = message
             try:
-                self.send(command if time.monotonic() < expires_s else safe, destination)
+                self.send(command if time.perf_counter() < expires_s else safe, destination)
             except OSError as error:
                 with contextlib.suppress(queue.Full):
                     self._batches.put_nowait((0.0, [("unsent", 0.0, None, str(error))], 0))

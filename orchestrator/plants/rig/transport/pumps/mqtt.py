@@ -31,10 +31,10 @@ class MqttPump(Pump):
         self._samples.connect()
 
     def receive(self) -> None:
-        trouble, drained_s = None, time.monotonic()
+        trouble, drained_s = None, time.perf_counter()
         while True:
             time.sleep(self._gather_s)
-            at_s, drained_s = drained_s, time.monotonic()
+            at_s, drained_s = drained_s, time.perf_counter()
             frames = [self._messages.popleft() for _ in range(len(self._messages))]
             events: list[Event] = [("data", at_s, None, frames)] if frames else []
             if (now := self._samples.trouble) != trouble:
@@ -46,8 +46,11 @@ class MqttPump(Pump):
         if self._commands is None:
             self._commands = MqttClient(self._broker, will=destination)
             self._commands.connect_soon()
-            self._commands_since_s = time.monotonic()
-        if not self._commands.trouble or time.monotonic() > self._commands_since_s + _CONNECTING_S:
+            self._commands_since_s = time.perf_counter()
+        if (
+            not self._commands.trouble
+            or time.perf_counter() > self._commands_since_s + _CONNECTING_S
+        ):
             self._commands.publish(destination[0], frame)
 
     def send_last(self, frame: bytes, destination: Destination) -> None:

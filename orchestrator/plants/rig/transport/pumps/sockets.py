@@ -76,7 +76,7 @@ class SocketPump(Pump):
             self._socket.setblocking(False)
 
     def receive(self) -> None:
-        drained_s = time.monotonic()
+        drained_s = time.perf_counter()
         while True:
             if self._server is not None:
                 self._accept(self._server)
@@ -88,8 +88,8 @@ class SocketPump(Pump):
             at_s = max(drained_s, self._connected_s)
             if not select.select([link], [], [], 0)[0]:
                 select.select([link], [], [], IDLE_S)
-                at_s = time.monotonic()
-            started_s = time.monotonic()
+                at_s = time.perf_counter()
+            started_s = time.perf_counter()
             events, size, drained = self._drain(link, at_s)
             drained_s = started_s if drained else at_s
             self.post(drained_s, events, size)
@@ -108,8 +108,8 @@ class SocketPump(Pump):
             raise OSError("the rig does not read its commands")
 
     def send_last(self, frame: bytes, destination: Address | None) -> None:
-        deadline_s = time.monotonic() + _DEAD_S
-        while self._socket is None and time.monotonic() < deadline_s:  # it may connect again
+        deadline_s = time.perf_counter() + _DEAD_S
+        while self._socket is None and time.perf_counter() < deadline_s:  # it may connect again
             time.sleep(IDLE_S)
         send_last_frame(self._socket, frame, destination)
 
@@ -123,7 +123,7 @@ class SocketPump(Pump):
         except OSError as error:
             link.close()
             cause = f"cannot connect: {error.strerror or error}"
-            self.post(time.monotonic(), [("down", 0.0, None, cause)])
+            self.post(time.perf_counter(), [("down", 0.0, None, cause)])
             time.sleep(RETRY_S)
         else:
             self._adopt(link)
@@ -132,13 +132,15 @@ class SocketPump(Pump):
         old = self._socket
         if not select.select([server], [], [], 0 if old else IDLE_S)[0]:
             if old is None:
-                self.post(time.monotonic(), [])
+                self.post(time.perf_counter(), [])
             return
         with contextlib.suppress(OSError):
             link, sender = server.accept()
             self._rig = self._rig or sender[0]
             # A rig that lost its power never closed its old connection.
-            if sender[0] == self._rig and not (old and time.monotonic() - self._heard_s < _DEAD_S):
+            if sender[0] == self._rig and not (
+                old and time.perf_counter() - self._heard_s < _DEAD_S
+            ):
                 self._adopt(link)
                 if old:
                     _hang_up(old)
@@ -153,7 +155,7 @@ class SocketPump(Pump):
             with contextlib.suppress(OSError):  # the run has ended
                 socket.send_fds(self._copies, [b"."], [link.fileno()])
         self._socket = link
-        self._heard_s = self._connected_s = time.monotonic()
+        self._heard_s = self._connected_s = time.perf_counter()
         self.post(self._connected_s, [("up", 0.0, None, None)])
 
     def _drain(self, link: socket.socket, at_s: float) -> tuple[list[Event], int, bool]:

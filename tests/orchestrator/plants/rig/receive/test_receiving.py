@@ -214,13 +214,13 @@ async def test_a_cancelled_read_loses_nothing_and_a_short_block_comes_in_time():
     url = free_url("udp", OPAL)
     async with listening(url, scenario_of(10**6)) as plant:
         with udp_rig(url) as rig:
-            before_s = time.monotonic()
+            before_s = time.perf_counter()
             rig.send(b"".join(opal(k, sample(k)) for k in range(7)))
             for _ in range(3):
                 with pytest.raises(TimeoutError):
                     await asyncio.wait_for(plant.read(10**6), 0.01)
         assert_samples(await plant.read(100), range(7))
-        assert before_s - 5 < plant.taken_at_s(6) <= time.monotonic()
+        assert before_s - 5 < plant.taken_at_s(6) <= time.perf_counter()
         assert plant.taken_at_s(7) is None
 
 
