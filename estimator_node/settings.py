@@ -8,6 +8,7 @@ from estimator_node.estimators.base import ArmSetup, LearntModules
 from estimator_node.protection.settings import ProtectionSettings
 from plant_models.parameters import (
     Converter,
+    HasSensors,
     Modulation,
     NonNegative,
     Positive,
@@ -38,7 +39,7 @@ class BalancerSettings(Section):
         return max(round(self.period_s * sample_hz), 1)
 
 
-class JobSettings(Section):
+class JobSettings(Section, HasSensors):
     """The nameplate, the modulation, and what to compute."""
 
     sample_hz: SampleRate
@@ -63,14 +64,12 @@ class JobSettings(Section):
             raise ValueError(f"arms must be different ones of {self.converter.arms}")
         if self.voltage_groups > self.converter.modules:
             raise ValueError("sensors.voltage_groups must be at most converter.modules")
+        for arm in self.arms:
+            self.setup(arm)  # its own sensor keys must agree with the shared ones
         lengths = {len(values) for arm in self.learnt.values() for _, values in arm}
         if lengths - {self.converter.modules}:
             raise ValueError("learnt must have one value for each module")
         return self
-
-    @property
-    def voltage_groups(self) -> int:
-        return self.sensors.voltage_groups if self.sensors else 1
 
     @property
     def max_block_samples(self) -> int:
@@ -85,6 +84,6 @@ class JobSettings(Section):
             sample_hz=self.sample_hz,
             converter=self.converter,
             modulation=self.modulation,
-            sensors=self.sensors,
+            sensors=self.sensors and self.sensors.of_arm(arm),
             learnt=self.learnt.get(arm),
         )

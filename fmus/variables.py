@@ -8,7 +8,15 @@ from operator import attrgetter
 from typing import Any, get_args
 
 from plant_models.control import MAX_SCHEDULE_POINTS
-from plant_models.parameters import MAX_LAG_S, CarrierOrder, Latch, ModulationKind
+from plant_models.parameters import (
+    MAX_LAG_S,
+    CarrierOrder,
+    Latch,
+    ModulationKind,
+    Sensor,
+    SensorKind,
+    VoltageAcross,
+)
 from plant_models.signals import SIGNALS, Per, Signal
 from plant_models.truth import Circuit
 
@@ -38,14 +46,16 @@ class Variable:
     role: Role
     unit: str
     description: str
-    source: str | Callable[[Circuit], float] | None = None
+    source: str | Callable[[Circuit], float | list[float]] | None = None
     """The start value's path in a `Circuit`, or its key among the true module values."""
     least: float = 0.0
     most: float = _HUGE
     per: Per = "converter"
     """What the row is repeated for, as in `Signal.per`."""
     member: str = ""
-    """Its place in the C struct `Settings`, if that is not its name; once expanded, in `State`."""
+    """Its place in the C struct `Settings`, if that is not its name; once expanded, in `State`.
+
+    The indices go at its end, or in place of `[]`."""
     start: float = 0.0
     """Also where the source is absent from the circuit."""
 
@@ -65,15 +75,31 @@ def _choice(name: str, what: str, path: str, options: object) -> Variable:
     return _V(name, _R.FIXED, "1", f"{what}: {listed}", place, most=len(values) - 1)
 
 
-def _sensor(name: str) -> Iterator[Variable]:
-    """The chain of the voltage sensors, or of the current sensors."""
+def _sensor(kind: SensorKind) -> Iterator[Variable]:
+    """The chain of the voltage or current sensors: for all arms, and then each arm's own."""
+    name, unit = f"{kind}_sensor", "V" if kind == "voltage" else "A"
 
-    def range_end(place: int) -> Callable[[Circuit], float]:
-        return lambda circuit: (getattr(circuit, name).range or [0.0, 0.0])[place]
+    def value(sensor: Sensor, key: str) -> float:
+        lowest, highest = sensor.range or (0.0, 0.0)
+        return float((dict(sensor) | {"lowest": lowest, "highest": highest})[key])
 
-    unit = "V" if name == "voltage_sensor" else "A"
+    def shared(key: str) -> Callable[[Circuit], float]:
+        return lambda circuit: value(getattr(circuit, name), key)
+
+    def chains(circuit: Circuit) -> list[Sensor]:
+        return [circuit.arm_sensor(arm, kind) for arm in circuit.converter.arms]
+
+    def own(key: str) -> Callable[[Circuit], list[float]]:
+        return lambda circuit: [value(sensor, key) for sensor in chains(circuit)]
+
+    def differs(circuit: Circuit) -> list[float]:
+        return [sensor != getattr(circuit, name) for sensor in chains(circuit)]
+
     # fmt: off
     rows = (
+        _V("tail_share", _R.FIXED, "1", "Share by which a step reads too high at first", None,
+           -0.5, 0.5),
+        _V("tail_s", _R.FIXED, "s", "Time constant with which that fades", None, 1e-6, 1),
         _V("ringing_share", _R.FIXED, "1", "Share of each step that overshoots and rings", most=2),
         _V("ringing_hz", _R.FIXED, "Hz", "Frequency of that ringing"),
         _V("ringing_decay_s", _R.FIXED, "s", "Time constant of that ringing", most=MAX_LAG_S),
@@ -84,15 +110,20 @@ def _sensor(name: str) -> Iterator[Variable]:
         _V("average_order", _R.FIXED, "1", "How often that mean is applied", None, 1, 5),
         _V("delay_s", _R.FIXED, "s", "Delay", most=MAX_LAG_S),
         _V("gain", _R.FIXED, "1", "Gain"),
-        _V("lowest", _R.FIXED, unit, "Lowest reading", range_end(0), -_HUGE),
+        _V("lowest", _R.FIXED, unit, "Lowest reading", None, -_HUGE),
         _V("highest", _R.FIXED, unit, "Highest reading; no range unless it is above the lowest",
-           range_end(1), -_HUGE),
+           None, -_HUGE),
         _V("bits", _R.FIXED, "1", "Resolution over the range; 0 for any", most=32),
     )
     # fmt: on
     for row in rows:
-        path = f"{name}.{row.name}"
-        yield replace(row, name=f"{name}_{row.name}", source=row.source or path, member=path)
+        key = row.name
+        yield replace(row, name=f"{name}_{key}", source=shared(key), member=f"{name}.{key}")
+        yield replace(
+            row, name=f"own_{name}_{key}", source=own(key), per="arm", member=f"own_{name}[].{key}"
+        )
+    what = f"1: the arm's chain is own_{name}_*, and not {name}_*"
+    yield _V(f"has_own_{name}", _R.FIXED, "1", what, differs, most=1, per="arm")
 
 
 def _grid_current(kind: str, what: str) -> Iterator[Variable]:
@@ -161,6 +192,8 @@ _SETTINGS = (
        "converter.switch_resistance_ohm"),
     _V("junction_drop_v", _R.FIXED, "V", "Constant drop of a conducting switch",
        "converter.junction_drop_v"),
+    _V("diode_excess_v", _R.FIXED, "V", "A diode's drop less a transistor's",
+       "converter.diode_excess_v", -_HUGE),
     _V("dead_time_s", _R.FIXED, "s", "Time for which both of a module's switches are off",
        "converter.dead_time_s"),
     _V("arm_inductance_h", _R.FIXED, "H", "Arm inductance", "converter.arm_inductance_h", _TINY),
@@ -186,8 +219,10 @@ _SETTINGS = (
     _V("seed", _R.FIXED, "1", "Seed of the sensors' noise", "truth.seed", most=2**31),
     _V("gate_delay_s", _R.FIXED, "s", "Age of the gate outputs", "sensors.gate_delay_s",
        most=MAX_LAG_S),
-    *_sensor("voltage_sensor"),
-    *_sensor("current_sensor"),
+    *_sensor("voltage"),
+    *_sensor("current"),
+    _choice("voltage_across", "What the voltage sensor spans", "sensors.voltage_across",
+            VoltageAcross),
     _V("clamps", _R.FIXED, "1", "0: an ordinary half-bridge MMC", "converter.clamps", most=1),
     _V("driver_delay_s", _R.FIXED, "s", "From a gate to its switches", "converter.driver_delay_s",
        most=MAX_LAG_S),
@@ -262,14 +297,16 @@ def _expand(row: Variable, circuit: Circuit) -> Iterator[Variable]:
     names, places = signal.columns(*size), product(*map(range, signal.shape(*size)))
     for name, place, start in zip(names, places, _starts(row, circuit), strict=False):
         indices = "".join(f"[{index}]" for index in place)
-        yield replace(row, name=name, member=member + indices, start=float(start))
+        own = member.replace("[]", indices) if "[]" in member else member + indices
+        yield replace(row, name=name, member=own, start=float(start))
 
 
 def _starts(row: Variable, circuit: Circuit) -> Iterable[float]:
     if row.source is None:
         return repeat(row.start)
     if not isinstance(row.source, str):
-        return repeat(row.source(circuit))
+        starts = row.source(circuit)
+        return starts if isinstance(starts, list) else repeat(starts)
     if row.per == "module":
         arms = circuit.converter.arms
         return [value for arm in arms for value in circuit.module_values(arm, row.source)]

@@ -57,6 +57,7 @@ class Block:
     i_clamp: Array | None = None
     v_out: Array | None = None
     i_out: Array | None = None
+    v_dc: Array | None = None
     estimates: Mapping[str, Estimates] = field(default_factory=dict)
     """By estimator, once the node has answered."""
 

@@ -1,9 +1,10 @@
 """What is known about a converter without opening it: nameplate, modulation and sensors."""
 
 import math
-from typing import Annotated, Literal
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, create_model, field_validator
 from pydantic_core import PydanticKnownError
 
 ARMS = ("upper", "lower")
@@ -20,6 +21,9 @@ Lag = Annotated[float, Field(ge=0, le=MAX_LAG_S)]
 ModulationKind = Literal["phase-shifted", "level-shifted", "nearest-level", "held"]
 CarrierOrder = Literal["mirrored", "same", "reversed", "interleaved", "falling"]
 Latch = Literal["none", "period", "half-period"]
+VoltageAcross = Literal["modules", "arm"]
+SensorKind = Literal["voltage", "current"]
+SENSOR_KINDS: tuple[SensorKind, ...] = ("voltage", "current")
 
 
 class Section(BaseModel):
@@ -38,6 +42,10 @@ class Converter(Section):
     esr_ohm: NonNegative = 0.0
     switch_resistance_ohm: NonNegative = 0.0
     junction_drop_v: NonNegative = 0.0
+    diode_excess_v: float = 0.0
+    """A diode's drop less a transistor's. `junction_drop_v` is their mean."""
+    drop_tolerance_v: NonNegative = 0.0
+    """The most by which the real difference may differ from `diode_excess_v`."""
     dead_time_s: NonNegative = 0.0
     driver_delay_s: Lag = 0.0
     """From the recorded command to the switch."""
@@ -116,6 +124,10 @@ class Modulation(Section):
 class Sensor(Section):
     """One sensor's chain. The stages act in this order, and zero switches one off."""
 
+    tail_share: Annotated[float, Field(ge=-0.5, le=0.5)] = 0.0
+    """By which a step reads too high at first, as behind a divider that is not compensated."""
+    tail_s: Annotated[float, Field(ge=1e-6, le=1)] = 300e-6
+    """The time constant with which that fades."""
     ringing_share: Annotated[float, Field(ge=0, le=2)] = 0.0
     """Of each step, which overshoots and rings."""
     ringing_hz: Annotated[float, Field(ge=100, le=1e8)] = 500e3
@@ -167,6 +179,48 @@ class Sensor(Section):
         return bits
 
 
+def _optional(name: str) -> Any:  # noqa: ANN401
+    field = Sensor.model_fields[name]
+    return field.rebuild_annotation() | None, None
+
+
+if TYPE_CHECKING:
+    SensorChanges = Section
+else:
+    # A key that is left out stays None, so that it stays left out in files and on the wire.
+    SensorChanges = create_model(
+        "SensorChanges",
+        __base__=Section,
+        __module__=__name__,
+        __doc__="Those keys of `Sensor` in which one arm's sensor differs from the others.",
+        **{name: _optional(name) for name in Sensor.model_fields},
+    )
+
+
+def changed_sensor(sensor: Sensor | None, *changes: SensorChanges | None) -> Sensor | None:
+    """`sensor` with the keys that each of `changes` gives, in turn."""
+    if not any(changes):
+        return sensor
+    keys = sensor.model_dump() if sensor else {}
+    for each in filter(None, changes):
+        keys |= each.model_dump(exclude_unset=True, exclude_none=True)
+    return Sensor.model_validate(keys)
+
+
+def arm_tables(section: Section, arm: str) -> Iterator[Any]:
+    """The tables of `section` that speak of this arm: `upper`, and then `a_upper` over it."""
+    for name in dict.fromkeys((arm.rpartition("_")[2], arm)):
+        if table := getattr(section, name, None):
+            yield table
+
+
+class ArmSensors(Section):
+    """`[sensors.ARM]`: one arm's own values, over those for all arms."""
+
+    voltage: SensorChanges | None = None
+    current: SensorChanges | None = None
+
+
 class Sensors(Section):
     """What the user knows of each arm's sensors. The noises are white, and are given as σ."""
 
@@ -179,11 +233,55 @@ class Sensors(Section):
     """How old the recorded gates are."""
     voltage: Sensor | None = None
     current: Sensor | None = None
+    voltage_across: VoltageAcross = "modules"
+    """Under "arm", the probe spans the arm's inductor too."""
+    dc_link_tolerance: Annotated[float, Field(ge=0, le=0.5)] | None = None
+    """The share within which `converter.dc_link_v`, or the column `v_dc`, is known."""
+    upper: ArmSensors | None = None
+    lower: ArmSensors | None = None
+    a_upper: ArmSensors | None = None
+    a_lower: ArmSensors | None = None
+    b_upper: ArmSensors | None = None
+    b_lower: ArmSensors | None = None
+    c_upper: ArmSensors | None = None
+    c_lower: ArmSensors | None = None
+
+    @field_validator("voltage_across")
+    @classmethod
+    def _groups_span_modules(cls, across: str, info: ValidationInfo) -> str:
+        if across == "arm" and info.data.get("voltage_groups", 1) > 1:
+            raise ValueError('with several voltage_groups it must be "modules"')
+        return across
+
+    @property
+    def arms_named(self) -> list[str]:
+        """Those that have a table of their own."""
+        return [arm for arm in ARMS + THREE_PHASE_ARMS if getattr(self, arm)]
+
+    def of_arm(self, arm: str) -> Self:
+        """With that arm's own `voltage` and `current`, and no arm's table."""
+        own: dict[str, Sensor | None] = dict.fromkeys(self.arms_named)
+        for kind in SENSOR_KINDS:
+            changes = (getattr(table, kind) for table in arm_tables(self, arm))
+            own[kind] = changed_sensor(getattr(self, kind), *changes)
+        return self.model_copy(update=own)
 
     @property
     def arm_noise_v(self) -> float:
         """σ of `v_arm`, the sum of the groups' readings."""
         return math.sqrt(self.voltage_groups) * self.voltage_noise_v
+
+
+class HasSensors:
+    """For whatever holds a `sensors` that may be `None`."""
+
+    if TYPE_CHECKING:
+        sensors: Sensors | None
+
+    @property
+    def voltage_groups(self) -> int:
+        """How many voltage sensors an arm has."""
+        return self.sensors.voltage_groups if self.sensors else 1
 
 
 def group_bounds(modules: int, groups: int) -> tuple[int, ...]:

@@ -107,6 +107,7 @@ SIGNALS = {
     ),
     "v_out": Signal("v_out", "phase", "<f4", "V", "True voltage across the load"),
     "i_out": Signal("i_out", "phase", "<f4", "A", "True load current"),
+    "v_dc": Signal("v_dc", "converter", "<f8", "V", "Measured DC link voltage", measured=True),
 }
 """By the name of the field that holds each, in `Block` and, if it is measured, in `ArmSamples`."""
 

@@ -14,7 +14,11 @@ from plant_models.parameters import (
     Positive,
     Section,
     Sensor,
+    SensorChanges,
+    SensorKind,
     Sensors,
+    arm_tables,
+    changed_sensor,
 )
 
 NO_LEAKAGE_OHM = 1e12
@@ -50,6 +54,13 @@ class ModuleValues(Section):
     initial_voltage_v: NonNegativePerModule | None = None
 
 
+class ArmTruth(ModuleValues):
+    """`[truth.ARM]`: one arm's own values, over those for all arms."""
+
+    voltage_sensor: SensorChanges | None = None
+    current_sensor: SensorChanges | None = None
+
+
 class Spread(Section):
     """`[truth.spread]`: lists of any length, which are stretched over an arm from the top down."""
 
@@ -81,14 +92,14 @@ class Spread(Section):
 class Truth(ModuleValues):
     """Module values for all arms, the tables that override them, and the sensors' faults."""
 
-    upper: ModuleValues | None = None
-    lower: ModuleValues | None = None
-    a_upper: ModuleValues | None = None
-    a_lower: ModuleValues | None = None
-    b_upper: ModuleValues | None = None
-    b_lower: ModuleValues | None = None
-    c_upper: ModuleValues | None = None
-    c_lower: ModuleValues | None = None
+    upper: ArmTruth | None = None
+    lower: ArmTruth | None = None
+    a_upper: ArmTruth | None = None
+    a_lower: ArmTruth | None = None
+    b_upper: ArmTruth | None = None
+    b_lower: ArmTruth | None = None
+    c_upper: ArmTruth | None = None
+    c_lower: ArmTruth | None = None
     voltage_offset_v: float = 0.0
     current_offset_a: float = 0.0
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
@@ -137,6 +148,12 @@ class Circuit:
     def current_sensor(self) -> Sensor:
         return self.truth.current_sensor or self.sensors.current or Sensor()
 
+    def arm_sensor(self, arm: str, kind: SensorKind) -> Sensor:
+        """The chain that one arm really has: as stated, but for the keys that `[truth]` gives."""
+        tables = (self.truth, *arm_tables(self.truth, arm))
+        changes = (getattr(table, f"{kind}_sensor") for table in tables)
+        return changed_sensor(getattr(self.sensors.of_arm(arm), kind), *changes) or Sensor()
+
     def module_values(self, arm: str, key: str) -> list[float]:
         """Each module's true `key`: from the most specific table that has it."""
         nameplate = {
@@ -145,7 +162,7 @@ class Circuit:
             "leakage_ohm": NO_LEAKAGE_OHM,
             "initial_voltage_v": 0.0 if self.start else self.converter.rated_module_v,
         }
-        tables = (getattr(self.truth, arm), getattr(self.truth, arm.split("_")[-1]), self.truth)
-        choices = (getattr(table, key, None) for table in tables)
+        tables = [self.truth, *arm_tables(self.truth, arm)]
+        choices = (getattr(table, key) for table in reversed(tables))
         value = next((choice for choice in choices if choice is not None), nameplate[key])
         return list(value) if isinstance(value, list) else [value] * self.converter.modules

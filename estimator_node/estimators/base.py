@@ -8,7 +8,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from plant_models.parameters import Converter, Modulation, NonNegative, Positive, Section, Sensors
+from plant_models.parameters import (
+    Converter,
+    HasSensors,
+    Modulation,
+    NonNegative,
+    Positive,
+    Section,
+    Sensors,
+)
 from plant_models.signals import SIGNALS
 
 Floats = NDArray[np.float64]
@@ -25,7 +33,7 @@ class LearntModules(Section):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ArmSetup:
+class ArmSetup(HasSensors):
     """All that an estimator is told before its first sample. It holds no true value."""
 
     arm: str
@@ -33,6 +41,7 @@ class ArmSetup:
     converter: Converter
     modulation: Modulation
     sensors: Sensors | None = None
+    """Its `voltage` and `current` are this arm's own."""
     learnt: LearntModules | None = None
 
 
@@ -57,6 +66,8 @@ class ArmSamples:
     sign of the previous sample's current. Shape (samples, modules)."""
     level_adjustment: Floats | None = None
     """In closed loop, the level adjustment during that interval, shape (samples,)."""
+    v_dc: Floats | None = None
+    """The DC link in volts, if the plant measures it, shape (samples,)."""
 
     @classmethod
     def of_arm(cls, signals: Mapping[str, NDArray[Any]], arm: int) -> Self:

@@ -69,13 +69,20 @@ def _nameplate(scenario: Scenario) -> Iterator[list[str]]:
         _stated("gates late by", sensors.gate_delay_s if sensors else None, "s"),
         f"{groups} voltage sensors an arm" if (groups := scenario.voltage_groups) > 1 else "",
     )
-    if sensors and sensors.voltage:
-        yield _row("voltage sensor", *_chain(sensors.voltage, "V"))
-    if sensors and sensors.current:
-        yield _row("current sensor", *_chain(sensors.current, "A"))
+    if sensors is None:
+        return
+    for kind, unit in (("voltage", "V"), ("current", "A")):
+        chains = {arm: getattr(sensors.of_arm(arm), kind) for arm in converter.arms}
+        alike = all(chain == chains[converter.arms[0]] for chain in chains.values())
+        for arm in converter.arms[:1] if alike else converter.arms:
+            if chains[arm]:
+                part = f"{kind} sensor" if alike else f"{kind} sensor, {arm}"
+                yield _row(part, *_chain(chains[arm], unit))
 
 
 def _chain(sensor: Sensor, unit: str) -> Iterator[str]:
+    if sensor.tail_share:
+        yield _stated(f"tail of {100 * sensor.tail_share:.3g} % over", sensor.tail_s, "s")
     if sensor.ringing_share:
         yield _stated(f"rings by {100 * sensor.ringing_share:.3g} % at", sensor.ringing_hz, "Hz")
     yield _stated("time constant", sensor.time_constant_s, "s")

@@ -149,7 +149,9 @@ class RunCharts:
         main, x, views = self._main, self._main.bin_times, dict[str, View]()
         sensors = self._run.scenario.sensors
         scores = next(iter(self._run.summary["estimators"].values()))
-        lagging = sensors is not None and sensors.voltage is not None
+        lagging = sensors is not None and any(
+            sensors.of_arm(arm).voltage for _, arm in self._arms()
+        )
         if "residual_v2" in main:
             rms_v, off_pct = np.sqrt(main.means("residual_v2")), 100 * main.means("module_off")
             series = [Series(arm, x, rms_v[:, a], colour(a)) for a, arm in self._arms()]

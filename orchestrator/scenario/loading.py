@@ -63,7 +63,10 @@ def load_scenario(
 
 def scenario_table(scenario: Scenario) -> dict[str, Any]:
     """Every key, defaults included, so that a later release's defaults cannot change it."""
-    return scenario.model_dump(exclude_none=True)
+    table = scenario.model_dump(exclude_none=True)
+    if scenario.truth and scenario.sensors and scenario.sensors.arms_named:
+        table["truth"] |= own_sensor_keys(scenario)  # further keys would hide the arms' own
+    return table
 
 
 def scenario_text(scenario: Scenario) -> str:

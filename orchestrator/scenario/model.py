@@ -1,16 +1,18 @@
 """A whole scenario, and the checks that span its tables."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Annotated, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
 
 from estimator_node.protection.settings import ProtectionSettings
 from estimator_node.settings import BalancerSettings, JobSettings
 from orchestrator.scenario.channel_keys import Channel
+from orchestrator.scenario.complaints import complaints
 from orchestrator.scenario.controller_keys import ControllerSettings
 from orchestrator.scenario.events import Event
 from orchestrator.scenario.fmu_keys import FmuSettings
@@ -28,7 +30,9 @@ from plant_models.control import Control, DcLink, Grid, Start
 from plant_models.errors import InputError
 from plant_models.parameters import (
     ARMS,
+    SENSOR_KINDS,
     Converter,
+    HasSensors,
     Modulation,
     SampleRate,
     Section,
@@ -40,7 +44,7 @@ from plant_models.truth import SPREAD_KEYS, Circuit, Load, ModuleValues, Truth
 MAX_DURATION_S = 1e7
 
 
-class Scenario(Section):
+class Scenario(Section, HasSensors):
     """The keys of a scenario file, as attributes. Make one with `load_scenario`."""
 
     name: Annotated[str, Field(max_length=200)] = "scenario"
@@ -76,9 +80,9 @@ class Scenario(Section):
         return None if math.isinf(self.duration_s) else round(self.duration_s * self.sample_hz)
 
     @property
-    def voltage_groups(self) -> int:
-        """How many voltage sensors an arm has."""
-        return self.sensors.voltage_groups if self.sensors else 1
+    def knows_link(self) -> bool:
+        """Whether the DC link is known to a stated tolerance. Our FMU's `v_dc` is then recorded."""
+        return self.sensors is not None and self.sensors.dc_link_tolerance is not None
 
     @property
     def sends_reference(self) -> bool:
@@ -96,8 +100,11 @@ class Scenario(Section):
             or self.start
             or self.controller
             or circuit.control.circulating_hz
-            or circuit.voltage_sensor != Sensor()
-            or circuit.current_sensor != Sensor()
+            or any(
+                circuit.arm_sensor(arm, kind) != Sensor()
+                for arm in self.converter.arms
+                for kind in SENSOR_KINDS
+            )
             or circuit.sensors.gate_delay_s
         )
 
@@ -186,7 +193,7 @@ class Scenario(Section):
     ) -> Truth:
         """Only a sensor's own keys count as set, so that the rest can follow a later change."""
         own_keys = {}
-        for kind in ("voltage", "current"):
+        for kind in SENSOR_KINDS:
             stated, key = getattr(info.data.get("sensors"), kind, None), f"{kind}_sensor"
             if stated and isinstance(table, dict) and isinstance(table.get(key), dict):
                 own_keys[key] = set(table[key])
@@ -220,6 +227,7 @@ class Scenario(Section):
         if self.controller:
             self.controller.check(self.sample_hz)
         self._check_truth()
+        self._check_arm_sensors()
         self._check_events()
         return self
 
@@ -243,6 +251,21 @@ class Scenario(Section):
                         f"{place}.{key}: the list has {len(values)} values, but converter.modules "
                         f"is {self.converter.modules}. Give one for each module, or {remedy}"
                     )
+
+    def _check_arm_sensors(self) -> None:
+        """An arm's own keys must make a sound sensor together with the shared ones."""
+        circuit = self.described_circuit()
+        for arm in circuit.sensors.arms_named:
+            if arm not in ARMS + self.converter.arms:
+                raise ValueError(f"sensors.{arm}: a single leg has only upper and lower")
+        for arm, kind in itertools.product(self.converter.arms, SENSOR_KINDS):
+            place = f"sensors.{arm}"
+            try:
+                circuit.sensors.of_arm(arm)
+                place = f"truth.{arm}"
+                circuit.arm_sensor(arm, kind)
+            except ValidationError as error:
+                raise ValueError(f"{place}: {complaints(Sensor, error)[0]}") from None
 
     def _check_events(self) -> None:
         arms, modules = self.converter.arms, self.converter.modules

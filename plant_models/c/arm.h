@@ -2,7 +2,10 @@
  *
  *   c_j = S_j·i + b_j − (1 − S_j)·b_{j−1}         C_j·dV_j/dt = c_j − V_j/leakage_j
  *   W_j = V_j + esr_j·c_j                         v_arm = Σ (S_j·W_j + d_j)
- *   d_j = R_switch·(i + b_{j−1}) + V_junction·sign(i + b_{j−1}) */
+ *   d_j = R_switch·(i + b_{j−1}) + V_junction·sign(i + b_{j−1}) + V_diode_excess·(S_j − 1/2)
+ *
+ * The last term holds for either sign: a diode conducts when a module is inserted under a positive
+ * current, and when it is bypassed under a negative one. */
 #ifndef MMC_ARM_H
 #define MMC_ARM_H
 
@@ -21,8 +24,8 @@ static ArmVoltage step_voltage(const Settings *s, const double *esr_ohm, const A
         above_a *= 1 - share;
         sum.mean_v += share * (module->voltage_v + (esr_ohm[j] + half_step_ohm) * module->clamp_a) +
                       s->switch_resistance_ohm * above_a +
-                      s->junction_drop_v * sign(arm_a + above_a);
-        sum.moment_v += patterns[j].moment * module->voltage_v;
+                      s->junction_drop_v * sign(arm_a + above_a) + s->diode_excess_v * (share - 0.5);
+        sum.moment_v += patterns[j].moment * (module->voltage_v + s->diode_excess_v);
         sum.ohm += share * (esr_ohm[j] + share * half_step_ohm);
         above_a = module->clamp_a;
     }
@@ -76,7 +79,8 @@ static double group_voltage(const Settings *s, const double *esr_ohm, const Arm 
     double idle = arm->open ? 2 * arm->forward - 1 : 0; /* a junction's share of its drop, at no current */
     for (int j = first; j < group_start(g + 1); j++) {
         const Module *module = &arm->modules[j];
-        sum_v += (arm->faulty ? module->insertion : module->inserted) * terminal_v(arm, esr_ohm, j);
+        double inserted = arm->faulty ? module->insertion : module->inserted;
+        sum_v += inserted * terminal_v(arm, esr_ohm, j) + s->diode_excess_v * (inserted - 0.5);
         sum_v += s->switch_resistance_ohm * through_a + s->junction_drop_v * (through_a ? sign(through_a) : idle);
         through_a = arm->current_a + module->clamp_a;
     }

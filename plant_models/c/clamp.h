@@ -63,8 +63,8 @@ static inline ClampStep step_clamp(const Settings *s, const double *esr_ohm, con
         double top_v_per_s = (top_other_a + result.current_a) * top->per_farad;
         double bottom_v_per_s =
             (below_a + (bottom_in ? arm_a : -result.current_a)) * bottom->per_farad;
-        double drive_v =
-            -top_v - esr_ohm[j] * top_other_a - s->clamp_drop_v - s->switch_resistance_ohm * arm_a;
+        double drive_v = -top_v - esr_ohm[j] * top_other_a - s->clamp_drop_v - s->switch_resistance_ohm * arm_a -
+                         s->diode_excess_v * (bottom_in - 0.5);
         double ramp_v_per_s = -top_v_per_s;
         double loop_ohm = esr_ohm[j] + s->clamp_resistance_ohm + s->switch_resistance_ohm;
         if (!bottom_in) {

@@ -86,8 +86,7 @@ static const char *converter_start(Converter *c, Sensors *sensors, const Setting
     memset(c, 0, sizeof *c);
     memset(sensors, 0, sizeof *sensors);
     const char *problem = converter_apply(c, s);
-    if (!problem) problem = make_chain(&sensors->voltage, &s->voltage_sensor, s->sample_hz);
-    if (!problem) problem = make_chain(&sensors->current, &s->current_sensor, s->sample_hz);
+    if (!problem) problem = start_sensors(sensors, s);
     if (problem) return problem;
     if (whole_gate_delay(s) > MAX_GATE_DELAY_SAMPLES) return "gate_delay_s must be less than 64 samples";
 
@@ -168,11 +167,10 @@ static void integrate(Converter *c, Sensors *sensors, double from, double to) {
 
         double age_s = (1 - to) / s->sample_hz + (steps - 1 - step) * step_s;
         for (int a = 0; a < ARMS; a++) {
-            if (sensors && sensors->current.memory_s > 0) sense_current(sensors, c, a, currents[a], step_s, age_s);
+            if (sensors && sensors->current[a].memory_s > 0) sense_current(sensors, c, a, currents[a], step_s, age_s);
             charge_arm(s, s->esr_ohm[a], &c->arms[a], patterns[a], currents[a], step_s);
-            if (!sensors || sensors->voltage.memory_s == 0) continue;
-            for (int g = 0; g < GROUPS; g++) sense_voltage(sensors, c, a, g, patterns[a], step_s, age_s);
         }
+        if (sensors) sense_voltages(sensors, c, &sources, patterns, step_s, age_s);
     }
 }
 

@@ -1,11 +1,14 @@
-/* A sensor's ringing, lags, filters, moving mean and delay, then its gain, range and bits.
+/* A sensor's tail, ringing, lags, filters, moving mean and delay, then its gain, range and bits.
  *
  * The linear stages have a step response g. A signal is a sum of jumps and ramps, so
  *
  *   reading(t) = signal(t) + Σ change·(g(t − its time) − 1)
  *
  * Each change adds its term at once to every coming sample that will still feel it. So an edge
- * counts at its own time, however long the solver's steps are. */
+ * counts at its own time, however long the solver's steps are.
+ *
+ * A tail outlasts the other stages by far. So each sample hands `tail_keep` of its sum on to the
+ * next, and a change adds only what differs from that: nothing, once the tail alone is left. */
 #ifndef MMC_SENSOR_CHAIN_H
 #define MMC_SENSOR_CHAIN_H
 
@@ -17,7 +20,8 @@ enum { CELLS = 4096, MAX_MEMORY_SAMPLES = 2048 };
 
 typedef struct {
     double delay_s, cell_s;
-    double memory_s;       /* after this, a step has settled; 0 for an instant sensor */
+    double memory_s;       /* after this, a change adds nothing more; 0 for an instant sensor */
+    double tail_s, tail_keep; /* both 0 without a tail */
     double lag[CELLS + 1]; /* g − 1 at each cell's start, from `delay_s` on */
     double area_s[CELLS + 1]; /* its integral */
 } Chain;
@@ -83,7 +87,8 @@ static const char *make_chain(Chain *chain, const SensorSettings *sensor, double
     double second_s = sensor->second_order_hz > 0 ? sqrt(2) / (TWO_PI * sensor->second_order_hz) : 0;
     double length_s = LIFETIMES * (ringing_s + sensor->time_constant_s + first_s + second_s) +
                       sensor->average_s * choice(sensor->average_order);
-    chain->memory_s = sensor->delay_s + length_s;
+    bool has_tail = sensor->tail_share != 0;
+    chain->memory_s = sensor->delay_s + length_s + has_tail / sample_hz;
     if (chain->memory_s == 0) return NULL;
     if (chain->memory_s * sample_hz > MAX_MEMORY_SAMPLES - 2)
         return "a sensor takes more than 2046 samples to settle: shorten its lags, or lower sample_hz";
@@ -91,40 +96,52 @@ static const char *make_chain(Chain *chain, const SensorSettings *sensor, double
         return "a sensor rings too long: ringing_hz times ringing_decay_s must be 40 or less";
 
     chain->delay_s = sensor->delay_s;
+    chain->tail_s = has_tail * sensor->tail_s;
+    chain->tail_keep = has_tail * exp(-1 / (sample_hz * sensor->tail_s));
     chain->cell_s = greater(length_s, 1e-12) / CELLS;
     for (int k = 0; k <= CELLS; k++) {
         double time_s = k * chain->cell_s, left = ringing_s > 0 ? exp(-time_s / ringing_s) : 0;
         chain->lag[k] = sensor->ringing_share * left * sin(TWO_PI * sensor->ringing_hz * time_s);
+        chain->lag[k] += (1 + chain->lag[k]) * sensor->tail_share * exp(-time_s / sensor->tail_s);
     }
     if (resolves(chain, sensor->time_constant_s)) pass_first_order(chain, sensor->time_constant_s);
     if (resolves(chain, first_s)) pass_first_order(chain, first_s);
     if (resolves(chain, second_s)) pass_butterworth(chain, second_s);
     for (int pass = 0; pass < choice(sensor->average_order); pass++)
         if (resolves(chain, sensor->average_s / 2)) pass_moving_mean(chain, sensor->average_s);
-    chain->lag[CELLS] = 0;
+    if (!has_tail) chain->lag[CELLS] = 0;
     integrate_table(chain);
     return NULL;
+}
+
+/* The share of the tail that has faded since the table's end. */
+static double faded(const Chain *chain, double after_s) {
+    double beyond_s = after_s - CELLS * chain->cell_s;
+    return chain->tail_s > 0 && beyond_s > 0 ? -expm1(-beyond_s / chain->tail_s) : 0;
 }
 
 /* g − 1 at this age. A change exactly one delay before a sample comes just too late for it. */
 static double lag_at(const Chain *chain, double age_s) {
     double after_s = age_s - chain->delay_s;
-    return after_s < 1e-13 ? -1 : interpolate(chain->lag, after_s / chain->cell_s);
+    return after_s < 1e-13 ? -1 : interpolate(chain->lag, after_s / chain->cell_s) * (1 - faded(chain, after_s));
 }
 
 static double area_at(const Chain *chain, double age_s) {
     double after_s = age_s - chain->delay_s;
-    return after_s <= 0 ? -age_s : interpolate(chain->area_s, after_s / chain->cell_s) - chain->delay_s;
+    if (after_s <= 0) return -age_s;
+    double tail_area_s = chain->lag[CELLS] * chain->tail_s * faded(chain, after_s);
+    return interpolate(chain->area_s, after_s / chain->cell_s) - chain->delay_s + tail_area_s;
 }
 
 /* A change in a sensor's signal that took `span_s`, and is `age_s` old at the coming sample. */
 static void add_change(const Chain *chain, ToCome to_come, const Converter *c, double change, double span_s,
                        double age_s) {
-    double period_s = 1 / c->settings.sample_hz;
+    double period_s = 1 / c->settings.sample_hz, before = 0;
     for (int64_t sample = c->sample + 1; age_s < chain->memory_s + 1e-13; sample++, age_s += period_s) {
         double lag = span_s > 0 ? (area_at(chain, age_s + span_s) - area_at(chain, age_s)) / span_s
                                 : lag_at(chain, age_s);
-        to_come[sample % MAX_MEMORY_SAMPLES] += change * lag;
+        to_come[sample % MAX_MEMORY_SAMPLES] += change * (lag - chain->tail_keep * before);
+        before = lag;
     }
 }
 
@@ -133,6 +150,7 @@ static double take_lag(const Chain *chain, ToCome to_come, int64_t sample) {
     if (chain->memory_s == 0) return 0;
     double *slot = &to_come[sample % MAX_MEMORY_SAMPLES], lag = *slot;
     *slot = 0;
+    to_come[(sample + 1) % MAX_MEMORY_SAMPLES] += chain->tail_keep * lag;
     return lag;
 }
 

@@ -17,10 +17,11 @@
 enum { PHASE_SHIFTED, LEVEL_SHIFTED, NEAREST_LEVEL, HELD };
 enum { MIRRORED, SAME, REVERSED, INTERLEAVED, FALLING };
 enum { NO_LATCH, EACH_PERIOD, EACH_HALF_PERIOD };
+enum { ACROSS_MODULES, ACROSS_ARM };
 enum { HEALTHY, UPPER_OPEN, LOWER_OPEN, SHORTED, BYPASSED, BLOCKED };
 
 typedef struct {
-    double ringing_share, ringing_hz, ringing_decay_s;
+    double tail_share, tail_s, ringing_share, ringing_hz, ringing_decay_s;
     double time_constant_s, first_order_hz, second_order_hz, average_s, average_order, delay_s;
     double gain, lowest, highest, bits;
 } SensorSettings;
@@ -33,7 +34,7 @@ typedef struct {
 /* Each member is one of the FMU's variables; fmus/variables.py describes them. */
 typedef struct {
     double sample_hz, dc_link_v, ripple_share, ripple_hz;
-    double switch_resistance_ohm, junction_drop_v, dead_time_s, driver_delay_s;
+    double switch_resistance_ohm, junction_drop_v, diode_excess_v, dead_time_s, driver_delay_s;
     double arm_inductance_h, arm_resistance_ohm;
     double clamps, clamp_inductance_h, clamp_resistance_ohm, clamp_drop_v;
     double kind, carrier_order, latch, digital, latency_samples, third_harmonic;
@@ -45,8 +46,9 @@ typedef struct {
     double blocked, start_blocked_s, start_charging_s, start_ramp_s, start_resistor_ohm;
     double use_external_references, use_external_gates, use_external_order;
     double voltage_noise_v, current_noise_a, voltage_offset_v, current_offset_a, seed;
-    double gate_delay_s;
-    SensorSettings voltage_sensor, current_sensor;
+    double gate_delay_s, voltage_across;
+    SensorSettings voltage_sensor, current_sensor, own_voltage_sensor[ARMS], own_current_sensor[ARMS];
+    double has_own_voltage_sensor[ARMS], has_own_current_sensor[ARMS];
     double capacitance_f[ARMS][MODULES], esr_ohm[ARMS][MODULES], leakage_ohm[ARMS][MODULES];
     double initial_voltage_v[ARMS][MODULES], switch_state[ARMS][MODULES];
     double offset[ARMS][MODULES], signed_offset[ARMS][MODULES];
@@ -55,7 +57,7 @@ typedef struct {
 
 typedef struct {
     double v_arm[ARMS], v_group[ARMS][GROUPS], i_arm[ARMS], reference[ARMS];
-    double v_out[PHASES], i_out[PHASES], v_grid[PHASES];
+    double v_out[PHASES], i_out[PHASES], v_grid[PHASES], v_dc;
     double gate[ARMS][MODULES], duty[ARMS][MODULES], v_cap[ARMS][MODULES];
     double i_clamp[ARMS][MODULES];
 } Outputs;

@@ -54,6 +54,10 @@ def scenario_of(case, rig):
         "sensors.gate_delay_s": case["logger"]["gate_delay_s"],
         "truth.voltage_sensor": _chain(case["voltage_sensor"]),
         "truth.current_sensor": _chain(case["current_sensor"]),
+        "truth.lower.voltage_sensor": case["voltage_sensor"]["lower"],
+        "truth.lower.current_sensor": case["current_sensor"]["lower"],
+        "converter.diode_excess_v": circuit["diode_excess_v"],
+        "sensors.voltage_across": case["probe"]["across"],
         "dc_link": {key: circuit[key] for key in ("ripple_share", "ripple_hz")},
         "control": {key: controller[key] for key in (*_CONTROL_KEYS, "module_noise")},
         "grid": case["grid"] if case["grid"]["peak_v"] else None,
@@ -69,7 +73,8 @@ def scenario_of(case, rig):
 
 def _chain(sensor):
     """The keys of a sensor that are switched on. The scenario refuses those that it lacks."""
-    return {key: value for key, value in sensor.items() if value != rig_trace.SENSOR[key]}
+    shared = sensor | {"lower": {}}
+    return {key: value for key, value in shared.items() if value != rig_trace.SENSOR[key]}
 
 
 def _events(fault):
@@ -93,10 +98,11 @@ def compare(case, rig):
         values = [[columns[f"{name}_{arm}_{j}"] for j in modules] for arm in ARMS]
         return np.moveaxis(values, -1, 0)
 
+    settled = slice(len(ours) // 5, None)  # the other simulator's sensors start from zero
     peak_a = np.abs(of_arms("i_arm")).max()
     return Apart(
         100 * np.abs(ours.v_cap - of_modules("v_cap")).max() / rated_v,
-        100 * np.quantile(np.abs(ours.v_arm - of_arms("v_arm")), 0.98) / rated_v,
+        100 * np.quantile(np.abs(ours.v_arm - of_arms("v_arm"))[settled], 0.98) / rated_v,
         100 * np.quantile(np.abs(ours.i_arm - of_arms("i_arm")), 0.98) / peak_a,
         100 * (ours.gates != of_modules("gate")).mean(),
         0.0 if ours.reference is None else np.abs(ours.reference - of_arms("reference")).max(),

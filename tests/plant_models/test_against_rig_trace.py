@@ -27,6 +27,7 @@ def assert_alike(apart, capacitors_pct):
         ("c-digital-half", {"modulator": {"carrier_order": "same", "driver_delay_s": 3e-6}}),
         ("m-noclamp-as-is", {"modulator": {"carrier_order": "reversed"}}),
         ("m-ripple-300", {}),
+        ("baseline", {"probe": {"across": "arm"}, "voltage_sensor": {"lower": {"delay_s": 2e-5}}}),
         # Sorted only once, at the start, so that no near tie can send the two apart.
         ("c-pd", {"controller": {"sort_every": 10**6}, "circuit": {"clamps": False}}),
         ("c-nlm-30us", {"controller": {"sort_every": 10**6, "digital": False}}),
@@ -36,6 +37,20 @@ def assert_alike(apart, capacitors_pct):
 )
 def test_sensors_modulators_and_control(name, effects):
     assert_alike(compare(*noise_free(name, 0.05, effects)), 0.25)
+
+
+@pytest.mark.parametrize(
+    ("name", "effects"),
+    [
+        ("s-multiplexed", {"voltage_sensor": {"lower": {"gain": 0.98}}}),
+        ("s-tail-300us", {"voltage_sensor": {"lower": {"time_constant_s": 2e-5, "tail_s": 1e-3}}}),
+        ("baseline", {"circuit": {"diode_excess_v": -8.0}}),
+    ],
+)
+def test_effects_of_a_per_cent_are_right_to_a_fraction_of_one(name, effects):
+    apart = compare(*noise_free(name, 0.05, effects))
+    assert_alike(apart, 0.1)
+    assert apart.arm_voltage_pct < 0.4
 
 
 def test_fast_ringing_once_the_other_simulator_resolves_it(monkeypatch):

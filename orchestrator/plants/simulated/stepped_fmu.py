@@ -130,6 +130,7 @@ class SteppedFmu:
         if self.is_ours and not every_signal:
             unused = ("reference_",) * (not scenario.sends_reference)
             unused += ("i_clamp_",) * (not scenario.converter.clamps)
+            unused += ("v_dc",) * (not scenario.knows_link)
             names = [name for name in names if not name.startswith(unused)]
         return names + [name for name, each in scalars.items() if each.causality == "local"]
 
