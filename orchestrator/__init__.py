@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from orchestrator.calibration.starting import calibrate
+    from orchestrator.calibration.api import calibrate
     from orchestrator.engine.cosimulation import CoSimulation, run
     from orchestrator.plants.simulated.fmu_export import export_fmu
     from orchestrator.plants.simulated.own_controller import (
@@ -42,7 +42,7 @@ __all__ = [
 
 # Imported on first use, so that `mmc-hil --help` and the helper processes start quickly.
 _HOMES = {
-    "orchestrator.calibration.starting": ("calibrate",),
+    "orchestrator.calibration.api": ("calibrate",),
     "orchestrator.engine.cosimulation": ("CoSimulation", "run"),
     "orchestrator.plants.simulated.fmu_export": ("export_fmu",),
     "orchestrator.plants.simulated.own_controller": (

@@ -30,7 +30,7 @@ def calibrate_command(
     force: Annotated[bool, typer.Option("--force", help="Replace them if they exist.")] = False,
 ) -> None:
     """Find a plant's sensors and modulator from a second of its signals."""
-    from orchestrator.calibration.starting import calibrate, page_path
+    from orchestrator.calibration.api import calibrate, page_path
     from orchestrator.results.wording import printable
     from orchestrator.scenario.loading import parse_overrides
 

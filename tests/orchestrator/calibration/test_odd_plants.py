@@ -7,7 +7,7 @@ import pytest
 
 from estimator_node.estimators.sensor_response import mean_delay_s
 from orchestrator import InputError, calibrate, load_scenario, run
-from orchestrator.calibration.levels import clipped_range
+from orchestrator.calibration.sensors.levels import clipped_range
 from tests.rig_recordings import simulate_case
 from tests.rig_table import write_recording
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from orchestrator.calibration.guess import Guess
+from orchestrator.calibration.working_model import Guess
 from orchestrator.signals import Block, whole_legs
 from plant_models.parameters import Sensor
 from plant_models.signals import SIGNALS

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from orchestrator.calibration import modulator
-from orchestrator.calibration.guess import Guess
-from orchestrator.calibration.outline import reach_s
-from orchestrator.calibration.probe import HOPELESS_MISFIT, UNFIT_MISFIT
-from orchestrator.calibration.recording import Recording
-from orchestrator.calibration.review import Review
-from orchestrator.calibration.smoothing import bridged, correlation
+from orchestrator.calibration.checks.review import Review
+from orchestrator.calibration.data.recording import Recording
+from orchestrator.calibration.data.smoothing import bridged, correlation
+from orchestrator.calibration.filter_probe import HOPELESS_MISFIT, UNFIT_MISFIT
+from orchestrator.calibration.gates import modulator
+from orchestrator.calibration.sensors.outline import reach_s
+from orchestrator.calibration.working_model import Guess
 from orchestrator.results.wording import figure
 from plant_models.errors import InputError
 

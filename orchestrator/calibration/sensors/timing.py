@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimator_node.estimators.sensor_response import mean_delay_s
-from orchestrator.calibration.guess import Guess
-from orchestrator.calibration.probe import Lag
-from orchestrator.calibration.response import SHAPE_KEYS, Response, shape_of
+from orchestrator.calibration.filter_probe import Lag
+from orchestrator.calibration.sensors.response import SHAPE_KEYS, Response, shape_of
+from orchestrator.calibration.working_model import Guess
 from plant_models.parameters import Sensor
 
 SIGNIFICANT = 3.0

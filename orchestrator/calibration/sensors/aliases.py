@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from orchestrator.calibration.guess import Guess
-from orchestrator.calibration.readings import ArmSignals, readings_of
-from orchestrator.calibration.response import Response
-from orchestrator.calibration.response_search import noise_scale_v, robust_cost, worth
-from orchestrator.calibration.smoothing import spread
+from orchestrator.calibration.data.smoothing import spread
+from orchestrator.calibration.sensors.readings import ArmSignals, readings_of
+from orchestrator.calibration.sensors.response import Response
+from orchestrator.calibration.sensors.response_search import noise_scale_v, robust_cost, worth
+from orchestrator.calibration.working_model import Guess
 
 _SLOTS = (-3, -2, -1, 1, 2, 3)
 _MOST_MOVES = 4

@@ -6,16 +6,16 @@ from typing import Any, get_args
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from orchestrator.calibration import wiring
-from orchestrator.calibration.guess import Guess
-from orchestrator.calibration.modulator import Settings, level_direction
-from orchestrator.calibration.probe import SETTLING_SHARE, Pass
-from orchestrator.calibration.readings import unsettled
-from orchestrator.calibration.recording import Mend, Recording
-from orchestrator.calibration.response_search import noise_scale_v, robust_cost, worth
-from orchestrator.calibration.sensor_fit import adapted, filter_arms
-from orchestrator.calibration.smoothing import spread
-from orchestrator.calibration.timing import response_of
+from orchestrator.calibration.checks import wiring
+from orchestrator.calibration.data.recording import Mend, Recording
+from orchestrator.calibration.data.smoothing import spread
+from orchestrator.calibration.filter_probe import SETTLING_SHARE, Pass
+from orchestrator.calibration.gates.modulator import Settings, level_direction
+from orchestrator.calibration.sensors.readings import unsettled
+from orchestrator.calibration.sensors.response_search import noise_scale_v, robust_cost, worth
+from orchestrator.calibration.sensors.sensor_fit import adapted, filter_arms
+from orchestrator.calibration.sensors.timing import response_of
+from orchestrator.calibration.working_model import Guess
 from plant_models.modulation import carrier_shifts
 from plant_models.parameters import CarrierOrder
 

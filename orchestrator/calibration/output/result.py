@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from orchestrator.calibration.new_scenario import Change
-from orchestrator.calibration.response import Response
-from orchestrator.calibration.review import StepSamples
+from orchestrator.calibration.checks.review import StepSamples
+from orchestrator.calibration.output.new_scenario import Change
+from orchestrator.calibration.sensors.response import Response
 from orchestrator.report.document import INK, Chart, Document, Series, Table, colour
 from orchestrator.scenario.model import Scenario
 

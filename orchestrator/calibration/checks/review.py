@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from orchestrator.calibration.guess import Guess
-from orchestrator.calibration.levels import link_v
-from orchestrator.calibration.readings import Readings, readings_of
-from orchestrator.calibration.recording import Recording
-from orchestrator.calibration.response import NEAR_S, Response
-from orchestrator.calibration.sensor_fit import arm_signals, filter_arms
-from orchestrator.calibration.smoothing import spread
-from orchestrator.calibration.timing import response_of
+from orchestrator.calibration.data.recording import Recording
+from orchestrator.calibration.data.smoothing import spread
+from orchestrator.calibration.sensors.levels import link_v
+from orchestrator.calibration.sensors.readings import Readings, readings_of
+from orchestrator.calibration.sensors.response import NEAR_S, Response
+from orchestrator.calibration.sensors.sensor_fit import arm_signals, filter_arms
+from orchestrator.calibration.sensors.timing import response_of
+from orchestrator.calibration.working_model import Guess
 
 _DRAWN_POINTS = 4000
 _STRAY_DEVIATIONS, _STRAY_SHARE = 5.0, 0.02

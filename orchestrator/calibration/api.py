@@ -5,19 +5,19 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from orchestrator.calibration import findings
-from orchestrator.calibration.fitting import Found, fit
-from orchestrator.calibration.gathering import gather
-from orchestrator.calibration.guess import Guess
-from orchestrator.calibration.new_scenario import (
+from orchestrator.calibration.checks.wiring import mended_channels, stated_channels
+from orchestrator.calibration.data.gathering import gather
+from orchestrator.calibration.output import findings
+from orchestrator.calibration.output.new_scenario import (
     Change,
     changes_between,
     new_table,
     scenario_file_text,
 )
-from orchestrator.calibration.result import Calibration, step_chart
-from orchestrator.calibration.timing import response_of
-from orchestrator.calibration.wiring import mended_channels, stated_channels
+from orchestrator.calibration.output.result import Calibration, step_chart
+from orchestrator.calibration.pipeline import Found, fit
+from orchestrator.calibration.sensors.timing import response_of
+from orchestrator.calibration.working_model import Guess
 from orchestrator.engine.blocking import run_blocking
 from orchestrator.engine.plant_choice import PlantSource, plant_names
 from orchestrator.plants.recordings.offsets import find_offsets

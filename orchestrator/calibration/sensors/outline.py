@@ -11,9 +11,9 @@ import numpy as np
 from scipy.optimize import nnls
 
 from estimator_node.estimators.base import Floats
-from orchestrator.calibration.guess import Guess
-from orchestrator.calibration.probe import SETTLING_SHARE, Toggles
-from orchestrator.calibration.smoothing import bridged, moving_mean, regress, spread
+from orchestrator.calibration.data.smoothing import bridged, moving_mean, regress, spread
+from orchestrator.calibration.filter_probe import SETTLING_SHARE, Toggles
+from orchestrator.calibration.working_model import Guess
 
 _BINS, _ZOOMS = 128, 4
 _LEAST_REACH_S, _LEAST_REACH_SAMPLES = 600e-6, 4

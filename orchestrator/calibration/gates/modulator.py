@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import Floats
-from orchestrator.calibration.guess import Guess
-from orchestrator.calibration.probe import UNFIT_MISFIT, Tracking, track_gates
-from orchestrator.calibration.recording import Recording
-from orchestrator.calibration.smoothing import bridged
-from orchestrator.calibration.spectra import phasors, strongest_line
+from orchestrator.calibration.data.recording import Recording
+from orchestrator.calibration.data.smoothing import bridged
+from orchestrator.calibration.filter_probe import UNFIT_MISFIT, Tracking, track_gates
+from orchestrator.calibration.gates.spectra import phasors, strongest_line
+from orchestrator.calibration.working_model import Guess
 from orchestrator.signals import as_floats
 from plant_models.modulation import carrier_shifts
 from plant_models.parameters import CarrierOrder, Latch

@@ -11,7 +11,7 @@ from estimator_node.estimators.base import Floats
 from estimator_node.estimators.diagnosis import CALIBRATE_ADVICE
 from estimator_node.estimators.edge_aware import carrier, dormant, reference, states, trust
 from estimator_node.estimators.edge_aware.estimator import EdgeAware
-from orchestrator.calibration.guess import Guess
+from orchestrator.calibration.working_model import Guess
 from orchestrator.signals import Block
 
 SETTLING_SHARE = 0.2

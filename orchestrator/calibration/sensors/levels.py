@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from orchestrator.calibration.guess import Guess
-from orchestrator.calibration.outline import inserted_time
-from orchestrator.calibration.probe import SETTLING_SHARE, Toggles
-from orchestrator.calibration.readings import ArmSignals
-from orchestrator.calibration.smoothing import bridged, regress, spread
+from orchestrator.calibration.data.smoothing import bridged, regress, spread
+from orchestrator.calibration.filter_probe import SETTLING_SHARE, Toggles
+from orchestrator.calibration.sensors.outline import inserted_time
+from orchestrator.calibration.sensors.readings import ArmSignals
+from orchestrator.calibration.working_model import Guess
 
 _CLIPPED_SHARE, _CLIPPED_EXCESS = 0.003, 10
 """At a clipped end lies this share of the samples, and so many times those on the next levels."""

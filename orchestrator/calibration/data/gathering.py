@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from orchestrator.calibration.recording import Recording
+from orchestrator.calibration.data.recording import Recording
 from orchestrator.engine.plant_choice import open_plant
 from orchestrator.plants.base import Plant
 from orchestrator.scenario.model import Scenario

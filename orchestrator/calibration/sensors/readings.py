@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from estimator_node.estimators.base import Floats
-from orchestrator.calibration.guess import Guess
-from orchestrator.calibration.probe import SETTLING_SHARE, Toggles
-from orchestrator.calibration.response import EDGE_BLUR_S, NEAR_S, Response
-from orchestrator.calibration.smoothing import bridged, moving_mean, regress
+from orchestrator.calibration.data.smoothing import bridged, moving_mean, regress
+from orchestrator.calibration.filter_probe import SETTLING_SHARE, Toggles
+from orchestrator.calibration.sensors.response import EDGE_BLUR_S, NEAR_S, Response
+from orchestrator.calibration.working_model import Guess
 
 _LEAST_LEAD_S, _LEAST_TAIL_S = 10e-6, 150e-6
 """How long before and after an edge a sensor that rises fast may still be found to move."""

@@ -16,10 +16,10 @@ from scipy import fft
 from scipy.optimize import least_squares
 
 from estimator_node.estimators.base import Floats
-from orchestrator.calibration.guess import Guess
-from orchestrator.calibration.outline import inserted_time, reach_s
-from orchestrator.calibration.probe import Lag, Toggles
-from orchestrator.calibration.recording import Recording
+from orchestrator.calibration.data.recording import Recording
+from orchestrator.calibration.filter_probe import Lag, Toggles
+from orchestrator.calibration.sensors.outline import inserted_time, reach_s
+from orchestrator.calibration.working_model import Guess
 
 _FINE = 16
 """Points in a sample, on which the inductors' currents are worked out."""

@@ -9,9 +9,9 @@ from scipy.optimize import least_squares
 
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.sensor_response import mean_delay_s
-from orchestrator.calibration.readings import Readings
-from orchestrator.calibration.response import EDGE_BLUR_S, Response
-from orchestrator.calibration.smoothing import spread
+from orchestrator.calibration.data.smoothing import spread
+from orchestrator.calibration.sensors.readings import Readings
+from orchestrator.calibration.sensors.response import EDGE_BLUR_S, Response
 from plant_models.parameters import Sensor
 
 _LIMITS = {

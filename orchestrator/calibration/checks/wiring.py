@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from orchestrator.calibration.guess import Guess
-from orchestrator.calibration.modulator import carrier_phasors, level_direction, misfit
-from orchestrator.calibration.recording import Mend, Recording
+from orchestrator.calibration.data.recording import Mend, Recording
+from orchestrator.calibration.gates.modulator import carrier_phasors, level_direction, misfit
+from orchestrator.calibration.working_model import Guess
 from orchestrator.scenario.model import Scenario
 from plant_models.errors import InputError
 from plant_models.modulation import carrier_shifts

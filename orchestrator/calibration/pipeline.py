@@ -3,15 +3,16 @@
 import math
 from dataclasses import dataclass, replace
 
-from orchestrator.calibration import modulator, refusals, rivals, wiring
-from orchestrator.calibration.current_ripple import ripple_lag
-from orchestrator.calibration.guess import Guess
-from orchestrator.calibration.levels import clipped_range, current_noise_a
-from orchestrator.calibration.outline import outline
-from orchestrator.calibration.probe import toggles_of
-from orchestrator.calibration.recording import Recording
-from orchestrator.calibration.review import Review, review
-from orchestrator.calibration.sensor_fit import SensorFit, SensorFitter
+from orchestrator.calibration.checks import alternatives, refusals, wiring
+from orchestrator.calibration.checks.review import Review, review
+from orchestrator.calibration.data.recording import Recording
+from orchestrator.calibration.filter_probe import toggles_of
+from orchestrator.calibration.gates import modulator
+from orchestrator.calibration.sensors.current_ripple import ripple_lag
+from orchestrator.calibration.sensors.levels import clipped_range, current_noise_a
+from orchestrator.calibration.sensors.outline import outline
+from orchestrator.calibration.sensors.sensor_fit import SensorFit, SensorFitter
+from orchestrator.calibration.working_model import Guess
 
 _LEAST_GAIN_ERROR = 0.003
 _MOVED_SAMPLES = 0.02
@@ -60,7 +61,7 @@ def fit(stated: Guess, recording: Recording) -> Found:
             recording = replace(recording, block=replace(recording.block, duty=None))
 
     fitter, guess = _first_sensors(stated, latching.guess, recording)
-    reversed_currents, is_loaded = rivals.check_currents(guess, recording)
+    reversed_currents, is_loaded = alternatives.check_currents(guess, recording)
     if reversed_currents:
         recording = wiring.mended(recording, reversed_currents)
         current = _with_ranges(stated, recording).current  # its ends have changed places
@@ -70,15 +71,15 @@ def fit(stated: Guess, recording: Recording) -> Found:
     guess = fitter.refined(guess).guess
 
     # The filter now works, and can choose between descriptions that the gates leave open.
-    if upturned := list(rivals.find_upturned_arms(guess, recording)):
+    if upturned := list(alternatives.find_upturned_arms(guess, recording)):
         recording, latching = _modulator(ranged, wiring.mended(recording, upturned))
         fitter, guess = _first_sensors(stated, latching.guess, recording)
         guess = fitter.refined(guess).guess
     if abs(guess.gate_delay_s - stated.gate_delay_s) * guess.sample_hz > _MOVED_SAMPLES:
         latching = modulator.find_latching(guess, recording)  # the reference now lines up
         guess = latching.guess
-    guess, knows_step = rivals.choose_step(guess, recording.few_arms(), latching.rivals)
-    guess, knows_clamps = rivals.choose_clamps(guess, recording.few_arms())
+    guess, knows_step = alternatives.choose_step(guess, recording.few_arms(), latching.rivals)
+    guess, knows_clamps = alternatives.choose_clamps(guess, recording.few_arms())
 
     sensors = fitter.settled(guess)
     checked = review(stated, sensors.guess, recording)

@@ -6,22 +6,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orchestrator.calibration import timing
-from orchestrator.calibration.aliases import unaliased
-from orchestrator.calibration.guess import Guess
-from orchestrator.calibration.outline import Outline
-from orchestrator.calibration.probe import SETTLING_SHARE, Lag, Pass, Toggles, filter_arm
-from orchestrator.calibration.readings import ArmSignals, readings_of
-from orchestrator.calibration.recording import Recording
-from orchestrator.calibration.response import EDGE_BLUR_S, NEAR_S, Response, shape_of
-from orchestrator.calibration.response_search import (
+from orchestrator.calibration.data.recording import Recording
+from orchestrator.calibration.data.smoothing import spread
+from orchestrator.calibration.filter_probe import SETTLING_SHARE, Lag, Pass, Toggles, filter_arm
+from orchestrator.calibration.sensors import timing
+from orchestrator.calibration.sensors.aliases import unaliased
+from orchestrator.calibration.sensors.outline import Outline
+from orchestrator.calibration.sensors.readings import ArmSignals, readings_of
+from orchestrator.calibration.sensors.response import EDGE_BLUR_S, NEAR_S, Response, shape_of
+from orchestrator.calibration.sensors.response_search import (
     held_response,
     refitted,
     rough_response,
     simplest_response,
     stretched,
 )
-from orchestrator.calibration.smoothing import spread
+from orchestrator.calibration.working_model import Guess
 from plant_models.parameters import Sensor
 
 _LAG = Sensor(time_constant_s=1e-6)

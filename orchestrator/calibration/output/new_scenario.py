@@ -7,7 +7,7 @@ from typing import Any
 
 import tomli_w
 
-from orchestrator.calibration.guess import Guess
+from orchestrator.calibration.working_model import Guess
 from orchestrator.scenario.loading import load_scenario, plain
 from orchestrator.scenario.model import Scenario
 from orchestrator.scenario.overrides import restore_spread

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from estimator_node.estimators.sensor_response import mean_delay_s, settling_s
-from orchestrator.calibration.fitting import Found
-from orchestrator.calibration.guess import Guess
-from orchestrator.calibration.probe import UNFIT_MISFIT
-from orchestrator.calibration.timing import response_of
+from orchestrator.calibration.filter_probe import UNFIT_MISFIT
+from orchestrator.calibration.pipeline import Found
+from orchestrator.calibration.sensors.timing import response_of
+from orchestrator.calibration.working_model import Guess
 from orchestrator.results.wording import figure
 
 _FEW_SAMPLES = 50

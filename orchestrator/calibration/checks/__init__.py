@@ -1,0 +1,1 @@
+"""Test the wiring and the fit, and refuse what cannot be calibrated."""

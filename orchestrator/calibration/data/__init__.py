@@ -1,0 +1,1 @@
+"""Take the samples from a plant, and hold them."""

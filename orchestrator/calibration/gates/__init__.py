@@ -1,0 +1,1 @@
+"""Find the modulator from the gates."""

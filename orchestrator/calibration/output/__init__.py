@@ -1,0 +1,1 @@
+"""What the user gets: the new scenario, the findings and the page."""

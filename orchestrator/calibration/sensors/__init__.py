@@ -1,0 +1,1 @@
+"""Find each sensor's response, lag, noise and gain."""
