@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from estimator_node.cores import for_each_arm
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, Estimator, Health
+from estimator_node.estimators.outside import OutsideEstimator
 from plant_models.errors import USERS_FAILURES, InputError, RunError
 
 _Result = TypeVar("_Result")
@@ -43,11 +44,13 @@ def update_arms(
 ) -> list[ArmEstimates]:
     """Our own filters only read their samples, so they share them and run side by side."""
     times_s: list[float] = []
+    # A thread's clock stands still while others run, but so it does while another process works.
+    clock = time.perf_counter if isinstance(estimators[0], OutsideEstimator) else time.thread_time
 
     def update(estimator: Estimator, own: ArmSamples) -> ArmEstimates:
-        started_s = time.thread_time()  # unlike the wall's, it stands still while others run
+        started_s = clock()
         estimates = _called(name, estimator.update, own)
-        times_s.append(time.thread_time() - started_s)
+        times_s.append(clock() - started_s)
         return estimates
 
     if not is_built_in(type(estimators[0])):
@@ -92,6 +95,9 @@ def _called(name: str, method: Callable[..., _Result], *arguments: object) -> _R
     try:
         return method(*arguments)
     except USERS_FAILURES as error:
+        ours = isinstance(error, InputError | RunError)
+        if ours and isinstance(getattr(method, "__self__", None), OutsideEstimator):
+            raise  # it names the file
         raise RunError(f"estimator {name!r} failed: {error!r}") from error
 
 

@@ -1,5 +1,6 @@
 """One run's computation: estimators, protection and the balancer. Requests in, replies out."""
 
+import contextlib
 import functools
 import itertools
 import time
@@ -20,7 +21,8 @@ from estimator_node.estimator_calls import (
     state_of,
     update_arms,
 )
-from estimator_node.estimators.base import ArmEstimates, ArmSamples
+from estimator_node.estimators.base import ArmEstimates, ArmSamples, Estimator
+from estimator_node.estimators.outside import OutsideEstimator
 from estimator_node.estimators.registry import Registry
 from estimator_node.protection.monitor import ArmProtection
 from estimator_node.protection.settings import Alarm
@@ -68,10 +70,10 @@ class Job:
     def __init__(self, settings: JobSettings, catalogue: Catalogue) -> None:
         self.settings = settings
         setups = [settings.setup(arm) for arm in settings.arms]
-        self._estimators = {
-            name: [catalogue.estimators.create(name, setup, options) for setup in setups]
-            for name, options in settings.estimators.items()
-        }
+        self._estimators: dict[str, list[Estimator]] = {name: [] for name in settings.estimators}
+        with self._closed_on_failure():
+            for (name, options), setup in itertools.product(settings.estimators.items(), setups):
+                self._estimators[name].append(catalogue.estimators.create(name, setup, options))
         self._spent = {name: ComputeTime() for name in self._estimators}
         self._protections = [ArmProtection(setup, settings.protection) for setup in setups]
         self._balancer = Balancer(settings, catalogue.controllers) if settings.balancer else None
@@ -95,13 +97,28 @@ class Job:
             report = {"health": self._health(), COMPUTE_TIMES: times_us}
             return Message(Kind.HEALTH, request.run, request.sequence, report)
         started_s = time.perf_counter()
-        arrays, alarms = self._process(request.arrays)
+        with self._closed_on_failure():
+            arrays, alarms = self._process(request.arrays)
         fields: dict[str, Any] = {"compute_us": round((time.perf_counter() - started_s) * 1e6)}
         fields |= alarm_fields(alarms)
         if request.fields.get("checkpoint") and (state := self._state()) is not None:
             fields["checkpoint"] = True
             arrays |= {name: array.copy() for name, array in state.items()}
         return Message(Kind.ESTIMATES, request.run, request.sequence, fields, arrays)
+
+    def close(self) -> None:
+        """End its estimators' processes now, and not when the job is forgotten."""
+        for estimator in itertools.chain(*self._estimators.values()):
+            if isinstance(estimator, OutsideEstimator):
+                estimator.close()
+
+    @contextlib.contextmanager
+    def _closed_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
 
     def restore(self, checkpoint: Arrays) -> None:
         state = self._state() or {}

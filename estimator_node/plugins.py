@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import os
 import pkgutil
 import sys
 from collections.abc import Iterable, Mapping
@@ -29,13 +30,19 @@ def name_of(kind: type) -> str:
 def names_of(given: str | type | Iterable[str | type]) -> list[str]:
     """A name for each of one or several names and classes."""
     named: dict[str, str | type] = {}
-    for each in [given] if isinstance(given, str | type) else given:
+    for each in [given] if isinstance(given, str | type | os.PathLike) else given:
+        each = os.fspath(each) if isinstance(each, os.PathLike) else each
         if not isinstance(each, str | type):
             raise InputError(f"give an estimator's name or its class, not {each!r:.100}")
         name = each if isinstance(each, str) else name_of(each)
         if isinstance(earlier := named.setdefault(name, each), type) and earlier is not each:
             raise InputError(f"two different classes are both named {name}")
     return list(named)
+
+
+def is_file_name(name: str) -> bool:
+    """Whether an estimator's name is that of an FMU or of a C file."""
+    return name.lower().endswith((".fmu", ".c"))
 
 
 def is_only_here(name: str) -> bool:
@@ -76,6 +83,7 @@ class Plugins(Generic[_Plugin]):
     def __init__(self, named: Iterable[str] = ()) -> None:
         installed = entry_points(group=f"mmc_hil.{self.noun}s")
         self._targets = {entry.name: entry.value for entry in installed} | dict(self.built_in)
+        self._offered: dict[str, type] = {}
         for name in named:
             self._refuse_file(name)
             if ":" in name:
@@ -83,6 +91,10 @@ class Plugins(Generic[_Plugin]):
                 if str(Path.cwd()) not in sys.path:
                     sys.path.append(str(Path.cwd()))  # last, so that it shadows nothing
             self.check(name)
+
+    def offer(self, name: str, kind: type[_Plugin]) -> None:
+        """Add a class that the node's operator has had made, such as one that stands for a file."""
+        self._offered[name] = kind
 
     def _refuse_file(self, name: str) -> None:
         file, _, kind = name.rpartition(":") if ":" in name else (name, "", "Class")
@@ -94,9 +106,9 @@ class Plugins(Generic[_Plugin]):
 
     def check(self, name: str) -> None:
         """Refuse a name that is not among them."""
-        if name in self._targets:
+        if name in self._targets or name in self._offered:
             return
-        if ":" in name:
+        if ":" in name or is_file_name(name):
             hint = f"the node's operator must name it with `mmc-hil node --{self.noun}`"
         elif nearest := difflib.get_close_matches(name[:100], self._targets, n=1):
             hint = f"did you mean {nearest[0]!r}?"
@@ -108,7 +120,7 @@ class Plugins(Generic[_Plugin]):
         """Import the class behind `name`."""
         self.check(name)
         try:
-            found = find_class(self._targets[name])
+            found = self._offered.get(name) or find_class(self._targets[name])
         except USERS_FAILURES as error:
             cause = f"{type(error).__name__}: {error}"  # a syntax error's has its file and line
             raise InputError(f"cannot load {self.noun} {name!r}: {cause}") from error
@@ -130,6 +142,8 @@ class Plugins(Generic[_Plugin]):
         try:
             return cast("_Plugin", kind(setup, **options))
         except (TypeError, ValueError) as error:
+            if name in self._offered and isinstance(error, InputError):  # it names the file
+                raise
             raise InputError(f"{self.noun} {name!r}: {error}") from error
         except USERS_FAILURES as error:
             raise RunError(f"{self.noun} {name!r} failed: {error!r}") from error

@@ -1,6 +1,8 @@
 """The FMU's XML files, generated from the variable table."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from importlib.metadata import version
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
@@ -8,6 +10,23 @@ from fmus.variables import Variable
 
 MODEL_IDENTIFIER = "mmc_hil"
 
+
+@dataclass(frozen=True)
+class Identity:
+    """What an FMU is called, and which of its sources are compiled for FMI 2."""
+
+    identifier: str
+    name: str
+    description: str
+    source_files: tuple[str, ...] = ("fmi2.c",)
+    variable_step: bool = True
+
+
+_CONVERTER = Identity(
+    MODEL_IDENTIFIER,
+    "Diode-clamped MMC",
+    "Switched model of a diode-clamped modular multilevel converter",
+)
 _UNITS = {
     "1": {},
     "s": {"s": "1"},
@@ -22,26 +41,34 @@ _UNITS = {
 
 
 def model_description(
-    scalars: Sequence[Variable], guid: str, fmi: int, step_s: float, stop_s: float
+    scalars: Sequence[Variable],
+    guid: str,
+    fmi: int,
+    step_s: float,
+    stop_s: float,
+    identity: Identity = _CONVERTER,
 ) -> bytes:
     """modelDescription.xml for FMI 2 or 3."""
     root = Element(
         "fmiModelDescription",
         {"guid" if fmi == 2 else "instantiationToken": guid},
         fmiVersion=f"{fmi}.0",
-        modelName="Diode-clamped MMC",
-        description="Switched model of a diode-clamped modular multilevel converter",
+        modelName=identity.name,
+        description=identity.description,
         generationTool=f"mmc-hil {version('mmc-hil')}",
         license="MIT",
     )
     state = "FMUstate" if fmi == 2 else "FMUState"
-    abilities = ["canHandleVariableCommunicationStepSize", f"canGetAndSet{state}"]
-    abilities += [f"canSerialize{state}"] + ["canNotUseMemoryManagementFunctions"] * (fmi == 2)
+    abilities = ["canHandleVariableCommunicationStepSize"] * identity.variable_step
+    abilities += [f"canGetAndSet{state}", f"canSerialize{state}"]
+    abilities += ["canNotUseMemoryManagementFunctions"] * (fmi == 2)
     interface = SubElement(
-        root, "CoSimulation", dict.fromkeys(abilities, "true"), modelIdentifier=MODEL_IDENTIFIER
+        root, "CoSimulation", dict.fromkeys(abilities, "true"), modelIdentifier=identity.identifier
     )
     if fmi == 2:
-        SubElement(SubElement(interface, "SourceFiles"), "File", name="fmi2.c")
+        sources = SubElement(interface, "SourceFiles")
+        for name in identity.source_files:
+            SubElement(sources, "File", name=name)
     units = SubElement(root, "UnitDefinitions")
     for name, exponents in _UNITS.items():
         SubElement(SubElement(units, "Unit", name=name), "BaseUnit", exponents)
@@ -82,7 +109,8 @@ def _add_variables(parent: Element, scalars: Sequence[Variable], fmi: int) -> No
         }
         typed = {"unit": scalar.unit}
         if not scalar.role.is_output:
-            typed |= {"min": repr(scalar.least), "max": repr(scalar.most)}
+            limits = {"min": scalar.least, "max": scalar.most}
+            typed |= {key: repr(limit) for key, limit in limits.items() if math.isfinite(limit)}
             typed["start"] = repr(scalar.start)
         if fmi == 2:
             SubElement(SubElement(parent, "ScalarVariable", common), "Real", typed)

@@ -4,12 +4,12 @@ import hashlib
 import io
 import uuid
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from importlib.resources import files
 
 from fmus.compiler import compiled
 from fmus.description import MODEL_IDENTIFIER, build_description, model_description
-from fmus.platforms import PLATFORMS, binary_members, find_platform, host_platform
+from fmus.platforms import PLATFORMS, Platform, binary_members, find_platform, host_platform
 from fmus.variables import variables
 from plant_models.errors import InputError
 from plant_models.parameters import Converter, Modulation, Sensors
@@ -27,9 +27,7 @@ def build_fmu(
         if not each.least <= each.start <= each.most:
             limits = f"{each.least:g} to {each.most:g}"
             raise InputError(f"{each.name} must be from {limits}, not {each.start:g}")
-    host = host_platform()
-    names = (each for name in platforms for each in (PLATFORMS if name == "all" else [name]))
-    portable = [find_platform(name) for name in names]
+    targets = binary_targets(platforms)
     sources, guid = c_sources(circuit, fmi)
     description = model_description(scalars, guid, fmi, 1 / circuit.sample_hz, stop_s)
     members = {"modelDescription.xml": description}
@@ -37,11 +35,24 @@ def build_fmu(
     if fmi == 3:
         members["sources/buildDescription.xml"] = build_description()
     libraries = {
-        target: compiled(sources, f"fmi{fmi}.c", target, portable=target in portable)
-        for target in dict.fromkeys([host, *portable])
+        target: compiled(sources, f"fmi{fmi}.c", target, portable=portable)
+        for target, portable in targets.items()
     }
     members |= binary_members(libraries, fmi, MODEL_IDENTIFIER)
+    return zipped(members)
 
+
+def binary_targets(platforms: Iterable[str]) -> dict[Platform, bool]:
+    """This machine and those named, each with whether its binary must run on other machines."""
+    names = (each for name in platforms for each in (PLATFORMS if name == "all" else [name]))
+    return {host_platform(): False} | dict.fromkeys(map(find_platform, names), True)
+
+
+def content_guid(sources: Iterable[bytes]) -> str:
+    return f"{{{uuid.UUID(bytes=hashlib.sha256(b''.join(sources)).digest()[:16])}}}"
+
+
+def zipped(members: Mapping[str, bytes]) -> bytes:
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w") as packed:
         for name, content in members.items():
@@ -80,7 +91,7 @@ def c_sources(circuit: Circuit, fmi: int) -> tuple[dict[str, bytes], str]:
         limits = f"{each.start!r}, {each.least!r}, {each.most!r}"
         rows.append(f'{{"{each.name}", offsetof(State, {each.member}), {access}, {limits}}},\n')
     sources["variables.inc"] = "".join(rows).encode()
-    guid = f"{{{uuid.UUID(bytes=hashlib.sha256(b''.join(sources.values())).digest()[:16])}}}"
+    guid = content_guid(sources.values())
     sources["config.h"] = (
         f"#define MODULES {circuit.converter.modules}\n"
         f"#define GROUPS {circuit.sensors.voltage_groups}\n"

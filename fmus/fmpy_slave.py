@@ -3,7 +3,7 @@
 import contextlib
 import ctypes
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -118,6 +118,22 @@ class FmpySlave(Slave):
             self._set(values)
         except FMICallException as error:
             raise InputError(f"{self.label} refused an input: {self._log.cause(error)}") from error
+
+    def setter(self, inputs: Sequence[str]) -> Callable[[Table], None]:
+        scalars = [self.description.scalars[name] for name in inputs]
+        if self.description.fmi != 2 or any(each.type != "Real" for each in scalars):
+            return super().setter(inputs)
+        references = (ctypes.c_uint32 * len(scalars))(*(each.reference for each in scalars))
+        values, set_reals = np.empty(len(scalars)), self._fmu.dll["fmi2SetReal"]
+        arguments = (self._component, references, _SIZE(len(scalars)), _POINTER(values.ctypes.data))
+
+        def set_row(row: Table) -> None:
+            values[:] = row
+            if (status := set_reals(*arguments)) > WARNING:
+                cause = self._log.cause(status_cause(status))
+                raise InputError(f"{self.label} refused an input: {cause}")
+
+        return set_row
 
     def advance(self, done: int, samples: int, sample_hz: float) -> Table:
         if not self._buffers or len(self._buffers[0]) < samples:

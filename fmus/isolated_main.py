@@ -12,7 +12,7 @@ from fmus.archive import Description, Value
 from fmus.importers import load_here
 from fmus.isolation import Shared
 from fmus.messages import OK, FmuLog
-from fmus.slave import Importer, Slave
+from fmus.slave import Importer, Slave, Table
 from plant_models.errors import InputError, RunError
 
 _WATCH_PERIOD_S = 0.5
@@ -62,6 +62,14 @@ class _Host:
         if values:
             self.slave.set(values)
         for row in range(count):
+            self._table[row] = self.slave.advance(done + row, 1, sample_hz)[0]
+            self._shared.done[0] = row + 1
+
+    def drive(self, inputs: Sequence[str], values: Table, done: int, sample_hz: float) -> None:
+        assert self.slave is not None
+        set_row = self.slave.setter(inputs)
+        for row in range(len(values)):
+            set_row(values[row])
             self._table[row] = self.slave.advance(done + row, 1, sample_hz)[0]
             self._shared.done[0] = row + 1
 

@@ -11,12 +11,14 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping, Sequence
+import threading
+from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fmus.archive import Description, Value
 from fmus.messages import MAX_MESSAGE_CHARACTERS, NO_REASON
@@ -28,6 +30,11 @@ _PRINTED_LINES = 3
 _SHARED_VALUES = 2**18
 # Not `-m`: the process must find this very copy of the code, and no file of the working folder.
 _PROGRAM = "import sys; sys.path[:] = sys.argv[1:]; from fmus.isolated_main import main; main()"
+_STARTING_FACTOR = 12  # loading and initialising may take this many times a sample's patience
+_LOOKS = 20  # that the watchdog takes within its patience
+
+_Stepping = Callable[[int, int], tuple[object, ...]]
+"""The call that takes some of a block's samples, given the first one's row and their count."""
 
 
 class Shared:
@@ -50,10 +57,19 @@ class Shared:
 
 
 class IsolatedSlave(Slave):
-    """Passes each call to the process that holds the FMU, and says so if that process dies."""
+    """Passes each call to the process that holds the FMU, and says so if that process dies.
+
+    With `patience_s`, a process that spends longer than that on one sample is ended.
+    """
 
     def __init__(
-        self, description: Description, label: str, folder: Path, library: Path, importer: Importer
+        self,
+        description: Description,
+        label: str,
+        folder: Path,
+        library: Path,
+        importer: Importer,
+        patience_s: float | None = None,
     ) -> None:
         super().__init__(description, label)
         self._shared = Shared(folder, create=True)
@@ -62,6 +78,8 @@ class IsolatedSlave(Slave):
         self._prints = tempfile.TemporaryFile("a+b", buffering=0)  # noqa: SIM115  (see `close`)
         self._printed = ""
         self._idle = True
+        self._calls, self._started, self._hung_for_s = 0, False, 0.0
+        self._closed, self._watchdog = threading.Event(), None
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-u", "-c", _PROGRAM, str(Path(__file__).parents[1]), *sys.path],
             stdin=subprocess.PIPE,
@@ -71,6 +89,10 @@ class IsolatedSlave(Slave):
             start_new_session=True,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
+        if patience_s:
+            watched = (patience_s, self._shared.done)
+            self._watchdog = threading.Thread(target=self._watch, args=watched, daemon=True)
+            self._watchdog.start()
         try:
             self._prepare("cannot be loaded", "load", description, label, folder, library, importer)
         except BaseException:
@@ -82,6 +104,7 @@ class IsolatedSlave(Slave):
             raise InputError(f"{self.label}: the limit is {_SHARED_VALUES} outputs in use")
         self._width = len(outputs)
         self._prepare("failed to start", "start", dict(values), list(outputs))
+        self._started = True
 
     def set(self, values: Mapping[str, float]) -> None:
         try:
@@ -90,16 +113,27 @@ class IsolatedSlave(Slave):
             raise RunError(f"{self.label} failed when an input was set: {death}") from None
 
     def advance(self, done: int, samples: int, sample_hz: float) -> Table:
-        return self._take({}, done, samples, sample_hz)
+        return self._take(done, samples, sample_hz, _advancing({}, done, sample_hz))
 
     def exchange(self, values: Mapping[str, float], done: int, sample_hz: float) -> Table:
-        return self._take(dict(values), done, 1, sample_hz)
+        return self._take(done, 1, sample_hz, _advancing(dict(values), done, sample_hz))
+
+    def drive(self, inputs: Sequence[str], values: Table, done: int, sample_hz: float) -> Table:
+        """Take a sample for each row of `values`, which has a column for each of `inputs`."""
+
+        def call(first: int, count: int) -> tuple[object, ...]:
+            return "drive", inputs, values[first : first + count], done + first, sample_hz
+
+        return self._take(done, len(values), sample_hz, call)
 
     def warnings(self) -> list[str]:
         reason = f"it printed: {self._printed}" if self._printed else NO_REASON
         return [text.replace(NO_REASON, reason) for text in self._warnings]
 
     def close(self) -> None:
+        self._closed.set()
+        if self._watchdog:
+            self._watchdog.join()
         process = self._process
         assert process.stdin is not None
         assert process.stdout is not None
@@ -116,13 +150,13 @@ class IsolatedSlave(Slave):
             self._echo_prints()
             self._prints.close()
 
-    def _take(self, values: dict[str, float], done: int, samples: int, sample_hz: float) -> Table:
+    def _take(self, done: int, samples: int, sample_hz: float, call: _Stepping) -> Table:
         shared, rows, taken = self._shared, np.empty((samples, self._width)), 0
         while taken < samples:
             shared.done[0], failure = 0, None
             count = min(samples - taken, len(shared.table(self._width)))
             try:
-                self._call("advance", values, done + taken, count, sample_hz)
+                self._call(*call(taken, count))
             except (StepError, _DiedError) as error:
                 failure, count = error.with_traceback(None), int(shared.done[0])
             rows[taken : taken + count] = shared.table(self._width)[:count]
@@ -144,7 +178,7 @@ class IsolatedSlave(Slave):
         answers: Any = self._process.stdout
         if not self._idle and self._process.poll() is None:
             raise RunError(f"{self.label} was interrupted in a call, and cannot go on")
-        self._idle = False
+        self._calls, self._idle = self._calls + 1, False
         try:
             calls.write(pickle.dumps(call))
             calls.flush()
@@ -158,10 +192,23 @@ class IsolatedSlave(Slave):
                 error.args = (f"{error}; it printed: {printed}".replace(f"{NO_REASON}; ", ""),)
             raise error
 
+    def _watch(self, patience_s: float, rows_done: NDArray[np.int64]) -> None:
+        """It counts its looks and not the time, so a machine that slept has not hung."""
+        last, still = None, 0
+        while not self._closed.wait(patience_s / _LOOKS):
+            progress = (self._calls, int(rows_done[0]))
+            last, still = progress, still + 1 if progress == last and not self._idle else 0
+            if still >= _LOOKS * (1 if self._started else _STARTING_FACTOR):
+                self._hung_for_s = still * patience_s / _LOOKS
+                self._process.kill()
+                return
+
     def _cause_of_death(self) -> str:
         status = self._process.wait()
         names = {-each.value: each.name for each in signal.Signals}
         how = f"crashed ({names[status]})" if status in names else f"exited with status {status}"
+        if self._hung_for_s:
+            how = f"hung, and was stopped after {self._hung_for_s:g} s"
         said = [self._shared.said[0].decode(errors="replace"), self._echo_prints()]
         last_words = "; ".join(filter(None, said))
         return f"its code {how}" + (f"; its last message: {last_words}" if last_words else "")
@@ -179,6 +226,10 @@ class IsolatedSlave(Slave):
         words = " ".join(lines[-_PRINTED_LINES:]).replace("|", " ").split()
         self._printed = " ".join(words)[-MAX_MESSAGE_CHARACTERS:]
         return self._printed
+
+
+def _advancing(values: dict[str, float], done: int, sample_hz: float) -> _Stepping:
+    return lambda first, count: ("advance", values, done + first, count, sample_hz)
 
 
 class _DiedError(Exception):

@@ -47,6 +47,20 @@ def open_fmu(
             yield slave
 
 
+@contextlib.contextmanager
+def open_watched(
+    source: Path | IO[bytes], label: str, patience_s: float
+) -> Iterator[IsolatedSlave]:
+    """Load an FMU into a process that is ended if one sample takes longer than `patience_s`."""
+    with tempfile.TemporaryDirectory(prefix="mmc-hil-") as name:
+        folder = Path(name)
+        description = unpack(source, folder, label)
+        library = _library(folder, description, label)
+        slave = IsolatedSlave(description, label, folder, library, "fmpy", patience_s)
+        with contextlib.closing(slave):
+            yield slave
+
+
 def _check_pyfmi(description: Description, label: str) -> None:
     if description.fmi != 2:
         raise InputError(

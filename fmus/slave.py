@@ -1,7 +1,7 @@
 """One interface to a running co-simulation FMU, whichever importer loaded it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -48,6 +48,10 @@ class Slave(ABC):
         """Set inputs, and take one sample."""
         self.set(values)
         return self.advance(done, 1, sample_hz)
+
+    def setter(self, inputs: Sequence[str]) -> Callable[[Table], None]:
+        """As `set`, for a row of values of the same inputs again and again."""
+        return lambda row: self.set(dict(zip(inputs, row.tolist(), strict=True)))
 
     @abstractmethod
     def warnings(self) -> list[str]:

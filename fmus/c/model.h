@@ -161,23 +161,4 @@ static const char *model_warning(Model *model) {
     return model->message;
 }
 
-/* Copies a state, live or serialised, into `*saved`, which it allocates if that is NULL. */
-static const char *copy_state(const void *bytes, size_t size, void **saved) {
-    if (size != sizeof(State) || memcmp(bytes, MODEL_GUID, sizeof MODEL_GUID))
-        return "the state is not from this FMU";
-    if (!*saved && !(*saved = malloc(sizeof(State)))) return "out of memory";
-    memcpy(*saved, bytes, sizeof(State));
-    return NULL;
-}
-
-static const char *restore_state(Model *model, const void *saved) {
-    void *live = &model->state;
-    return saved ? copy_state(saved, sizeof(State), &live) : "no state was given";
-}
-
-static const char *serialise_state(const void *saved, void *bytes, size_t size) {
-    if (!saved || !bytes || size < sizeof(State)) return "no state was given, or no room for it";
-    return copy_state(saved, sizeof(State), &bytes);
-}
-
 #endif

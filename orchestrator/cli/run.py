@@ -30,7 +30,8 @@ def run_command(
         typer.Option(
             metavar="NAME",
             help="edge-aware (the default), compensated, conventional, arm-mean, adaline, rls, "
-            "sliding-mode, dual-kalman, or module:Class. Repeat it to compare several.",
+            "sliding-mode, dual-kalman, module:Class, or a .fmu or .c file. "
+            "Repeat it to compare several.",
         ),
     ] = None,
     broker: Annotated[

@@ -20,13 +20,16 @@ class LocalLink(NodeLink):
         if self._failure is None:
             try:
                 message = self._job.answer(Message(kind, "", arrays=arrays))
-                self._replies.append(Reply(message, time.monotonic()))
+                self._replies.append(Reply(message, time.perf_counter()))
             except USERS_FAILURES as error:  # as with a real node, it takes the place of the reply
                 if isinstance(error, InputError | RunError):
                     self._failure = error
                 else:
                     self._failure = RunError(error_text(error))
                     self._failure.__cause__ = error
+
+    def close(self) -> None:
+        self._job.close()
 
     async def wait(self) -> None:
         """Whatever is owed is already here."""

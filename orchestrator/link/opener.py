@@ -1,13 +1,14 @@
 """Choose the way to the node, and start what it needs."""
 
 import contextlib
+import os
 from collections.abc import AsyncIterator
 from typing import Self
 
 from estimator_node.balancer.controllers import Controllers
 from estimator_node.estimators.registry import Registry
 from estimator_node.mqtt.address import parse_broker
-from estimator_node.plugins import is_only_here
+from estimator_node.plugins import is_file_name, is_only_here
 from estimator_node.protocol.frames import Kind, Message
 from estimator_node.protocol.topics import checked_node_name
 from estimator_node.settings import JobSettings
@@ -20,7 +21,10 @@ from plant_models.errors import InputError
 def check_installed(scenario: Scenario) -> None:
     """Refuse a misspelt estimator or controller, without loading any."""
     names = [*scenario.estimator.names, *scenario.estimator.options]
-    Registry(name for name in names if ":" not in name)
+    Registry(name for name in names if ":" not in name and not is_file_name(name))
+    for name in filter(is_file_name, scenario.estimator.names):
+        if not os.path.isfile(name):  # noqa: PTH113  (it never raises)
+            raise InputError(f"estimator {name!r}: no such file")
     if scenario.balancer and ":" not in scenario.balancer.controller:
         Controllers([scenario.balancer.controller])
 
@@ -74,11 +78,12 @@ class LinkOpener:
     ) -> AsyncIterator[tuple[NodeLink, Message]]:
         """The link, and the node's first report, which shows that it has accepted the job."""
         if self._in_process:
-            from estimator_node.job import Catalogue
+            from orchestrator.embedding.catalogue import catalogue_naming
             from orchestrator.link.local import LocalLink
 
-            local = LocalLink(job, Catalogue.naming(self._estimators, self._controllers))
-            yield local, await local.exchange(Kind.REPORT, {})
+            local = LocalLink(job, catalogue_naming(self._estimators, self._controllers))
+            with contextlib.closing(local):
+                yield local, await local.exchange(Kind.REPORT, {})
             return
         from orchestrator.link.remote import RemoteLink
 

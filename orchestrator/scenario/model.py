@@ -14,13 +14,13 @@ from estimator_node.settings import BalancerSettings, JobSettings
 from orchestrator.scenario.channel_keys import Channel
 from orchestrator.scenario.complaints import complaints
 from orchestrator.scenario.controller_keys import ControllerSettings
+from orchestrator.scenario.estimator_keys import Estimation
 from orchestrator.scenario.events import Event
 from orchestrator.scenario.fmu_keys import FmuSettings
 from orchestrator.scenario.link_keys import Link
 from orchestrator.scenario.recording_keys import RecordingSettings
 from orchestrator.scenario.rig_keys import RigSettings
 from orchestrator.scenario.sections import (
-    Estimation,
     Network,
     Requirements,
     Scoring,
@@ -173,7 +173,6 @@ class Scenario(Section, HasSensors):
 
     def job_settings(self, arms: Sequence[str] = (), origin: float = 1.0) -> JobSettings:
         """The part that the node may know."""
-        options = self.estimator.options
         return JobSettings(
             sample_hz=self.sample_hz,
             origin=origin,
@@ -181,7 +180,7 @@ class Scenario(Section, HasSensors):
             converter=self.converter,
             modulation=self._real_modulation(),
             sensors=self.sensors,
-            estimators={name: options.get(name, {}) for name in self.estimator.names},
+            estimators={name: self.estimator.options_of(name) for name in self.estimator.names},
             protection=self.protection,
             balancer=self.balancer,
         )

@@ -2,32 +2,11 @@
 
 from typing import Annotated
 
-from pydantic import Field, field_validator
+from pydantic import Field
 
-from estimator_node.estimators.registry import DEFAULT_ESTIMATOR
-from estimator_node.settings import MAX_ESTIMATORS, OptionValue
 from plant_models.parameters import NonNegative, Positive, Section
 
 Share = Annotated[float, Field(ge=0, le=1)]
-
-
-class Estimation(Section):
-    """`[estimator]`. The first name feeds protection, the balancer and exports."""
-
-    names: Annotated[list[str], Field(min_length=1, max_length=MAX_ESTIMATORS)] = [
-        DEFAULT_ESTIMATOR
-    ]
-    options: dict[str, dict[str, OptionValue]] = {}
-
-    @field_validator("names", mode="before")
-    @classmethod
-    def _one_or_several(cls, names: object) -> object:
-        return [names] if isinstance(names, str) else names
-
-    @field_validator("names")
-    @classmethod
-    def _each_once(cls, names: list[str]) -> list[str]:
-        return list(dict.fromkeys(names))
 
 
 class Scoring(Section):

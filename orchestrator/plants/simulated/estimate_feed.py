@@ -54,11 +54,12 @@ class LocalEstimator:
     """Fills a feed where no node answers the plant: the same estimator, in this process."""
 
     def __init__(self, scenario: Scenario, arms: tuple[str, ...], feed: EstimateFeed) -> None:
-        from estimator_node.job import Catalogue, warmed_job  # only this needs numba
+        from estimator_node.job import warmed_job  # only this needs the filters
+        from orchestrator.embedding.catalogue import catalogue_naming
 
         job, name = scenario.job_settings(arms), scenario.estimator.names[0]
         job = job.model_copy(update={"estimators": {name: job.estimators[name]}, "balancer": None})
-        self._job, self._feed = warmed_job(job, Catalogue.naming([name], [])), feed
+        self._job, self._feed = warmed_job(job, catalogue_naming([name], [])), feed
 
     def next_stop(self, taken: int) -> int:
         """How far the plant may go before this must see its samples."""
