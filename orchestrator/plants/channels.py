@@ -85,7 +85,7 @@ class ChannelMap:
         """One of `EXTRAS`, scaled, if the plant has it."""
         if name not in self.names:
             return None
-        return _Reader([name], [self.names[name]], [self._channel(name)]).read(table)[:, 0]
+        return _SignalColumns([name], [self.names[name]], [self._channel(name)]).read(table)[:, 0]
 
     def _channel(self, name: str) -> Channel:
         return self._scenario.channels.get(name) or UNMAPPED
@@ -138,7 +138,7 @@ class ChannelMap:
                     raise InputError(conflict)
                 self.warnings.append(f"{conflict}, so only v_arm_{arm} is used")
 
-    def _find_family(self, family: str) -> "_Reader | None":
+    def _find_family(self, family: str) -> "_SignalColumns | None":
         converter, signal = self._scenario.converter, SIGNALS[family]
         names = signal.columns(converter, self.arms, self._groups)
         summed = family == "v_arm" and self._groups > 1 and not all(map(self._has, names))
@@ -160,8 +160,8 @@ class ChannelMap:
                 return None
             # A rig may have a probe on only some capacitors: those are scored.
             places = [self._take(name) if self._has(name) else -1 for name in names]
-            return _Reader(names, places, [self._channel(name) for name in names])
-        return _Reader(names, list(map(self._take, names)), list(map(self._channel, names)))
+            return _SignalColumns(names, places, [self._channel(name) for name in names])
+        return _SignalColumns(names, list(map(self._take, names)), list(map(self._channel, names)))
 
     def _gate_key(self, name: str) -> str:
         word = re.sub(r"_\d+$", "", name)
@@ -210,7 +210,7 @@ class ChannelMap:
             f"{why}It has: {listed}"
         )
 
-    def _gates(self, reader: "_Reader", table: Table) -> Array:
+    def _gates(self, reader: "_SignalColumns", table: Table) -> Array:
         raw = reader.columns(table)
         if reader.plain and ((raw == 0) | (raw == 1)).all() and not reader.has_words:
             return raw
@@ -236,7 +236,7 @@ class ChannelMap:
         return gates
 
 
-class _Reader:
+class _SignalColumns:
     """Reads and scales the columns of one family. A place of −1 reads as NaN."""
 
     def __init__(self, names: list[str], places: list[int], channels: list[Channel]) -> None:

@@ -33,7 +33,7 @@ async def open_rig(url: str, scenario: Scenario, *, allow_commands: bool) -> Asy
     if rig.scheme == "rio":
         from orchestrator.plants.rig.transport.rio import RioLink
 
-        link = RioLink(rig, layout, frame, scenario.sample_hz)
+        link = RioLink(rig, layout, frame)
     elif rig.broker:
         from orchestrator.plants.rig.transport.mqtt import MqttLink
 

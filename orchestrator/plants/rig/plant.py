@@ -39,6 +39,7 @@ _WARNINGS = {
 _SAMPLE_COUNTERS = (
     *("received_samples", "lost_samples", "duplicate_samples", "reordered_samples"),
     *("late_samples", "stray_samples", "overflow_samples", "counter_wraps", "restarts"),
+    *("malformed_frames", "foreign_frames"),
 )
 _COMMAND_COUNTERS = ("commands_sent", "commands_clipped", "commands_ramped", "stale_commands")
 
@@ -66,6 +67,7 @@ class RigPlant(Plant):
         self._sequencer = Sequencer(self._hz, self.samples)
         self._rate = RateCheck(self.label, self._hz)
         self._loss = LossPattern(self._hz)
+        self._restarts = 0
         self._lock = threading.Lock()
         self._now_s = time.perf_counter()
         """All that came before this time has been placed, so a busy machine is not a late rig."""
@@ -182,14 +184,13 @@ class RigPlant(Plant):
             if self._sequencer.newest is None and arrival.time:
                 self._first_time_s = float(arrival.time.ticks[0]) / self._hz
             self._rate.arrived(arrival)
-            restarts = self._sequencer.counters["restarts"]
-            self._keep(self._sequencer.add(arrival), restarts)
-        restarts = self._sequencer.counters["restarts"]
-        self._keep(self._sequencer.advance(now_s), restarts)
+            self._keep(self._sequencer.add(arrival))
+        self._keep(self._sequencer.advance(now_s))
         self._now_s = max(self._now_s, now_s)
 
-    def _keep(self, placed: Placed, restarts_before: int) -> None:
-        if self._sequencer.counters["restarts"] > restarts_before:
+    def _keep(self, placed: Placed) -> None:
+        if (restarts := self._sequencer.counters["restarts"]) > self._restarts:
+            self._restarts = restarts
             self._rate.restart()
         for first, run in placed:
             self._buffer.put(first, run.table, run.at_s)

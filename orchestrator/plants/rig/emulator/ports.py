@@ -7,7 +7,7 @@ import socket
 import time
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from orchestrator.plants.rig.transport.mqtt_client import MqttClient
 from orchestrator.plants.rig.url import RigUrl
@@ -24,25 +24,31 @@ _RETRY_S = 0.1
 class Port(ABC):
     """Frames out and commands in, without ever holding up the emulator's clock."""
 
+    _send_one: Callable[[bytes], object]
+
     def __init__(self, url: RigUrl, commands: WireFormat) -> None:
         self._url, self._commands = url, commands
         self.malformed_commands = 0
         self.unsent_frames = 0
 
-    @abstractmethod
     def start(self, frame: bytes) -> bool:
         """Wait for the other side, send it the first frame, and say whether it came in time."""
+        self.send([frame])
+        return True
 
-    @abstractmethod
     def send(self, frames: Sequence[bytes]) -> None:
         """Never waits. With nobody to take them, frames are dropped."""
+        for frame in frames:
+            try:
+                self._send_one(frame)
+            except OSError:
+                self.unsent_frames += 1
 
     @abstractmethod
     def receive(self) -> list[Messages]:
         """The commands that have come. Never waits."""
 
-    @abstractmethod
-    def finish(self) -> None:
+    def finish(self) -> None:  # noqa: B027
         """Let the last frames reach the other side."""
 
     @abstractmethod
@@ -89,6 +95,7 @@ class UdpPort(Port):
             ) from error
         self._socket.setblocking(False)
         self._inbox.setblocking(False)
+        self._send_one = self._socket.send
 
     def start(self, frame: bytes) -> bool:
         if len(frame) > MAX_DATAGRAM_BYTES:
@@ -114,22 +121,12 @@ class UdpPort(Port):
             else:
                 return True
 
-    def send(self, frames: Sequence[bytes]) -> None:
-        for frame in frames:
-            try:
-                self._socket.send(frame)
-            except OSError:
-                self.unsent_frames += 1
-
     def receive(self) -> list[Messages]:
         datagrams: list[bytes] = []
         with contextlib.suppress(OSError):
             while len(datagrams) < _MAX_READS:
                 datagrams.append(self._inbox.recv(65_536))
         return self._decoded(datagrams)
-
-    def finish(self) -> None:
-        """Datagrams have left already."""
 
     def close(self) -> None:
         self._socket.close()
@@ -235,28 +232,15 @@ class MqttPort(Port):
         super().__init__(url, commands)
         self._unread: deque[bytes] = deque(maxlen=_MAX_READS)
         self._client = MqttClient(url.broker, url.command_topic, self._unread.append)
+        self._send_one = lambda frame: self._client.publish(url.path, frame)
         try:
             self._client.connect()
         except OSError as error:
             cause = error.strerror or error
             raise RunError(f"{url.label}: cannot publish there: {cause}") from error
 
-    def start(self, frame: bytes) -> bool:
-        self.send([frame])
-        return True
-
-    def send(self, frames: Sequence[bytes]) -> None:
-        for frame in frames:
-            try:
-                self._client.publish(self._url.path, frame)
-            except OSError:
-                self.unsent_frames += 1
-
     def receive(self) -> list[Messages]:
         return self._decoded([self._unread.popleft() for _ in range(len(self._unread))])
-
-    def finish(self) -> None:
-        """Closing sends what waits."""
 
     def close(self) -> None:
         self._client.close()

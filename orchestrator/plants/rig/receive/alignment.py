@@ -4,6 +4,7 @@ import numpy as np
 
 from orchestrator.plants.channels import Table
 from orchestrator.plants.rig.wire.frame_layout import FrameLayout
+from orchestrator.scenario.channel_keys import UNMAPPED
 
 _PROOF_FRAMES = 3
 
@@ -15,18 +16,14 @@ class Aligner:
     sample of delay, and means that a frame spliced from two is never passed on.
     """
 
-    def __init__(self, layout: FrameLayout, sample_hz: float, kind: np.dtype[np.generic]) -> None:
+    def __init__(self, layout: FrameLayout, kind: np.dtype[np.generic]) -> None:
         self._layout, self._width = layout, layout.width
         self._in_float32 = kind == np.float32
         name = "counter" if layout.position("counter") is not None else "time"
         self.clock = None if layout.position(name) is None else name
         self._position = layout.position(name) or 0
-        scale = (
-            layout.channels[name].scale * layout.channels[name].sign
-            if name in layout.channels
-            else 1
-        )
-        self._scale = scale * (sample_hz if name == "time" else 1)
+        channel = layout.channels.get(name) or UNMAPPED
+        self._scale = channel.scale * channel.sign * (layout.sample_hz if name == "time" else 1)
         self._waiting = np.empty(0)
         self._aligned = self.clock is None
         self.skipped_elements = 0
@@ -46,8 +43,10 @@ class Aligner:
             slack = np.full(len(jumps), 0.5 if self.clock == "time" else 1e-6)
             if self._in_float32:  # an old clock cannot show single steps
                 clock = abs(data[width + self._position :]).astype(np.float32)
-                blur = np.spacing(clock) * abs(self._scale)
-                slack = np.where(blur > (0.5 if self.clock == "time" else 1), blur, slack)
+                resolution = np.spacing(clock) * abs(self._scale)
+                slack = np.where(
+                    resolution > (0.5 if self.clock == "time" else 1), resolution, slack
+                )
             steps = (abs(jumps - 1) < slack)[: len(data) - width]
             while used < len(steps):
                 if not self._aligned:

@@ -21,17 +21,17 @@ _ROUNDING = 1e-3  # of a sample period
 
 
 @dataclass(frozen=True)
-class Readings:
+class ClockReadings:
     """One clock's reading at each sample, in sample periods."""
 
     ticks: Table
-    blur: Table
+    resolution: Table
     """The step from each reading to the next that its type can hold; 0 if it is exact."""
     wraps_at: float = 0.0
     """0 if it never wraps."""
 
     def rows(self, cut: Cut) -> Self:
-        return type(self)(self.ticks[cut], self.blur[cut], self.wraps_at)
+        return type(self)(self.ticks[cut], self.resolution[cut], self.wraps_at)
 
     def since(self, earlier: Self) -> Table:
         difference, half = self.ticks - earlier.ticks, self.wraps_at / 2
@@ -44,9 +44,9 @@ class Arrival:
 
     table: Table
     at_s: float
-    counter: Readings | None = None
-    time: Readings | None = None
-    header: Readings | None = None
+    counter: ClockReadings | None = None
+    time: ClockReadings | None = None
+    header: ClockReadings | None = None
     frame_samples: int = 1
 
     def rows(self, cut: Cut) -> Self:
@@ -60,9 +60,9 @@ class Arrival:
 
     @property
     def best_clock(self) -> ClockName | None:
-        if self.counter and not (self.time and self.time.blur[-1] < self.counter.blur[-1]):
-            return "counter"
-        return "time" if self.time else None
+        if self.counter and self.time and self.time.resolution[-1] < self.counter.resolution[-1]:
+            return "time"
+        return "counter" if self.counter else "time" if self.time else None
 
 
 class ClockReader:
@@ -79,7 +79,7 @@ class ClockReader:
 
     def _clock(
         self, name: ClockName, table: Table, periods: float, wraps_at: float = 0
-    ) -> Readings | None:
+    ) -> ClockReadings | None:
         layout = self._layout
         position, values = layout.position(name), layout.map.column(name, table)
         if position is None or values is None:
@@ -88,15 +88,16 @@ class ClockReader:
         unit = periods * abs(layout.channels[name].scale if name in layout.channels else 1)
         if self._types[position].kind != "f":
             exact = unit <= 1 and abs(1 / unit - round(1 / unit)) < _ROUNDING
-            return Readings(values * periods, np.full(len(raw), 0.0 if exact else unit), wraps_at)
+            resolution = np.full(len(raw), 0.0 if exact else unit)
+            return ClockReadings(values * periods, resolution, wraps_at)
         # A float64 field may carry a float32 clock, until one of its values shows otherwise.
         if name not in self._beyond_float32 and (raw.astype(np.float32) != raw).any():
             self._beyond_float32.add(name)
         kind = np.float64 if name in self._beyond_float32 else np.float32
-        blur = np.spacing(raw.astype(kind)).astype(np.float64) * unit
+        resolution = np.spacing(raw.astype(kind)).astype(np.float64) * unit
         if name == "counter":
-            blur[blur <= 1] = 0  # whole numbers are exact
-        return Readings(values * periods, blur, wraps_at)
+            resolution[resolution <= 1] = 0  # whole numbers are exact
+        return ClockReadings(values * periods, resolution, wraps_at)
 
 
 class StepCounter:
@@ -109,9 +110,9 @@ class StepCounter:
         """The clock that could not tell samples apart, once that has happened."""
 
     def observe(self, arrival: Arrival) -> None:
-        if self._on_grid and (time := arrival.time) and time.blur[-1] >= 0.25:
-            off_grid = abs(time.ticks - np.rint(time.ticks)) > time.blur / 2 + _ROUNDING
-            self._on_grid = not (off_grid & (time.blur >= 0.25)).any()
+        if self._on_grid and (time := arrival.time) and time.resolution[-1] >= 0.25:
+            off_grid = abs(time.ticks - np.rint(time.ticks)) > time.resolution / 2 + _ROUNDING
+            self._on_grid = not (off_grid & (time.resolution >= 0.25)).any()
 
     def within(self, arrival: Arrival) -> Table:
         """From each sample to the next."""
@@ -127,22 +128,22 @@ class StepCounter:
             return self._sent(before, earlier, after, later)
         old, new = getattr(before, name).rows(earlier), getattr(after, name).rows(later)
         # A float64 clock passes for a float32 while its readings are round, as a first one is.
-        old = replace(old, blur=np.minimum(old.blur, 2 * new.blur))
-        measured, blur = new.since(old), (old.blur + new.blur) / 2  # which bounds its error
+        old = replace(old, resolution=np.minimum(old.resolution, 2 * new.resolution))
+        measured, most_error = new.since(old), (old.resolution + new.resolution) / 2
         steps: Table = np.rint(measured)
-        if not (unsure := blur >= 0.5).any():
+        if not (unsure := most_error >= 0.5).any():
             return steps
         if name == "time" and self._on_grid:
-            # Each reading is off by half its blur at most, so it still rounds to its own period.
-            snaps = unsure & (np.maximum(old.blur, new.blur) < 1 - 2 * _ROUNDING)
+            # A reading is off by half its resolution at most, so it rounds to its own period.
+            snaps = unsure & (np.maximum(old.resolution, new.resolution) < 1 - 2 * _ROUNDING)
             steps = np.where(snaps, np.rint(new.ticks) - np.rint(old.ticks), steps)
             unsure &= ~snaps
         sent = self._sent(before, earlier, after, later)
-        doubt = abs(measured - sent)
-        if (unsure & (doubt > _ROUNDING)).any():
+        mismatch = abs(measured - sent)
+        if (unsure & (mismatch > _ROUNDING)).any():
             self.too_coarse = name
-        # A gap that is longer than the blur still shows.
-        agrees = (doubt < blur) | ((measured == 0) & (after.header is not None))
+        # A gap that is longer than the resolution still shows.
+        agrees = (mismatch < most_error) | ((measured == 0) & (after.header is not None))
         return np.where(unsure & agrees, sent, steps)
 
     @staticmethod

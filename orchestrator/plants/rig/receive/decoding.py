@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from orchestrator.plants.rig.receive.clocks import Arrival, ClockReader, Cut, Readings
+from orchestrator.plants.rig.receive.clocks import Arrival, ClockReader, ClockReadings, Cut
 from orchestrator.plants.rig.url import RigUrl
 from orchestrator.plants.rig.wire.base import SEQUENCE_BITS, BadFrameError, Messages
 from orchestrator.plants.rig.wire.frame_layout import FrameLayout
@@ -155,7 +155,7 @@ class Decoder:
             arrival.frame_samples = frame_samples
             if messages.sequence is not None:
                 numbers = (messages.sequence[:, None] * each + np.arange(each)).ravel()[sound]
-                arrival.header = Readings(
+                arrival.header = ClockReadings(
                     numbers, np.zeros(len(numbers)), 2.0**SEQUENCE_BITS * each
                 )
             arrivals.append(arrival)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from orchestrator.plants.channels import Table
-from orchestrator.plants.rig.receive.clocks import Arrival, Readings
+from orchestrator.plants.rig.receive.clocks import Arrival, ClockReadings
 from orchestrator.plants.rig.receive.loss import SENDING_PERIOD_HINT
 from plant_models.errors import InputError
 
@@ -23,8 +23,8 @@ class RateCheck:
         self._first: list[Arrival] | None = []
         self._start: tuple[int, Arrival] | None = None
         self._span = (0, 0.0)
-        self._same_blur_since = (0, 0.0, -1.0)
-        """The first sample whose time had the present blur: its index, its time and that blur."""
+        self._unchanged_since = (0, 0.0, -1.0)
+        """The index, time and resolution of the first sample whose time had the present one."""
         self.time_is_summed = False
         """Whether the rig adds its step to a float32, which then runs fast or slow by rounding."""
 
@@ -51,7 +51,7 @@ class RateCheck:
         for name in ("counter", "time"):
             if clocks := [clock for each in first if (clock := getattr(each, name))]:
                 ticks = np.concatenate([each.ticks for each in clocks])
-                self._check_steps(name, ticks, float(clocks[-1].blur[-1]))
+                self._check_steps(name, ticks, float(clocks[-1].resolution[-1]))
 
     def restart(self) -> None:
         self._start = None
@@ -64,7 +64,7 @@ class RateCheck:
         self._span = (counted + 1 - len(origin.table), run.at_s - origin.at_s)
         if run.time and origin.time and not self.time_is_summed:
             periods = float(run.time.ticks[-1] - origin.time.ticks[0])
-            slack = 2 + 2 * run.time.blur[-1] + _TIME_TOLERANCE * counted
+            slack = 2 + 2 * run.time.resolution[-1] + _TIME_TOLERANCE * counted
             unseen = 0 if exact else _UNSEEN_SHARE * max(counted, _FIRST_SAMPLES)
             summed = self._runs_as_a_sum(first, run.time)
             if not -slack <= periods - counted <= slack + unseen and self._first is None:
@@ -75,26 +75,27 @@ class RateCheck:
             hint = f"; {SENDING_PERIOD_HINT}" if self.arrival_hz < self._hz else ""
             raise InputError(f"{self._label}: {self._wall_complaint()}{hint}")
 
-    def _runs_as_a_sum(self, first: int, time: Readings) -> bool:
+    def _runs_as_a_sum(self, first: int, time: ClockReadings) -> bool:
         """Each addition to a float rounds the period to the same whole number of its steps."""
-        last, ticks, blur = first + len(time.ticks) - 1, float(time.ticks[-1]), float(time.blur[-1])
-        if blur != self._same_blur_since[2]:
-            place = int((time.blur == blur).argmax())
-            self._same_blur_since = (first + place, float(time.ticks[place]), blur)
-        since, then, _ = self._same_blur_since
-        step = round(1 / blur) * blur if blur > _TIME_TOLERANCE else 1.0
+        last = first + len(time.ticks) - 1
+        ticks, resolution = float(time.ticks[-1]), float(time.resolution[-1])
+        if resolution != self._unchanged_since[2]:
+            place = int((time.resolution == resolution).argmax())
+            self._unchanged_since = (first + place, float(time.ticks[place]), resolution)
+        since, then, _ = self._unchanged_since
+        step = round(1 / resolution) * resolution if resolution > _TIME_TOLERANCE else 1.0
         return step != 1 and abs(ticks - then - (last - since) * step) < 1
 
-    def _check_steps(self, name: str, ticks: Table, blur: float) -> None:
+    def _check_steps(self, name: str, ticks: Table, resolution: float) -> None:
         steps = np.diff(np.unique(ticks))
-        if not len(steps) and len(ticks) >= max(_FIRST_SAMPLES, 2 * blur):
+        if not len(steps) and len(ticks) >= max(_FIRST_SAMPLES, 2 * resolution):
             at = f"{ticks[0] / self._hz:g} s" if name == "time" else f"{ticks[0]:g}"
             raise InputError(f"{self._label}: its {name} stands still at {at}")
         # Loss only lengthens steps, so a tenth of them at least should be one period.
-        if len(steps) < 4 or np.mean(abs(steps - 1) < max(0.3, blur)) >= 0.1:
+        if len(steps) < 4 or np.mean(abs(steps - 1) < max(0.3, resolution)) >= 0.1:
             return
         usual = np.sort(steps)[len(steps) // 2]
-        step = float(steps[abs(steps - usual) <= max(0.5 * usual, blur)].mean())
+        step = float(steps[abs(steps - usual) <= max(0.5 * usual, resolution)].mean())
         if name == "time":
             raise self._contradiction(self._hz / step)
         remedy = SENDING_PERIOD_HINT if step > 1 else "check channels.counter"

@@ -21,20 +21,12 @@ class MqttLink(PumpedLink):
     ) -> None:
         super().__init__(url, layout, commands)
         self._will: bytes | None = None
+        self._never_heard = (
+            f"nothing was published to {url.path}; check the topic, and that the broker lets us "
+            "read it. A retained message does not count"
+        )
         if refusal := self._open(PumpProcess("mqtt"), url.broker, url.path, gather_s):
             raise RunError(f"{url.label}: cannot subscribe there: {refusal}")
-
-    def can_send(self) -> bool:
-        return self._down is None and self._decoder.variant is not None
-
-    def explain_silence(self) -> str:
-        causes = ([self._down] if self._down else []) + self._decoder.complaints()
-        if causes or self._decoder.variant is not None:
-            return "; ".join(causes) or "it stopped publishing"
-        return (
-            f"nothing was published to {self._url.path}; check the topic, and that the broker lets "
-            "us read it. A retained message does not count"
-        )
 
     def _samples_in(self, events: list[Event], now_s: float) -> list[Arrival]:
         arrivals: list[Arrival] = []

@@ -7,7 +7,7 @@ from orchestrator.plants.base import PlantReport
 from orchestrator.plants.channels import Table
 from orchestrator.plants.rig.command.frame import CommandFrame
 from orchestrator.plants.rig.receive.clocks import Arrival
-from orchestrator.plants.rig.receive.doorkeeper import Doorkeeper
+from orchestrator.plants.rig.receive.sender_filter import SenderFilter
 from orchestrator.plants.rig.transport.pumped_link import PumpedLink
 from orchestrator.plants.rig.transport.pumps.base import Event
 from orchestrator.plants.rig.transport.pumps.process import PumpProcess
@@ -16,65 +16,59 @@ from orchestrator.plants.rig.url import RigUrl
 from orchestrator.plants.rig.wire.frame_layout import FrameLayout
 from plant_models.errors import InputError
 
-
-def _cannot_listen(url: RigUrl, refusal: str) -> InputError:
-    return InputError(
-        f"{url.label}: cannot listen there: {refusal}. The URL must name an address of this "
-        "machine, and a free port"
-    )
+_CANNOT_LISTEN = (
+    "{}: cannot listen there: {}. The URL must name an address of this machine, and a free port"
+)
 
 
 class UdpLink(PumpedLink):
     """Datagrams wait up to `gather_s`, so that many are decoded at once."""
 
+    _never_heard = "nothing arrived; check that the rig runs and sends here, and the firewall"
+
     def __init__(
         self, url: RigUrl, layout: FrameLayout, commands: CommandFrame | None, gather_s: float
     ) -> None:
         super().__init__(url, layout, commands)
-        self._door = Doorkeeper(self._decoder, url.rig_address())
+        self._senders = SenderFilter(self._decoder, url.rig_address())
         self._family, host = url.resolve()
         self._own = (host, url.port)
         arguments = ("udp", int(self._family), self._own, None, gather_s, None)
         if refusal := self._open(PumpProcess("sockets"), *arguments):
-            raise _cannot_listen(url, refusal)
+            raise InputError(_CANNOT_LISTEN.format(url.label, refusal))
 
     def can_send(self) -> bool:
-        return self._door.rig is not None
-
-    def explain_silence(self) -> str:
-        causes = self._decoder.complaints()
-        if self._door.counters["foreign_frames"] and (stranger := self._door.last_stranger):
-            causes.append(
-                f"{self._door.counters['foreign_frames']} frames were ignored, since they came "
-                f"from another address than the rig's (the last: {stranger[0]} port {stranger[1]})"
-            )
-        if causes or self._decoder.variant is not None:
-            return "; ".join(causes) or "it stopped sending, or the network is down"
-        return "nothing arrived; check that the rig runs and sends here, and the firewall"
+        return self._senders.rig is not None
 
     def report(self) -> PlantReport:
-        report, door = super().report(), self._door
-        report.counters.update({"foreign_frames": 0, **door.counters})
-        if (count := door.counters["foreign_frames"]) and (stranger := door.last_stranger):
-            report.warnings.append(
-                f"{count} frames of others were ignored; the last from {stranger[0]}"
-            )
-        if door.counters["port_changes"] and (rig := door.rig):
+        report = super().report()
+        report.counters.update(self._senders.counters)
+        report.warnings.extend(filter(None, [self._others()]))
+        if self._senders.counters["port_changes"] and (rig := self._senders.rig):
             report.warnings.append(
                 f"the rig fell silent, and port {rig[1]} of its host took its place"
             )
         return report
 
+    def _others(self) -> str | None:
+        count, last = self._senders.counters["foreign_frames"], self._senders.last_stranger
+        if not (count and last):
+            return None
+        return (
+            f"{count} frames were ignored, since they came from another address than the rig's "
+            f"(the last: {last[0]} port {last[1]})"
+        )
+
     def _samples_in(self, events: list[Event], now_s: float) -> list[Arrival]:
         arrivals: list[Arrival] = []
         for kind, at_s, sender, datagrams in events:
             if kind == "data":
-                arrivals += self._door.admit(sender[:2], datagrams, at_s)
-        return arrivals + self._door.advance(now_s)
+                arrivals += self._senders.admit(sender[:2], datagrams, at_s)
+        return arrivals + self._senders.advance(now_s)
 
     def _destination(self, safe: Table) -> Address:
-        assert self._door.rig is not None
-        host, port = self._door.rig
+        assert self._senders.rig is not None
+        host, port = self._senders.rig
         return host, self._url.settings.command_port or port
 
     def _send_without_pump(self, frame: bytes, destination: Address) -> None:
@@ -86,6 +80,8 @@ class UdpLink(PumpedLink):
 
 class TcpLink(PumpedLink):
     """It holds a copy of the pump's connection, which thus outlives the pump. Windows has none."""
+
+    _never_heard = "it accepted the connection, but sent no whole frame"
 
     def __init__(
         self, url: RigUrl, layout: FrameLayout, commands: CommandFrame | None, gather_s: float
@@ -102,23 +98,11 @@ class TcpLink(PumpedLink):
         role = "server" if url.we_listen else "client"
         arguments = (role, int(family), (host, url.port), rig and rig[0], gather_s)
         if refusal := self._open(PumpProcess("sockets", fds), *arguments, fds[0] if fds else None):
-            raise _cannot_listen(url, refusal)
+            raise InputError(_CANNOT_LISTEN.format(url.label, refusal))
 
-    def can_send(self) -> bool:
-        return self._down is None and self._decoder.variant is not None
-
-    def explain_silence(self) -> str:
-        causes = ([self._down] if self._down else []) + self._decoder.complaints()
-        if refused := self._counters["foreign_connections"]:
-            causes.append(f"{refused} connections were refused, since they were not the rig's")
-        if causes or self._decoder.variant is not None:
-            return "; ".join(causes) or "it stopped sending, or the network is down"
-        return "it accepted the connection, but sent no whole frame"
-
-    def report(self) -> PlantReport:
-        report = super().report()
-        report.counters["foreign_frames"] = 0
-        return report
+    def _others(self) -> str | None:
+        count = self._counters["foreign_connections"]
+        return f"{count} connections were refused, since they were not the rig's" if count else None
 
     def close(self) -> None:
         super().close()
@@ -140,9 +124,6 @@ class TcpLink(PumpedLink):
                 if kind == "up" or self._down is None or not heard:
                     self._down = payload
         return arrivals
-
-    def _destination(self, safe: Table) -> None:
-        return None
 
     def _send_without_pump(self, frame: bytes, destination: None) -> None:
         self._take_newest_copy()

@@ -26,6 +26,8 @@ class PumpedLink(RigLink):
     """The pump sends the safe values if the run dies, and this side if the pump does."""
 
     _pump: PumpProcess
+    _never_heard: str
+    """What to check if no frame has ever come."""
 
     def __init__(self, url: RigUrl, layout: FrameLayout, commands: CommandFrame | None) -> None:
         self._url = url
@@ -45,9 +47,9 @@ class PumpedLink(RigLink):
     def _samples_in(self, events: list[Event], now_s: float) -> list[Arrival]:
         """Take a batch of the pump's events."""
 
-    @abstractmethod
     def _destination(self, safe: Table) -> Any:  # noqa: ANN401
         """Where commands go, in the form that the pump wants."""
+        return None
 
     @abstractmethod
     def _send_without_pump(self, frame: bytes, destination: Any) -> None:  # noqa: ANN401
@@ -70,6 +72,16 @@ class PumpedLink(RigLink):
                 self._unsent = cause
         return self._samples_in(events, now_s), now_s
 
+    def can_send(self) -> bool:
+        return self._down is None and self._decoder.variant is not None
+
+    def explain_silence(self) -> str:
+        causes = filter(None, [self._down, *self._decoder.complaints(), self._others()])
+        stopped = "it stopped sending, or the network is down"
+        return "; ".join(causes) or (
+            self._never_heard if self._decoder.variant is None else stopped
+        )
+
     def send(self, values: Table, safe: Table, expires_s: float) -> None:
         command, safe_frame = self._frames(np.stack([values, safe]), self._sent)
         self._sent += 1
@@ -78,7 +90,7 @@ class PumpedLink(RigLink):
         self._pump.send((command, safe_frame, destination, expires_s))
 
     def report(self) -> PlantReport:
-        counters = {"malformed_frames": 0, **self._counters, **self._decoder.counters}
+        counters = {**self._counters, **self._decoder.counters}
         warnings = self._decoder.warnings()
         if count := counters.get("commands_unsent", 0):
             warnings.append(f"{count} commands could not be sent: {self._unsent}")
@@ -87,11 +99,15 @@ class PumpedLink(RigLink):
                 "the safe values could not be sent, since the connection was lost; only the rig's "
                 "own watchdog can undo the last command"
             )
-        return PlantReport(dict(counters), warnings)
+        return PlantReport(counters, warnings)
 
     def close(self) -> None:
         self._pump.close()
         self._leave_safe()
+
+    def _others(self) -> str | None:
+        """What came from others than the rig, in words."""
+        return None
 
     def _open(self, pump: PumpProcess, *arguments: object) -> str | None:
         """Returns the pump's refusal, if it has one."""

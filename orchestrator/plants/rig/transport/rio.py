@@ -37,13 +37,9 @@ _MOST_ELEMENTS = 2**17  # in one read
 class RioLink(RigLink):
     """It polls the FIFO. NI's driver runs in this process, so a killed run writes nothing."""
 
-    def __init__(
-        self, url: RigUrl, layout: FrameLayout, commands: CommandFrame | None, sample_hz: float
-    ) -> None:
+    def __init__(self, url: RigUrl, layout: FrameLayout, commands: CommandFrame | None) -> None:
         self._url, self._layout, self._commands = url, layout, commands
-        self._counters = Counter(
-            dict.fromkeys(("fifo_overflows", "fixed_point_overflows", "malformed_frames"), 0)
-        )
+        self._counters = Counter(fifo_overflows=0, fixed_point_overflows=0, malformed_frames=0)
         self._lock = threading.Lock()
         self._safe: Table | None = None
         self._written: dict[str, float] = {}
@@ -56,7 +52,7 @@ class RioLink(RigLink):
             raise InputError(f"rig.fifo: {fifo.name} must carry numbers, not clusters or arrays")
         self._types = [_numpy_type(fifo)] * layout.width
         layout.check_types(self._types, "rig.fifo")
-        self._aligner = Aligner(layout, sample_hz, self._types[0])
+        self._aligner = Aligner(layout, self._types[0])
         self._clocks = ClockReader(layout, self._types)
         if settings.overflow_register:
             self._named(bitfile.registers, settings.overflow_register, "rig.overflow_register")
@@ -85,7 +81,8 @@ class RioLink(RigLink):
                     f"{url.label}: the FPGA is not running; start it, or set rig.start_fpga = true"
                 )
             self._fifo = self._session.fifos[fifo.name]
-            self._fifo.configure(min(int(_HOST_BUFFER_S * sample_hz) * layout.width, _MAX_DEPTH))
+            depth = int(_HOST_BUFFER_S * layout.sample_hz) * layout.width
+            self._fifo.configure(min(depth, _MAX_DEPTH))
             self._fifo.stop()  # which empties it of what the FPGA wrote before this run
             self._fifo.start()
             if not running:

@@ -21,6 +21,11 @@ class UnsoundError(BadFrameError):
     """The bytes are of the right variant of their format, but their values make no sample."""
 
 
+def check_size(message_bytes: float) -> None:
+    if message_bytes > MAX_MESSAGE_BYTES:
+        raise BadFrameError(f"a message of {message_bytes:.0f} bytes is past the limit of 8 MiB")
+
+
 @dataclass(frozen=True)
 class Messages:
     """Messages of one length, decoded."""

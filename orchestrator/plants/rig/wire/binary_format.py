@@ -16,6 +16,7 @@ from orchestrator.plants.rig.wire.base import (
     BadFrameError,
     Messages,
     WireFormat,
+    check_size,
 )
 
 _VILLAS_VERSION = 0x20
@@ -23,7 +24,7 @@ _SHAPE_FIELDS = ("version", "bytes", "values", "rows", "columns")
 
 
 @dataclass(frozen=True, eq=False)
-class Header:
+class BinaryHeader:
     """What precedes a message's samples."""
 
     fields: dict[str, tuple[str, int]]
@@ -34,13 +35,13 @@ class Header:
 
 
 _PADDED_FIELDS = {"device": ("i2", 0), "sequence": ("i4", 4), "bytes": ("i2", 8)}
-PACKED = Header({"device": ("i2", 0), "sequence": ("i4", 2), "bytes": ("i2", 6)}, 8)
-PADDED = Header(_PADDED_FIELDS, 16)
+PACKED = BinaryHeader({"device": ("i2", 0), "sequence": ("i4", 2), "bytes": ("i2", 6)}, 8)
+PADDED = BinaryHeader(_PADDED_FIELDS, 16)
 # OPAL-RT's example sends and expects 8 + msg_len bytes, however long its header is. With a padded
 # one, the last value is cut off: a spare one after the frame, or else the frame's own.
-PADDED_AFTER_SPARE = Header(_PADDED_FIELDS, 16, unsent_bytes=8)
-PADDED_AND_CUT = Header(_PADDED_FIELDS, 16, unsent_bytes=8)
-VILLAS = Header(
+PADDED_AFTER_SPARE = BinaryHeader(_PADDED_FIELDS, 16, unsent_bytes=8)
+PADDED_AND_CUT = BinaryHeader(_PADDED_FIELDS, 16, unsent_bytes=8)
+VILLAS = BinaryHeader(
     {
         "version": ("u1", 0),
         "device": ("u1", 1),
@@ -51,15 +52,15 @@ VILLAS = Header(
     },
     16,
 )
-ARRAY = Header({"values": ("i4", 0)}, 4)
-MATRIX = Header({"rows": ("i4", 0), "columns": ("i4", 4)}, 8)
-BARE = Header({}, 0)
+ARRAY = BinaryHeader({"values": ("i4", 0)}, 4)
+MATRIX = BinaryHeader({"rows": ("i4", 0), "columns": ("i4", 4)}, 8)
+BARE = BinaryHeader({}, 0)
 
 
 class BinaryFormat(WireFormat):
     """One header, one byte order, and the types of one sample's values."""
 
-    def __init__(self, header: Header, order: str, types: Sequence[str], device: int) -> None:
+    def __init__(self, header: BinaryHeader, order: str, types: Sequence[str], device: int) -> None:
         self._fields = fields = header.fields
         self._device, self._unsent_bytes = device, header.unsent_bytes
         self._header = np.dtype(
@@ -96,8 +97,7 @@ class BinaryFormat(WireFormat):
         return found, used
 
     def decode_datagram(self, datagram: bytes) -> list[Messages]:
-        if len(datagram) > MAX_MESSAGE_BYTES + self._header.itemsize:
-            raise BadFrameError(f"a message of {len(datagram)} bytes is past the limit of 8 MiB")
+        check_size(len(datagram) - self._header.itemsize)
         found, used = self.decode(datagram)
         if used < len(datagram) or not found:
             raise BadFrameError(
@@ -165,8 +165,7 @@ class BinaryFormat(WireFormat):
             count = header["rows"] * width if header["columns"] == width else header["columns"]
         if count <= 0 or count % width or header.get("columns", width) != width:
             raise BadFrameError(f"a message holds {count:g} values, but a sample has {width}")
-        if count // width * self._sample.itemsize > MAX_MESSAGE_BYTES:
-            raise BadFrameError(f"a message of {count:g} values is past the limit of 8 MiB")
+        check_size(count // width * self._sample.itemsize)
         return int(count // width)
 
     def _message(self, samples: int) -> np.dtype[Any]:

@@ -9,12 +9,12 @@ import numpy as np
 
 from orchestrator.plants.channels import Table
 from orchestrator.plants.rig.wire.base import (
-    MAX_MESSAGE_BYTES,
     SEQUENCE_BITS,
     BadFrameError,
     Messages,
     UnsoundError,
     WireFormat,
+    check_size,
 )
 
 Rows = list[list[Any]]
@@ -112,14 +112,12 @@ class JsonFormat(WireFormat):
 def whole_lines(data: bytes) -> tuple[list[bytes], int]:
     """Those at the start of a stream, and how many bytes they take."""
     used = data.rfind(b"\n") + 1
-    if len(data) - used > MAX_MESSAGE_BYTES:
-        raise BadFrameError("a line is past the limit of 8 MiB")
+    check_size(len(data) - used)
     return [line for line in data[:used].split(b"\n") if line.strip()], used
 
 
 def _samples_in(text: bytes) -> list[Any]:
-    if len(text) > MAX_MESSAGE_BYTES:
-        raise BadFrameError(f"a message of {len(text)} bytes is past the limit of 8 MiB")
+    check_size(len(text))
     try:
         content = json.loads(text.rstrip(b"\0"))  # a PLC may send its whole string buffer
     except (ValueError, RecursionError) as error:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any
 
-from orchestrator.plants.rig.transport.pumps.base import Event, read_message, write_message
+from orchestrator.plants.rig.transport.pumps.base import read_message, write_message
 
 _CLOSE_TIMEOUT_S = 5.0
 _FROZEN_S = 1.0
@@ -49,12 +49,8 @@ class PumpProcess:
     def open(self, stall_s: float, arguments: tuple[Any, ...]) -> str | None:
         """Give the pump's class its arguments. Returns why it cannot open, if so."""
         self.send((stall_s, arguments))
-        refusal: str | None = self._read()
+        refusal: str | None = self.receive()
         return refusal
-
-    def receive(self) -> tuple[float, list[Event]]:
-        now_s, events = self._read()
-        return now_s, events
 
     def send(self, message: object) -> None:
         with contextlib.suppress(OSError, ValueError):  # `receive` reports a dead pump
@@ -77,7 +73,8 @@ class PumpProcess:
         self.wait()
         self._up.close()
 
-    def _read(self) -> Any:  # noqa: ANN401
+    def receive(self) -> Any:  # noqa: ANN401
+        """Once it is open: a time, and the events up to then."""
         try:
             return read_message(self._up)
         except (OSError, ValueError) as error:

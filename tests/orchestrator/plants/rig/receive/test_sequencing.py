@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from orchestrator.plants.rig.receive.buffer import SampleBuffer
-from orchestrator.plants.rig.receive.clocks import Arrival, Readings
+from orchestrator.plants.rig.receive.clocks import Arrival, ClockReadings
 from orchestrator.plants.rig.receive.loss import LossPattern
 from orchestrator.plants.rig.receive.rate import RateCheck
 from orchestrator.plants.rig.receive.sequencing import Sequencer
@@ -20,7 +20,7 @@ def arrival(clock, numbers, at_s, start=0):
     numbers = np.array(numbers, float)
     wraps_at = 0 if clock == "time" else 2**16
     ticks = (start + numbers) % wraps_at if wraps_at else start + numbers
-    return Arrival(numbers[:, None], at_s, **{clock: Readings(ticks, 0 * ticks, wraps_at)})
+    return Arrival(numbers[:, None], at_s, **{clock: ClockReadings(ticks, 0 * ticks, wraps_at)})
 
 
 def sequenced(arrivals):

@@ -159,7 +159,7 @@ def test_frames_are_still_found_by_an_old_float32_clock(clock, start):
     layout, ticks = FrameLayout(scenario, scenario.rig, "rig"), start + np.arange(31)
     frames = np.array([sample(k) for k in range(31)], np.float32)
     frames[:, 0] = ticks / 10_000 if clock == "time" else ticks
-    found = Aligner(layout, 10_000, frames.dtype).frames(frames.ravel()[5:].astype(float), 2.0**24)
+    found = Aligner(layout, frames.dtype).frames(frames.ravel()[5:].astype(float), 2.0**24)
     np.testing.assert_array_equal(found, frames[1:30])
 
 

@@ -13,7 +13,7 @@ _MAX_HELD_BYTES = 2**25
 _MAX_STRANGERS = 4096
 
 
-class Doorkeeper:
+class SenderFilter:
     """Admits datagrams of the configured address, or else of the first valid sender.
 
     A restarted rig often sends from a new port. So a port of the rig's host that was never heard
