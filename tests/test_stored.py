@@ -4,6 +4,7 @@ import asyncio
 import csv
 import json
 import shutil
+import tomllib
 
 import numpy as np
 import pytest
@@ -11,24 +12,65 @@ import pytest
 from estimator_node.protocol.frames import Kind, decode, encode
 from estimator_node.protocol.parts import Joiner
 from estimator_node.protocol.topics import topic
-from orchestrator import export_run, open_run, sweep
+from orchestrator import export_run, load_scenario, open_run, sweep
 from orchestrator.report.building import write_report
+from orchestrator.scenario.loading import scenario_table
 from tests.interface import interface
 from tests.needs import ROOT
 from tests.nodes import outsider
 from tests.processes import PATIENCE_S, mmc_hil
+from tests.release import RELEASES
 
 STORED = ROOT / "tests" / "stored"
+SENSOR_LAG = "sensors.voltage.time_constant_s"
 
 
-async def test_all_that_release_154d971_offered_is_still_there(tmp_path):
-    pinned = json.loads((STORED / "interface-154d971.json").read_text())
+async def test_all_that_a_release_offered_is_still_there(tmp_path):
     today = await interface(tmp_path)
-    for part, lines in pinned.items():
-        gone = [line for line in lines if line not in today[part] and " needs " not in line]
-        assert gone == [], part
-        needs = (line for line in today[part] if " needs " in line and line not in lines)
-        assert [line for line in needs if line.partition(" needs ")[0] in lines] == [], part
+    for release in RELEASES:
+        pinned = json.loads((STORED / f"interface-{release}.json").read_text())
+        for part, lines in pinned.items():
+            gone = [line for line in lines if line not in today[part] and " needs " not in line]
+            assert gone == [], (release, part)
+            needs = (line for line in today[part] if " needs " in line and line not in lines)
+            newly_needed = [line for line in needs if line.partition(" needs ")[0] in lines]
+            assert newly_needed == [], (release, part)
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("release-*/scenarios/*")), ids=lambda p: p.stem)
+def test_each_key_of_a_stored_scenario_keeps_its_value(path):
+    def holds(table, stored):
+        return all(
+            holds(table[key], value) if isinstance(value, dict) else table[key] == value
+            for key, value in stored.items()
+        )
+
+    scenario = load_scenario(path)
+    assert holds(scenario_table(scenario), tomllib.loads(path.read_text()))
+    assert scenario.circuit().converter.rated_module_v in (46, 1200)
+
+
+def test_a_run_of_release_eedfd33_with_an_outage_and_doubts_opens_whole(tmp_path):
+    run = open_run(shutil.copytree(STORED / "release-eedfd33" / "run", tmp_path / "run"))
+    table = run.to_pandas()
+    assert table.shape == (820, 60)
+    assert table.iloc[-1].v_est_upper_2 == 1565.8633905746433
+    assert np.isnan(table.iloc[-1].i_arm_lower)
+    kinds = ["switch-fault", "untrusted", *["over-voltage"] * 3, "current-sensor"]
+    assert [alarm["kind"] for alarm in run.alarms()] == kinds
+    assert "its current sensor has failed" in write_report([run])[0].read_text("utf-8")
+    (run.path / "summary.json").write_text(json.dumps(run.summary | {"closed": False}))
+    assert open_run(run.path).summary["faults"] == run.summary["faults"]
+
+
+def test_a_sweep_of_release_eedfd33_is_resumed(tmp_path):
+    folder = shutil.copytree(STORED / "release-eedfd33" / "sweep", tmp_path / "sweep")
+    journal, grid = (folder / "cases.jsonl").read_bytes(), {SENSOR_LAG: [0, 2e-5]}
+    options = {"overrides": {"duration_s": 0.05}, "estimators": ["conventional"], "out": folder}
+    with pytest.warns(UserWarning, match="resonance"):
+        table = sweep("bench", grid, **options)
+    assert table["max_error_pct"].tolist() == pytest.approx([8.2663469, 10.6254221])
+    assert (folder / "cases.jsonl").read_bytes() == journal
 
 
 def test_a_sweep_of_format_1_is_resumed_by_the_command_that_began_it(tmp_path):
