@@ -5,22 +5,17 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+from estimator_node.alarms import doubt_of
 from orchestrator.results.recorded import RecordedRun
 from orchestrator.results.wording import seconds
 
-_CAUSES = {
-    "untrusted": "the signals do not fit the model",
-    "voltage-sensor": "its voltage sensor has failed",
-    "current-sensor": "its current sensor has failed",
-}
-"""The kinds of alarm that put a whole arm in doubt, and what to say if one names no cause."""
 _MOST_SPANS = 30
 _NAMED_SWITCHES = 8
 
 
 @dataclass
-class Doubt:
-    """One arm's."""
+class DoubtHistory:
+    """When one arm was not to be trusted, and why."""
 
     spans_s: list[tuple[float, float]] = field(default_factory=list)
     """One that never ended does so at infinity. If they are many, the last covers all the rest."""
@@ -29,9 +24,9 @@ class Doubt:
     standing: set[str] = field(default_factory=set)
     """The kinds of alarm that stand."""
 
-    def take(self, alarm: dict[str, Any]) -> None:
+    def take(self, alarm: dict[str, Any], cause: str) -> None:
         if alarm["active"]:
-            self.causes[alarm.get("cause") or _CAUSES[alarm["kind"]]] = None
+            self.causes[cause] = None
             if not self.standing and len(self.spans_s) < _MOST_SPANS:
                 self.spans_s.append((alarm["time_s"], math.inf))
             self.standing.add(alarm["kind"])
@@ -52,13 +47,13 @@ class Trust:
     """It reads every alarm, where the summary lists only the first ones."""
 
     def __init__(self, run: RecordedRun) -> None:
-        self.doubts: dict[str, Doubt] = {}
+        self.doubts: dict[str, DoubtHistory] = {}
         """By arm, for those that were ever in doubt."""
         self.failed_switches: dict[tuple[str, int], dict[str, Any]] = {}
         """By arm and module: the first alarm."""
         for alarm in run.alarms():
-            if alarm["kind"] in _CAUSES and (alarm["active"] or alarm["arm"] in self.doubts):
-                self.doubts.setdefault(alarm["arm"], Doubt()).take(alarm)
+            if (cause := doubt_of(alarm)) and (alarm["active"] or alarm["arm"] in self.doubts):
+                self.doubts.setdefault(alarm["arm"], DoubtHistory()).take(alarm, cause)
             elif alarm["kind"] == "switch-fault" and alarm["active"]:
                 self.failed_switches.setdefault((alarm["arm"], alarm["module"]), alarm)
 
