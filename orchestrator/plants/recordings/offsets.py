@@ -1,5 +1,6 @@
 """Find from the data how the clocks of several recordings stand to each other."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +13,8 @@ from orchestrator.plants.recordings.columns import MappedColumns
 from orchestrator.plants.recordings.correlating import Gates, Voltage
 from orchestrator.plants.recordings.matching import Match, match
 from orchestrator.plants.recordings.opening import Shift, file_shifts, open_sources
-from orchestrator.plants.recordings.readers.source import Source
+from orchestrator.plants.recordings.readers.source import Source, chunk_rows
+from orchestrator.plants.recordings.timebase.resampling import Resampler
 from orchestrator.plants.recordings.timebase.tracks import Track, find_tracks
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import Array, Block, as_floats
@@ -120,16 +122,15 @@ def _voltage(link: _Link, columns: MappedColumns, sample_hz: float) -> Voltage:
     if axis.kind != "variable":
         step_s = axis.step_s * max(1, round(step_s / axis.step_s))
     grid_s = axis.start_s + step_s * np.arange(min(MAX_SAMPLES, int(axis.span_s / step_s) + 1))
-    values, done = np.full((len(grid_s), 2), np.nan), 0
-    slack_s = 0.0 if axis.kind == "variable" else axis.step_s / 2
-    for times_s, block in _blocks(link.voltage, columns, MAX_SAMPLES * step_s):
-        stop = int(np.searchsorted(grid_s, times_s[-1] + slack_s, "right"))
-        rows = np.maximum(np.searchsorted(times_s, grid_s[done:stop] + slack_s, "right") - 1, 0)
-        near = np.abs(times_s[rows] - grid_s[done:stop]) <= (slack_s or step_s)
-        taken = np.column_stack([block.v_arm[rows, arm], block.i_arm[rows, arm]])
-        values[done:stop], done = np.where(near[:, None], taken, np.nan), stop
-    has_current = f"i_arm_{link.arm}" in link.voltage.names
-    return Voltage(grid_s, values[:, 0], values[:, 1] if has_current else None)
+    blocks = _blocks(link.voltage, columns, math.inf)
+    chunks = ((t, {"v_arm": b.v_arm[:, arm], "i_arm": b.i_arm[:, arm]}) for t, b in blocks)
+    resampler, parts = Resampler(chunks, link.voltage.spacing(Shift())), []
+    for instants_s in np.array_split(grid_s, 1 + axis.rows // chunk_rows(2)):
+        if len(instants_s):
+            resampler.advance(instants_s[0], instants_s[-1])
+            parts.append(resampler.values_at(instants_s))
+    volts, amperes = (np.concatenate([each[k] for each in parts]) for k in ("v_arm", "i_arm"))
+    return Voltage(grid_s, volts, amperes if f"i_arm_{link.arm}" in link.voltage.names else None)
 
 
 def _gates(link: _Link, columns: MappedColumns, sample_hz: float) -> Gates:

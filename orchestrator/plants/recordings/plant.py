@@ -2,20 +2,18 @@
 
 import asyncio
 import contextlib
-from collections.abc import Generator, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from orchestrator.plants.base import Plant, PlantReport
 from orchestrator.plants.recordings.columns import MappedColumns
 from orchestrator.plants.recordings.opening import file_shifts, open_sources
 from orchestrator.plants.recordings.readers.source import Source
-from orchestrator.plants.recordings.timebase.grid import Grid
+from orchestrator.plants.recordings.timebase.grid import SampleGrid
 from orchestrator.plants.recordings.timebase.joining import JoinedRows
-from orchestrator.plants.recordings.timebase.resampling import resample
 from orchestrator.scenario.model import Scenario
 from orchestrator.scenario.recording_keys import RecordingSettings
-from orchestrator.signals import Block, join_blocks, lost_rows
+from orchestrator.signals import Block, join_blocks
 
 
 @contextlib.contextmanager
@@ -39,15 +37,15 @@ class RecordingPlant(Plant):
     """Gives the samples of open files, at the scenario's rate."""
 
     def __init__(self, sources: list[Source], scenario: Scenario) -> None:
-        self._sources, self._scenario = sources, scenario
+        self._sources = sources
         shifts = dict(zip(sources, file_shifts(sources, scenario), strict=True))
         self._columns = MappedColumns(sources, scenario)
-        self._rows = rows = JoinedRows(self._columns, scenario, shifts)
-        self._grid = Grid(rows.source, rows.axis, scenario.sample_hz, scenario.recording.max_step_s)
+        rows = JoinedRows(self._columns, scenario, shifts)
+        grid = SampleGrid(rows.source, rows.axis, scenario.sample_hz, scenario.recording.max_step_s)
         self.label, self.arms = self._columns.label, self._columns.map.arms
         self.columns = frozenset(self._columns.map.names)
-        self.samples, self.origin = self._grid.samples, self._grid.origin
-        self._blocks = self._replay()
+        self.samples, self.origin = grid.samples, grid.origin
+        self._blocks = grid.sample(rows.blocks(), rows.duty_from_gates)
         self._ready: list[Block] = []
 
     async def read(self, most: int) -> Block | None:
@@ -68,17 +66,3 @@ class RecordingPlant(Plant):
 
     def close(self) -> None:
         self._blocks.close()
-
-    def _replay(self) -> Generator[Block, None, None]:
-        grid, done = self._grid, 0
-        if grid.takes_rows_as_they_are:
-            for _, block in self._rows.blocks():
-                yield replace(block, first=done)
-                done += len(block)
-            return
-        chunks = ((grid.place(times), block) for times, block in self._rows.blocks())
-        from_gates = self._scenario.recording.duty_from_gates and self._rows.shows_edges
-        for block in resample(chunks, grid, duty_from_gates=from_gates):
-            if grid.variable and lost_rows(block).any():
-                self._rows.source.warn("steps longer than recording.max_step_s are taken as gaps")
-            yield block

@@ -1,12 +1,17 @@
 """Where the scenario's sample instants fall among a file's rows."""
 
 import math
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from orchestrator.plants.channels import Table
-from orchestrator.plants.recordings.readers.source import Source
+from orchestrator.plants.recordings.readers.source import Source, chunk_rows
+from orchestrator.plants.recordings.timebase.resampling import Resampler, Spacing, as_duty
 from orchestrator.plants.recordings.timebase.timing import TimeAxis
+from orchestrator.signals import Block, lost_rows
 
 _SAME_RATE = 1e-5
 _CLOCK_ERROR = 1e-3
@@ -14,7 +19,7 @@ MAX_SAMPLES_PER_ROW = 100
 _ALWAYS_ALLOWED_SAMPLES = 100_000
 
 
-class Grid:
+class SampleGrid:
     """Rows and samples on one axis, on which sample k is at k·`stride`.
 
     The axis counts the file's steps if those are fixed, and otherwise sample periods.
@@ -32,14 +37,13 @@ class Grid:
             start = round(start)
         if self.variable:
             self.stride = 1.0
-            self.reach = max_step_s * sample_hz if max_step_s else 2.0
-            """Rows further apart than this have a gap between them."""
+            self._spacing = Spacing("solver", max_step_s * sample_hz if max_step_s else 2.0, 1e-6)
             self.origin = float(math.ceil(start))
             self._first = start - self.origin
-            last = float(_snapped(np.array(self._first + axis.span_s * sample_hz)))
+            last = self._first + axis.span_s * sample_hz + self._spacing.rounding
             self._check_variable_step(max_step_s)
         else:
-            self.stride, self.reach = self._ratio(), 1.5
+            self.stride, self._spacing = self._ratio(), Spacing("sampled", 1.5)
             # Of a faster file, take the instants that a simulated run has, or the rows nearest.
             skipped = (math.ceil(start) - start) * self.stride
             if self.stride.is_integer():
@@ -51,19 +55,38 @@ class Grid:
         self._last_s = axis.start_s
         self._steps = -1.0
 
-    @property
-    def resamples(self) -> bool:
-        return self.variable or self.stride != 1
+    def sample(
+        self, rows: Iterator[tuple[Table, Block]], duty_from_gates: bool
+    ) -> Generator[Block, None, None]:
+        """All the samples, from blocks of rows with their times."""
+        done, resamples = 0, self.variable or self.stride != 1
+        if self._axis.kind == "even" and not resamples:
+            for _, block in rows:
+                yield replace(block, first=done)
+                done += len(block)
+            return
+        chunks = ((self._place(times), block.arrays()) for times, block in rows)
+        resampler, most = Resampler(chunks, self._spacing), 1
+        while done < self.samples:
+            # An instant on the last row waits, since the next row may repeat its time.
+            reached = resampler.advance((done - 1) * self.stride, done * self.stride)
+            ready = min(self.samples, done + most, (reached - self._spacing.rounding) / self.stride)
+            instants = np.arange(done - 1, max(done + 1, math.ceil(ready))) * self.stride
+            signals: dict[str, Any] = resampler.values_at(instants[1:], has_all_gates=True)
+            averaged = "duty" if "duty" in signals else "gates" if duty_from_gates else None
+            if resamples and averaged:
+                signals["duty"] = as_duty(resampler.mean(averaged, instants[:-1], instants[1:]))
+            block = Block(first=done, **signals)
+            if self.variable and lost_rows(block).any():
+                self._source.warn("steps longer than recording.max_step_s are taken as gaps")
+            yield block
+            done, most = done + len(block), chunk_rows(4 * block.gates[0].size)
 
-    @property
-    def takes_rows_as_they_are(self) -> bool:
-        return self._axis.kind == "even" and self.stride == 1
-
-    def place(self, times: Table) -> Table:
+    def _place(self, times: Table) -> Table:
         """Where the next rows are on the axis. Of evenly spaced rows, only the count is used."""
         axis = self._axis
         if self.variable:
-            return _snapped(self._first + (times - axis.start_s) * self._sample_hz)
+            return self._first + (times - axis.start_s) * self._sample_hz
         steps = np.ones(len(times))
         if axis.kind == "gaps":
             before_s = self._last_s if self._steps >= 0 else times[0] - axis.step_s
@@ -124,11 +147,6 @@ class Grid:
                 f"its {axis.rows} rows span {axis.span_s:.6g} s, past the limit of "
                 f"{MAX_SAMPLES_PER_ROW} samples a row; look for a wrong time"
             )
-
-
-def _snapped(places: Table) -> Table:
-    """A row that is meant to be on a sample instant may miss it by rounding."""
-    return np.where(np.abs(places - np.rint(places)) < 1e-6, np.rint(places), places)
 
 
 def _remedy(ratio: float, axis: TimeAxis) -> str:

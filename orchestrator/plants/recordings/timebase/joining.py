@@ -10,13 +10,13 @@ from orchestrator.plants.channels import Table
 from orchestrator.plants.recordings.columns import MappedColumns, family_of
 from orchestrator.plants.recordings.opening import Shift
 from orchestrator.plants.recordings.readers.source import Source, chunk_rows
-from orchestrator.plants.recordings.timebase.resampling import Brackets, mean_shares, mean_values
+from orchestrator.plants.recordings.timebase.resampling import SWITCHED_SIGNALS, Resampler, as_duty
 from orchestrator.plants.recordings.timebase.timing import TimeAxis, survey_times
 from orchestrator.plants.recordings.timebase.tracks import Rows, Track, find_tracks, until_cancelled
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import Array, Block, as_floats
 from plant_models.errors import InputError
-from plant_models.signals import SIGNALS, SOURCE_SIGNALS
+from plant_models.signals import SOURCE_SIGNALS
 
 
 class JoinedRows:
@@ -29,7 +29,7 @@ class JoinedRows:
         self._lead, *others = find_tracks(columns, scenario)
         self.source, self._shift = self._lead.source, shifts[self._lead.source]
         self._others = [
-            _Alignment(each, self._shift_of(each, shifts), self._lead, scenario) for each in others
+            _Follower(each, self._shift_of(each, shifts), self._lead, scenario) for each in others
         ]
         for source in shifts.keys() - {each.source for each in (self._lead, *others)}:
             source.warn("none of its columns is used")
@@ -39,11 +39,12 @@ class JoinedRows:
         for each in self._others:
             each.explain(self.axis)
         gated = [each for each in self._others if "gates" in each.track.families]
-        self.shows_edges = not any(each.track.is_on_samples for each in gated)
-        """False if some gates are known only once a sample, which is too seldom for a duty."""
+        self.duty_from_gates = scenario.recording.duty_from_gates and not any(
+            each.track.is_on_samples for each in gated
+        )
+        """False too if some gates are known only once a sample, which is too seldom for a duty."""
         self._gives_duty = (
-            scenario.recording.duty_from_gates
-            and self.shows_edges
+            self.duty_from_gates
             and "duty" not in map(family_of, columns.map.names)
             and any(each.is_finer for each in gated)
             and not ("gates" in self._lead.families and self._lead.is_on_samples)
@@ -52,7 +53,7 @@ class JoinedRows:
     def blocks(self) -> Iterator[tuple[Table, Block]]:
         """Each row's time and signals."""
         channel_map, axis = self._columns.map, self.axis
-        followers = [_Follower(each, self._columns) for each in self._others]
+        resamplers = [each.resampler(self._columns, self._gives_duty) for each in self._others]
         before_s, own_gates = axis.start_s - axis.step_s, None
         for times, values in self._lead_rows():
             table = self._lead.widened(values)
@@ -68,12 +69,13 @@ class JoinedRows:
                 )
                 duty = earlier if axis.kind == "variable" else (earlier + gates) / 2
                 own_gates = gates[-1:]
-            for follower in followers:
-                table[:, follower.track.places] = follower.values_at(begins, times)
+            for follower, resampler in zip(self._others, resamplers, strict=True):
+                resampler.advance(begins[0], times[-1])
+                follower.fill(table, resampler, begins, times)
                 if duty is not None and "gates" in follower.track.families:
-                    duty = np.fmax(duty, follower.duty_between(begins, times))
+                    duty = np.fmax(duty, resampler.mean("gate states", begins, times))
             block = channel_map.block(0, table)
-            yield times, block if duty is None else replace(block, duty=duty.astype(np.float32))
+            yield times, block if duty is None else replace(block, duty=as_duty(duty))
 
     def _shift_of(self, track: Track, shifts: dict[Source, Shift]) -> Shift:
         return shifts[track.source].later(track.implied_offset_s(self._lead))
@@ -132,7 +134,7 @@ def _shifted(axis: TimeAxis, shift: Shift) -> TimeAxis:
     )
 
 
-class _Alignment:
+class _Follower:
     """How a further track's rows stand to the lead's, and whether they can serve."""
 
     def __init__(self, track: Track, shift: Shift, lead: Track, scenario: Scenario) -> None:
@@ -143,17 +145,12 @@ class _Alignment:
         changes, max_step_s = track.is_list_of_changes, scenario.recording.max_step_s
         self.is_finer = changes or axis.kind == "variable" or axis.step_s < 0.99 * lead.axis.step_s
         """Whether it shows more of the gates' edges than the lead's rows could."""
-        self.edge = 1.0 if changes or axis.kind == "variable" else 0.5
-        """For how much of the step to the next row a row's value holds."""
-        usual_s = 2 / scenario.sample_hz if axis.kind == "variable" else 1.5 * axis.step_s
-        self.reach_s = math.inf if changes else max(max_step_s or 0, usual_s)
-        """Rows further apart have a gap between them."""
-        end_s = float(shift(np.array(track.end_s)))
-        self.rounding_s = 4 * math.ulp(max(abs(axis.start_s), abs(end_s))) + (
-            1e-10 if self.edge == 1 else 1e-3 * axis.step_s + min(axis.blur_s, 0.1 * axis.step_s)
-        )
-        """An instant as near to a row as this is on it."""
-        self.first_s, self.last_s = axis.start_s - self.rounding_s, end_s + self.rounding_s
+        self._spacing = track.spacing(shift)
+        rounding_s, end_s = self._spacing.rounding, float(shift(np.array(track.end_s)))
+        self.first_s, self.last_s = axis.start_s - rounding_s, end_s + rounding_s
+        self._places: dict[str, list[int]] = {}
+        for name, place in track.names.items():
+            self._places.setdefault(family_of(name) or name, []).append(place)
         too_slow = axis.step_s * scenario.sample_hz > (1.1 if axis.kind == "variable" else 1.001)
         if too_slow and self.is_needed and not (changes or max_step_s):
             raise track.source.error(
@@ -161,6 +158,27 @@ class _Alignment:
                 f"{scenario.sample_hz:.7g}; set sample_hz to that rate or below, or set "
                 "recording.max_step_s to fill in between its rows"
             )
+
+    def resampler(self, columns: MappedColumns, with_gate_states: bool) -> Resampler:
+        """A new pass over its columns. They are not yet scaled, but for the gates' states."""
+
+        def chunks() -> Iterator[tuple[Table, dict[str, Array]]]:
+            for times, values in self.track.rows(self.shift):
+                signals: dict[str, Array] = {k: values[:, v] for k, v in self._places.items()}
+                if with_gate_states and "gates" in signals:
+                    signals["gate states"] = columns.map.block(0, self.track.widened(values)).gates
+                yield times, signals
+
+        return Resampler(chunks(), self._spacing)
+
+    def fill(self, table: Table, resampler: Resampler, begins: Table, ends: Table) -> None:
+        """Put its values at the end of each interval into a table of the channel map."""
+        signals = resampler.values_at(ends)
+        if "duty" in signals and self.is_finer:
+            signals["duty"] = resampler.mean("duty", begins, ends)
+        inside = ((ends >= self.first_s) & (ends <= self.last_s))[:, None]
+        for name, places in self._places.items():
+            table[:, np.take(self.track.places, places)] = np.where(inside, signals[name], np.nan)
 
     def explain(self, lead_axis: TimeAxis) -> None:
         """Say how it is joined, unless it simply has the lead's rows."""
@@ -173,7 +191,7 @@ class _Alignment:
             between = np.abs(places - np.rint(places)).max() > 0.02
             if axis.rows == lead.axis.rows and abs(places[0]) + abs(places[1] - 1) < 1e-6:
                 return
-            if between and self.edge < 1 and track.families & {"gates", "v_arm", "v_group"}:
+            if between and self._spacing.hold < 1 and track.families & {"gates", *SWITCHED_SIGNALS}:
                 how += (
                     f"; the nearest row is used, up to {axis.step_s / 2:.3g} s away, so near an "
                     "edge the gates may not fit the arm voltage"
@@ -181,65 +199,3 @@ class _Alignment:
         if self.shift != Shift():
             how += f"; its times are shifted by {self.shift.offset_s:+.10g} s"
         track.source.warn(f"{track.title}: joined by time to {lead.title}: {how}")
-
-
-class _Follower:
-    """One pass over a further track, which keeps just the rows around the instants asked for."""
-
-    def __init__(self, alignment: _Alignment, columns: MappedColumns) -> None:
-        self.track, self._alignment, self._map = alignment.track, alignment, columns.map
-        self._chunks = self.track.rows(alignment.shift)
-        self._times, self._values = np.empty(0), np.empty((0, len(self.track.places)))
-        self._places: dict[str | None, list[int]] = {}
-        for name, place in self.track.names.items():
-            self._places.setdefault(family_of(name), []).append(place)
-
-    def values_at(self, begins: Table, instants: Table) -> Table:
-        """Its values at the end of each interval."""
-        alignment = self._alignment
-        self._advance(begins[0], instants[-1] + alignment.rounding_s)
-        times, values = self._times, self._values
-        at = Brackets(times, self._snapped(instants))
-        share = at.share.clip(0)[:, None]
-        # What steps is taken from one row. The rest is interpolated.
-        taken = values[np.where(at.share > alignment.edge + 1e-6, at.after, at.before)]
-        low, high = values[at.before], values[at.after]
-        for family, places in self._places.items():
-            if family == "reference":  # the value just before the instant
-                early = alignment.rounding_s if alignment.edge == 1 else -alignment.rounding_s
-                taken[:, places] = values[Brackets(times, instants - early).before][:, places]
-            elif family == "duty" and alignment.is_finer:
-                taken[:, places] = self._means(values[:, places], begins, instants)
-            elif family == "i_arm" or (family and not SIGNALS[family].measured):
-                line = low[:, places] + share * (high - low)[:, places]
-                taken[:, places] = np.where(share > 0, line, low[:, places])
-        outside = (instants < alignment.first_s) | (instants > alignment.last_s)
-        taken[outside | ((at.share > 0) & (at.step > alignment.reach_s))] = np.nan
-        return taken
-
-    def duty_between(self, begins: Table, ends: Table) -> Array:
-        """Its gates' means over the intervals of the last `values_at`; NaN for other gates."""
-        alignment = self._alignment
-        gates = as_floats(self._map.block(0, self.track.widened(self._values)).gates)
-        intervals = self._snapped(begins), self._snapped(ends)
-        return mean_shares(self._times, gates, intervals, alignment.edge, alignment.reach_s)
-
-    def _means(self, duties: Table, begins: Table, ends: Table) -> Array:
-        """A row's duty covers the step before it. It is not clipped, since it is not yet scaled."""
-        intervals = self._snapped(begins), self._snapped(ends)
-        return mean_values(self._times, duties, intervals, 0.0, self._alignment.reach_s)
-
-    def _snapped(self, instants: Table) -> Table:
-        nearest = self._times[Brackets(self._times, instants + self._alignment.rounding_s).before]
-        return np.where(np.abs(nearest - instants) <= self._alignment.rounding_s, nearest, instants)
-
-    def _advance(self, first_s: float, last_s: float) -> None:
-        while True:
-            needed = max(0, int(np.searchsorted(self._times, first_s, "left")) - 1)
-            self._times, self._values = self._times[needed:], self._values[needed:]
-            if (len(self._times) and self._times[-1] > last_s) or not (
-                chunk := next(self._chunks, None)
-            ):
-                return
-            self._times = np.concatenate([self._times, chunk[0]])
-            self._values = np.concatenate([self._values, chunk[1]])

@@ -12,6 +12,7 @@ from orchestrator.plants.recordings.columns import MappedColumns, family_of
 from orchestrator.plants.recordings.opening import Shift
 from orchestrator.plants.recordings.readers.source import Source, Timebase
 from orchestrator.plants.recordings.readers.time_columns import find_time, seconds_per_unit
+from orchestrator.plants.recordings.timebase.resampling import HELD_SIGNALS, Spacing
 from orchestrator.plants.recordings.timebase.timing import TimeAxis, survey_times
 from orchestrator.results.wording import some_of
 from orchestrator.scenario.model import Scenario
@@ -20,7 +21,6 @@ from plant_models.signals import SOURCE_SIGNALS
 OUT_OF_RANGE = 1e37
 """Instruments write 9.9E+37 for a value past their range."""
 _DUTY_TOLERANCE = 0.01
-_HELD_SIGNALS = {"gates", "reference", "signed_offset", "level_adjustment"}
 
 Rows = tuple[Table, Table]
 """Times in seconds, and a row of values for each."""
@@ -78,6 +78,17 @@ class Track:
         """
         open_ended = self.is_list_of_changes and self._last_row_changes
         return self.axis.start_s + self.axis.span_s + (2 * self.axis.longest_s if open_ended else 0)
+
+    def spacing(self, shift: Shift) -> Spacing:
+        """That of its rows, in seconds."""
+        axis, max_step_s = self.axis, self._scenario.recording.max_step_s or 0
+        ulp_s = 4 * math.ulp(np.abs(shift(np.array([axis.start_s, self.end_s]))).max())
+        if self.is_list_of_changes:
+            return Spacing("transitions", math.inf, ulp_s + 1e-10)
+        if axis.kind == "variable":
+            return Spacing("solver", max(max_step_s, 2 / self._scenario.sample_hz), ulp_s + 1e-10)
+        jitter_s = 1e-3 * axis.step_s + min(axis.blur_s, 0.1 * axis.step_s)
+        return Spacing("sampled", max(max_step_s, 1.5 * axis.step_s), ulp_s + jitter_s)
 
     def implied_offset_s(self, lead: "Track") -> float:
         """Rows without any time start with the lead's, before their file's offset is added."""
@@ -217,7 +228,7 @@ class Track:
     def _looks_like_changes(self) -> bool:
         """Not a sampled record with rows missing, which has mostly even steps or equal rows."""
         axis = self.axis
-        if self._leads or not self.families <= _HELD_SIGNALS or axis.kind == "even":
+        if self._leads or not self.families <= HELD_SIGNALS - {"duty"} or axis.kind == "even":
             return False
         return axis.kind == "variable" or (
             axis.long_steps > axis.rows / 10 and self._changed_rows > axis.rows / 4
