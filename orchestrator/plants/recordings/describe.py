@@ -15,7 +15,6 @@ from orchestrator.plants.recordings.readers.table import FORMATS, open_source
 from orchestrator.plants.recordings.readers.time_columns import find_time, seconds_per_unit
 from orchestrator.plants.recordings.readers.units import parse_unit
 from orchestrator.plants.recordings.timebase.timing import TimeAxis, survey_times
-from orchestrator.plants.recordings.timebase.tracks import OUT_OF_RANGE
 from orchestrator.results.wording import printable, some_of
 from orchestrator.scenario.loading import preset_names
 from orchestrator.scenario.recording_keys import RecordingSettings
@@ -113,7 +112,6 @@ class _Scan:
     def _column(self, position: int | None) -> Iterator[Table]:
         several, empty_rows = len(self._source.timebases()) > 1, 0
         for table in self._source.tables(self.positions):
-            table = np.where(np.abs(table) > OUT_OF_RANGE, np.nan, table)
             if not self.first_values:
                 texts = ("(missing)" if np.isnan(v) else repr(v) for v in table[0].tolist())
                 pairs = zip(self.positions, texts, strict=True)

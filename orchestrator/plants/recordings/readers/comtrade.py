@@ -17,12 +17,10 @@ from orchestrator.plants.recordings.readers.source import (
     Tables,
     check_width,
     chunk_rows,
-    reading,
     sibling,
 )
 from orchestrator.plants.recordings.readers.text.lines import decode, note_code_page, read_lines
 from orchestrator.results.export.comtrade import OUR_DEVICE, record_type
-from orchestrator.scenario.recording_keys import RecordingSettings
 from orchestrator.signals import Array
 
 MAX_CONFIGURATION_BYTES = 2**23
@@ -45,20 +43,18 @@ class ComtradeSource(Source):
 
     format = "COMTRADE"
 
-    def __init__(self, path: Path, settings: RecordingSettings) -> None:
+    def open(self, stack: contextlib.ExitStack) -> None:
         from comtrade import Cfg
 
-        super().__init__(path, settings)
-        with reading(path, self.format):
-            text, encoding = decode(self, self._find_parts())
-            text = text.replace("\x1a", "").strip()
-            if counts := re.match(r".*\n.*?,\s*(\d+)\s*A\s*,\s*(\d+)\s*D", text, re.IGNORECASE):
-                check_width(path, int(counts[1]) + int(counts[2]))
-            else:
-                raise self.error("its second line must count the channels, such as 8,4A,4D")
-            self._cfg = cfg = Cfg(ignore_warnings=True)
-            text, (start_s, trigger_s) = _without_dates(text)
-            cfg.read(text)
+        text, encoding = decode(self, self._find_parts())
+        text = text.replace("\x1a", "").strip()
+        if counts := re.match(r".*\n.*?,\s*(\d+)\s*A\s*,\s*(\d+)\s*D", text, re.IGNORECASE):
+            check_width(self.path, int(counts[1]) + int(counts[2]))
+        else:
+            raise self.error("its second line must count the channels, such as 8,4A,4D")
+        self._cfg = cfg = Cfg(ignore_warnings=True)
+        text, (start_s, trigger_s) = _without_dates(text)
+        cfg.read(text)
         self._type = cfg.ft.upper()
         if self._type not in _MISSING:
             raise self.error(f"its data type is {cfg.ft!r}, not one of {', '.join(_MISSING)}")
@@ -86,13 +82,13 @@ class ComtradeSource(Source):
                 "applied; `mmc-hil calibrate` finds what matters of them"
             )
 
-    def tables(self, positions: Sequence[int]) -> Tables:
+    def read(self, positions: Sequence[int]) -> Tables:
         cfg, rows, last_index = self._cfg, 0, -1
         analog = slice(2, 2 + cfg.analog_count)
         scale = np.array([each.a for each in cfg.analog_channels])
         offset = np.array([each.b for each in cfg.analog_channels])
         records = self._text_records() if self._type == "ASCII" else self._binary_records()
-        with reading(self.path, self.format), contextlib.closing(records):
+        with contextlib.closing(records):
             for table in records:
                 raw = table[:, analog]
                 table[:, analog] = np.where(self._lost(raw), np.nan, raw) * scale + offset

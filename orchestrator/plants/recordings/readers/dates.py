@@ -4,6 +4,7 @@ import datetime
 import functools
 import math
 import re
+from typing import Any
 
 import numpy as np
 
@@ -81,3 +82,10 @@ def _days(date: str, month_first: bool) -> int | None:
         except ValueError:
             continue
     return None
+
+
+def as_seconds(values: Any) -> Table:  # noqa: ANN401
+    """NumPy's durations, and its dates since 1970. Other numbers are as they were."""
+    if values.dtype.kind in "mM":
+        values = (values - np.zeros((), values.dtype)) / np.timedelta64(1, "s")
+    return np.asarray(values, np.float64)

@@ -1,22 +1,15 @@
 """Parquet files."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from orchestrator.plants.channels import Table
-from orchestrator.plants.recordings.readers.source import (
-    Column,
-    Source,
-    Tables,
-    chunk_rows,
-    reading,
-)
+from orchestrator.plants.recordings.readers.source import Column, Source, Tables, chunk_rows
 from orchestrator.plants.recordings.readers.units import TICKS_PER_SECOND, is_time_name
-from orchestrator.scenario.recording_keys import RecordingSettings
 
 
 class ParquetSource(Source):
@@ -24,13 +17,11 @@ class ParquetSource(Source):
 
     format = "Parquet"
 
-    def __init__(self, path: Path, settings: RecordingSettings) -> None:
+    def open(self, stack: contextlib.ExitStack) -> None:
         import pyarrow.parquet
 
-        super().__init__(path, settings)
-        with reading(path, self.format):
-            self._fields = list(pyarrow.parquet.read_schema(path))
-            self.columns = [Column.titled(field.name, _unit(field)) for field in self._fields]
+        self._fields = list(pyarrow.parquet.read_schema(self.path))
+        self.columns = [Column.titled(field.name, _unit(field)) for field in self._fields]
         if not any(is_time_name(each.bare) for each in self.columns):
             for k, field in enumerate(self._fields):
                 # pandas writes its index last, and under this name if it has none.
@@ -45,7 +36,7 @@ class ParquetSource(Source):
         tests = (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal, _is_clock)
         return [k for k, field in enumerate(self._fields) if any(is_(field.type) for is_ in tests)]
 
-    def tables(self, positions: Sequence[int]) -> Tables:
+    def read(self, positions: Sequence[int]) -> Tables:
         import pyarrow.parquet
 
         for position in set(positions) - set(self.numeric()):
@@ -55,7 +46,6 @@ class ParquetSource(Source):
         # Asking by name gives every column of that name.
         read = [k for k, field in enumerate(self._fields) if field.name in names]
         with (
-            reading(self.path, self.format),
             pyarrow.parquet.ParquetFile(self.path, pre_buffer=False, buffer_size=2**16) as file,
         ):
             wanted = [self._fields[k].name for k in read] if len(read) == len(names) else None

@@ -1,14 +1,13 @@
 """A run folder as a recording."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from orchestrator.plants.recordings.readers.source import Column, Source, Tables, Timebase
 from orchestrator.results.folder import RunFolder
-from orchestrator.scenario.recording_keys import RecordingSettings
 from orchestrator.signals import Array, Block, as_floats, named_columns
 
 
@@ -17,9 +16,8 @@ class RunSource(Source):
 
     format = "run folder"
 
-    def __init__(self, path: Path, settings: RecordingSettings) -> None:
-        super().__init__(path, settings)
-        self._run = run = RunFolder(path)
+    def open(self, stack: contextlib.ExitStack) -> None:
+        self._run = run = RunFolder(self.path)
         if not run.samples:
             raise self.error("the run recorded no samples")
         self._kept = run.kept[-1]
@@ -30,7 +28,7 @@ class RunSource(Source):
         named = self._named(run.read(-1))
         self.columns = [Column(name, unit, name, timebase=timebase) for name, unit, _ in named]
 
-    def tables(self, positions: Sequence[int]) -> Tables:
+    def read(self, positions: Sequence[int]) -> Tables:
         for block in self._run.blocks(self._kept.start):
             columns = [values for _, _, values in self._named(block)]
             yield np.column_stack([as_floats(columns[k]) for k in positions])

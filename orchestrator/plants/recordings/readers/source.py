@@ -7,6 +7,8 @@ from collections.abc import Generator, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from orchestrator.plants.channels import Table
 from orchestrator.plants.recordings.readers.units import parse_unit, probed_name, split_unit
 from orchestrator.scenario.recording_keys import RecordingSettings
@@ -14,6 +16,7 @@ from plant_models.errors import InputError
 
 MAX_COLUMNS = 2**15
 _CHUNK_VALUES = 2**18
+_OUT_OF_RANGE = 1e37  # instruments write 9.9E+37
 
 Tables = Generator[Table, None, None]
 
@@ -78,10 +81,26 @@ class Source(ABC):
         self.warnings: list[str] = []
         self.skipped: list[str] = []
         """What else the file holds that cannot be a signal, such as a note or a single number."""
+        with contextlib.ExitStack() as stack, self._reading():
+            self.open(stack)
+            self.close = stack.pop_all().close
 
     @abstractmethod
-    def tables(self, positions: Sequence[int]) -> Tables:
+    def open(self, stack: contextlib.ExitStack) -> None:
+        """Set `columns`. `stack` holds open what they are read from."""
+
+    @abstractmethod
+    def read(self, positions: Sequence[int]) -> Tables:
         """All rows of the columns at `positions`, in small tables. A missing value is NaN."""
+
+    def tables(self, positions: Sequence[int]) -> Tables:
+        """What `read` gives, less the values that were past an instrument's range."""
+        with contextlib.closing(self.read(positions)) as tables:
+            while True:
+                with self._reading():
+                    if (table := next(tables, None)) is None:
+                        return
+                yield np.where(np.abs(table) > _OUT_OF_RANGE, np.nan, table)
 
     def numeric(self) -> list[int]:
         """The positions of the columns that hold numbers."""
@@ -101,15 +120,23 @@ class Source(ABC):
     def leave_to_others(self, paths: Sequence[Path]) -> None:  # noqa: B027  (most are one file)
         """Drop the columns that it takes from these files, which are opened as well."""
 
-    def close(self) -> None:  # noqa: B027  (most readers hold nothing open)
-        """Release the file."""
-
     def warn(self, text: str) -> None:
         if (warning := f"{self.path}: {text}") not in self.warnings:
             self.warnings.append(warning)
 
     def error(self, text: str) -> InputError:
         return InputError(f"{self.path}: {text}")
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        """Name the file in whatever a library raises: for damage, that can be any exception."""
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:
+            cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+            raise self.error(f"cannot read it as {self.format}: {cause}") from error
 
 
 def sibling(path: Path, name: str) -> Path | None:
@@ -130,15 +157,3 @@ def check_width(path: Path, columns: int) -> None:
 def chunk_rows(columns: int) -> int:
     """How many rows of this width to hold at once."""
     return max(16, _CHUNK_VALUES // max(columns, 4))
-
-
-@contextlib.contextmanager
-def reading(path: Path, format_name: str) -> Iterator[None]:
-    """Name the file in whatever a library raises on it: for damage, that can be any exception."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        raise InputError(f"{path}: cannot read it as {format_name}: {cause}") from error

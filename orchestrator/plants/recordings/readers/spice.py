@@ -17,11 +17,9 @@ from orchestrator.plants.recordings.readers.source import (
     Timebase,
     check_width,
     chunk_rows,
-    reading,
 )
 from orchestrator.plants.recordings.readers.text.lines import read_lines
 from orchestrator.results.wording import some_of
-from orchestrator.scenario.recording_keys import RecordingSettings
 
 _UNITS = {"time": "s", "voltage": "V", "current": "A"}
 _MAX_HEADER_BYTES = 2**23
@@ -57,11 +55,9 @@ class SpiceSource(Source):
 
     format = "SPICE raw"
 
-    def __init__(self, path: Path, settings: RecordingSettings) -> None:
-        super().__init__(path, settings)
+    def open(self, stack: contextlib.ExitStack) -> None:
         with (
-            reading(path, self.format),
-            path.open("rb") as file,
+            self.path.open("rb") as file,
             mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content,
         ):
             self._size = len(content)
@@ -83,14 +79,13 @@ class SpiceSource(Source):
             unit = _UNITS.get(kind.rpartition("_")[2], "")
             self.columns.append(replace(column, unit=unit, bare=name, timebase=Timebase(time=0)))
 
-    def tables(self, positions: Sequence[int]) -> Tables:
+    def read(self, positions: Sequence[int]) -> Tables:
         plot, rows = self._plot, 0
-        with reading(self.path, self.format):
-            for table in self._binary_tables() if plot.binary else self._text_tables():
-                # LTspice flags some times with a minus, and counts from where saving started.
-                table[:, 0] = np.abs(table[:, 0]) + self._offset_s
-                rows += len(table)
-                yield table[:, positions]
+        for table in self._binary_tables() if plot.binary else self._text_tables():
+            # LTspice flags some times with a minus, and counts from where saving started.
+            table[:, 0] = np.abs(table[:, 0]) + self._offset_s
+            rows += len(table)
+            yield table[:, positions]
         if rows < plot.points:
             self.warn(f"it is cut off after {rows} of its {plot.points} points")
 

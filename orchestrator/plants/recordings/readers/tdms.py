@@ -1,29 +1,26 @@
 """LabVIEW's TDMS files."""
 
+import contextlib
 import logging
 import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from orchestrator.plants.channels import Table
+from orchestrator.plants.recordings.readers.dates import as_seconds
 from orchestrator.plants.recordings.readers.source import (
     Column,
     Source,
     Tables,
     Timebase,
     chunk_rows,
-    reading,
 )
 from orchestrator.plants.recordings.readers.time_columns import rises
 from orchestrator.plants.recordings.readers.units import mentions_time
-from orchestrator.scenario.recording_keys import RecordingSettings
 
-_SECOND = np.timedelta64(1, "s")
 _LABVIEW_EPOCH = np.datetime64("1904-01-01")
 
 
@@ -32,50 +29,39 @@ class TdmsSource(Source):
 
     format = "TDMS"
 
-    def __init__(self, path: Path, settings: RecordingSettings) -> None:
+    def open(self, stack: contextlib.ExitStack) -> None:
         from nptdms import TdmsFile
         from nptdms.log import log_manager
 
-        super().__init__(path, settings)
         log_manager.set_level(logging.ERROR)  # it would print over ours; `file_status` says it too
         # An open file keeps npTDMS from trusting an index file beside it, which may be stale.
-        self._stream = path.open("rb")
-        try:
-            with reading(path, self.format):
-                self._file = TdmsFile.open(self._stream)
-                self._describe(self._file, settings.group)
-        except BaseException:
-            self.close()
-            raise
-
-    def close(self) -> None:
-        self._stream.close()
+        self._file = TdmsFile.open(stack.enter_context(self.path.open("rb")))
+        self._describe(self._file, self.settings.group)
 
     def numeric(self) -> list[int]:
         return [k for k, channel in enumerate(self._channels) if channel.dtype.kind in "biufM"]
 
-    def tables(self, positions: Sequence[int]) -> Tables:
+    def read(self, positions: Sequence[int]) -> Tables:
         for position in set(positions) - set(self.numeric()):
             raise self.error(f"{self.columns[position].name} does not hold numbers")
         channels = [self._channels[k] for k in positions]
         rows, most = max(map(len, channels)), chunk_rows(len(channels))
         done, pending = 0, [np.empty(0)] * len(channels)
-        with reading(self.path, self.format):
-            # A chunk may hold only some channels, so each one's values wait for the others'.
-            for chunk in self._file.data_chunks():
-                for place, each in enumerate(channels):
-                    if len(values := chunk[each.group_name][each.name]):
-                        pending[place] = np.concatenate([pending[place], _floats(values[:])])
-                reached = [done + len(values) for values in pending]
-                unfinished = (n for n, c in zip(reached, channels, strict=True) if n < len(c))
-                ready = min(unfinished, default=rows)
-                while done < ready:
-                    table = np.full((min(most, ready - done), len(channels)), np.nan)
-                    for place, values in enumerate(pending):
-                        table[: len(values), place] = values[: len(table)]
-                        pending[place] = values[len(table) :]
-                    done += len(table)
-                    yield table
+        # A chunk may hold only some channels, so each one's values wait for the others'.
+        for chunk in self._file.data_chunks():
+            for place, each in enumerate(channels):
+                if len(values := chunk[each.group_name][each.name]):
+                    pending[place] = np.concatenate([pending[place], as_seconds(values[:])])
+            reached = [done + len(values) for values in pending]
+            unfinished = (n for n, c in zip(reached, channels, strict=True) if n < len(c))
+            ready = min(unfinished, default=rows)
+            while done < ready:
+                table = np.full((min(most, ready - done), len(channels)), np.nan)
+                for place, values in enumerate(pending):
+                    table[: len(values), place] = values[: len(table)]
+                    pending[place] = values[len(table) :]
+                done += len(table)
+                yield table
 
     def _describe(self, file: Any, group: str | None) -> None:  # noqa: ANN401
         if file.file_status.incomplete_final_segment:
@@ -119,7 +105,7 @@ class TdmsSource(Source):
             if each.dtype.kind == "M" or (mentions_time(column.bare) and _rises(each))
         }
         if first and not timed:
-            self.epoch_s = float((first - np.datetime64(0, "us")) / _SECOND)
+            self.epoch_s = float(as_seconds(first))
         own: list[Timebase | None] = []
         for each in channels:
             if (each.group_name, len(each)) in timed:
@@ -155,7 +141,7 @@ def _later_s(channel: Any, first: np.datetime64 | None) -> float:  # noqa: ANN40
     """How long after the file's first waveform this one starts."""
     if first is None or (date := _date(channel)) is None:
         return 0.0
-    later_s = float((date - first) / _SECOND)
+    later_s = float(as_seconds(date - first))
     odd_s = math.remainder(later_s, channel.properties["wf_increment"])
     return later_s - odd_s if abs(odd_s) < 1.5e-6 else later_s  # dates are cut to a microsecond
 
@@ -168,9 +154,3 @@ def _in_step(channel: Any, longest: Any) -> bool:  # noqa: ANN401
     if _clock(channel) is not None:
         return _clock(channel) == _clock(longest)
     return bool(channel.group_name == longest.group_name or len(channel) == len(longest))
-
-
-def _floats(values: Any) -> Table:  # noqa: ANN401
-    if values.dtype.kind == "M":
-        return np.asarray((values - np.datetime64(0, "us")) / _SECOND)
-    return np.asarray(values, np.float64)

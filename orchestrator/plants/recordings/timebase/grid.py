@@ -71,7 +71,8 @@ class SampleGrid:
             # An instant on the last row waits, since the next row may repeat its time.
             reached = resampler.advance((done - 1) * self.stride, done * self.stride)
             ready = min(self.samples, done + most, (reached - self._spacing.rounding) / self.stride)
-            instants = np.arange(done - 1, max(done + 1, math.ceil(ready))) * self.stride
+            stop = max(done + 1, math.ceil(ready))
+            instants = np.arange(done - 1, stop, dtype=np.float64) * self.stride
             signals: dict[str, Any] = resampler.values_at(instants[1:], has_all_gates=True)
             averaged = "duty" if "duty" in signals else "gates" if duty_from_gates else None
             if resamples and averaged:

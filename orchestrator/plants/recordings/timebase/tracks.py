@@ -18,8 +18,6 @@ from orchestrator.results.wording import some_of
 from orchestrator.scenario.model import Scenario
 from plant_models.signals import SOURCE_SIGNALS
 
-OUT_OF_RANGE = 1e37
-"""Instruments write 9.9E+37 for a value past their range."""
 _DUTY_TOLERANCE = 0.01
 
 Rows = tuple[Table, Table]
@@ -151,10 +149,7 @@ class Track:
         time, factor, offset_s = self._time or (positions[0], 0.0, 0.0)
         with contextlib.closing(self.source.tables([time, *positions])) as tables:
             for table in tables:
-                with np.errstate(over="ignore", invalid="ignore"):
-                    table = np.where(
-                        np.abs(table) > OUT_OF_RANGE, np.nan, table * [factor, *factors]
-                    )
+                table = table * [factor, *factors]
                 if self._time and not self._rate_hz and (untimed := np.isnan(table[:, 0])).any():
                     if not np.isnan(table[untimed]).all():
                         self.source.warn("rows without a time are left out")
@@ -208,7 +203,7 @@ class Track:
         for number, times in enumerate(self._checked_times()):
             first_s, last_s = first_s if number else float(times[0]), float(times[-1])
         # Beside longer channels, empty cells follow the last row.
-        rows = self._rows if self._alone else self._filled_rows
+        rows = self._rows if self._alone else self._filled_rows or self._rows
         start_s, own_step_s = self._timebase.start_s, self._timebase.step_s
         if self._time:
             start_s = float(np.nan_to_num(first_s))

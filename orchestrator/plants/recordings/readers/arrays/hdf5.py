@@ -2,17 +2,16 @@
 
 import contextlib
 
-from orchestrator.plants.recordings.readers.arrays.hdf5_tree import Hdf5Tree
-from orchestrator.plants.recordings.readers.arrays.series import Series, SeriesSource
+from orchestrator.plants.recordings.readers.arrays.series import ArraySource, MatrixSeries
 from orchestrator.plants.recordings.readers.arrays.times import timed_series
 
 
-class Hdf5Source(SeriesSource):
+class Hdf5Source(ArraySource):
     """Plain datasets, tables, and pandas' DataFrames."""
 
     format = "HDF5"
 
-    def find_series(self, stack: contextlib.ExitStack) -> list[Series]:
-        import h5py
+    def find_series(self, stack: contextlib.ExitStack) -> list[MatrixSeries]:
+        from orchestrator.plants.recordings.readers.arrays.hdf5_tree import Hdf5Tree
 
-        return timed_series(self, Hdf5Tree(stack.enter_context(h5py.File(self.path, "r"))).root)
+        return timed_series(self, Hdf5Tree(self.path, stack).root)

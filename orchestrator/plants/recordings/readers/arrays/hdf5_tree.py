@@ -1,11 +1,14 @@
 """An HDF5 file as a tree of variables, which stay on disk. MAT files of version 7.3 are such."""
 
+import contextlib
 import io
 import math
 import pickle
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from orchestrator.plants.recordings.readers.arrays.structures import (
@@ -14,10 +17,10 @@ from orchestrator.plants.recordings.readers.arrays.structures import (
     UNIT_FIELDS,
 )
 from orchestrator.plants.recordings.readers.arrays.variables import (
-    Node,
+    Entry,
+    Matrix,
     Text,
     Unread,
-    Variable,
     characters,
 )
 from orchestrator.plants.recordings.readers.source import MAX_COLUMNS
@@ -26,24 +29,22 @@ from orchestrator.signals import Array
 
 MAX_NODES = 200_000
 _MAX_DEPTH = 16
-_EMPTY = Variable.of(np.empty((0, 0)))
+_EMPTY = Matrix.of(np.empty((0, 0)))
 _MAX_CHARACTERS = 2**24
 
 
 class Hdf5Tree:
     """Follows groups, MATLAB's references and pandas' tables, but nothing into another file."""
 
-    def __init__(self, file: Any) -> None:  # noqa: ANN401
-        self._file, self._nodes = file, 0
+    def __init__(self, path: Path, stack: contextlib.ExitStack) -> None:
+        self._file, self._nodes = stack.enter_context(h5py.File(path, "r")), 0
         self.with_objects: list[str] = []
         """The variables that hold MATLAB objects, which this class does not read."""
-        self.root = self._members(file, [])
+        self.root = self._members(self._file, [])
 
-    def _members(self, group: Any, trail: list[str]) -> dict[str, Node]:  # noqa: ANN401
-        import h5py
-
-        members: dict[str, Node] = {
-            key: Variable.of(np.asarray(group.attrs[key], np.float64).reshape(1))
+    def _members(self, group: Any, trail: list[str]) -> dict[str, Entry]:  # noqa: ANN401
+        members: dict[str, Entry] = {
+            key: Matrix.of(np.asarray(group.attrs[key], np.float64).reshape(1))
             for keys in (*STATED_CLOCKS, STATED_SCALE)
             for key in keys
             if key in group.attrs
@@ -57,9 +58,7 @@ class Hdf5Tree:
                 members[key] = self._node(group[key], [*trail, key])
         return members
 
-    def _node(self, item: Any, trail: list[str]) -> Node:  # noqa: ANN401
-        import h5py
-
+    def _node(self, item: Any, trail: list[str]) -> Entry:  # noqa: ANN401
         self._nodes += 1
         if self._nodes > MAX_NODES:
             raise ValueError(f"it has more than the limit of {MAX_NODES} arrays and groups")
@@ -90,8 +89,6 @@ class Hdf5Tree:
 
 
 def _is_field_array(item: Any) -> bool:  # noqa: ANN401
-    import h5py
-
     is_references = isinstance(item, h5py.Dataset) and h5py.check_dtype(ref=item.dtype)
     return bool(is_references) and "MATLAB_class" not in item.attrs
 
@@ -103,7 +100,7 @@ def _attribute(item: Any, key: str) -> str:  # noqa: ANN401
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _dataset(item: Any) -> Node:  # noqa: ANN401
+def _dataset(item: Any) -> Entry:  # noqa: ANN401
     if _attribute(item, "MATLAB_class") == "char" and item.ndim == 2:
         return characters(item[()].T) if item.size <= _MAX_CHARACTERS else Text(())
     if item.dtype.names and set(item.dtype.names) not in ({"real", "imag"}, {"r", "i"}):
@@ -112,7 +109,7 @@ def _dataset(item: Any) -> Node:  # noqa: ANN401
         texts = np.ravel(item[()]) if item.size <= MAX_COLUMNS else ()
         return Text(tuple(t.decode(errors="replace") for t in texts if isinstance(t, bytes)))
     node = _numbers(item)
-    if not isinstance(node, Variable):
+    if not isinstance(node, Matrix):
         return node
     return replace(_unpacked(node, item.attrs), unit=_unit(item))
 
@@ -121,7 +118,7 @@ def _unit(item: Any) -> str:  # noqa: ANN401
     return next(filter(None, (_attribute(item, key) for key in UNIT_FIELDS)), "")
 
 
-def _unpacked(variable: Variable, attributes: Any) -> Variable:  # noqa: ANN401
+def _unpacked(variable: Matrix, attributes: Any) -> Matrix:  # noqa: ANN401
     """By netCDF's convention, a value is scale_factor·count + add_offset."""
     defaults = {"scale_factor": 1.0, "add_offset": 0.0, "_FillValue": np.nan}
     if not any(key in attributes for key in defaults):
@@ -137,8 +134,6 @@ def _unpacked(variable: Variable, attributes: Any) -> Variable:  # noqa: ANN401
 
 def _check_packing(item: Any) -> None:  # noqa: ANN401
     """h5py's own message for a compression that it lacks names only a folder of plugins."""
-    import h5py
-
     stages = item.id.get_create_plist()
     for code, _, _, name in map(stages.get_filter, range(stages.get_nfilters())):
         if not h5py.h5z.filter_avail(code):
@@ -146,17 +141,17 @@ def _check_packing(item: Any) -> None:  # noqa: ANN401
             raise ValueError(f"it is packed with {packing}; save it with gzip (zlib), or unpacked")
 
 
-def _numbers(item: Any, field: str | None = None) -> Node:  # noqa: ANN401
+def _numbers(item: Any, field: str | None = None) -> Entry:  # noqa: ANN401
     """A dataset or one field of it, with its dimensions reversed as MATLAB shows them."""
     _check_packing(item)
     dtype = item.dtype[field] if field else item.dtype
     if dtype.base.kind not in "biuf":
         return Text(()) if dtype.base.kind in "SO" else Unread("complex")
     if not item.shape:
-        return Variable.of(np.asarray(item[field] if field else item[()]))
+        return Matrix.of(np.asarray(item[field] if field else item[()]))
     if field and item.ndim == 1 and dtype.ndim <= 1:
         width = math.prod(dtype.shape)
-        return Variable((len(item), width), lambda r, c: item[r][field].reshape(-1, width)[:, c])
+        return Matrix((len(item), width), lambda r, c: item[r][field].reshape(-1, width)[:, c])
     long = [axis for axis, size in enumerate(item.shape) if size > 1]
     if len(long) > 2 or dtype.ndim:
         return Unread("more than two dimensions")
@@ -169,12 +164,12 @@ def _numbers(item: Any, field: str | None = None) -> Node:  # noqa: ANN401
         return np.asarray(values.T if len(axes) == 2 else values[:, None])
 
     sizes = [*(item.shape[axis] for axis in axes[::-1]), 1]
-    return Variable((sizes[0], sizes[1]), read)
+    return Matrix((sizes[0], sizes[1]), read)
 
 
-def _data_frame(group: Any) -> Node:  # noqa: ANN401
+def _data_frame(group: Any) -> Entry:  # noqa: ANN401
     """pandas' `to_hdf`, which Typhoon HIL uses. `read_hdf` would run code that a file holds."""
-    blocks: list[tuple[list[str], Node, str]] = []
+    blocks: list[tuple[list[str], Entry, str]] = []
     if "table" in group:
         table = group["table"]
         order = _plain_data(group.attrs["non_index_axes"])[0][1]
@@ -189,7 +184,7 @@ def _data_frame(group: Any) -> Node:  # noqa: ANN401
         for number in range(group.attrs["nblocks"]):
             values = group[f"block{number}_values"]
             node = _numbers(values)
-            node = node.turned() if isinstance(node, Variable) else node
+            node = node.turned() if isinstance(node, Matrix) else node
             kind = _attribute(values, "value_type")
             blocks.append((_labels(group[f"block{number}_items"]), node, kind))
         index, index_kind = _numbers(group["axis1"]), _attribute(group["axis1"], "kind")
@@ -208,9 +203,9 @@ def _data_frame(group: Any) -> Node:  # noqa: ANN401
     return fields
 
 
-def _column(block: Node, place: int, label: str, kind: str) -> Node:
+def _column(block: Entry, place: int, label: str, kind: str) -> Entry:
     """One column of a block. Times are whole counts of the unit that `kind` names, or of ns."""
-    if not isinstance(block, Variable):
+    if not isinstance(block, Matrix):
         return block
     is_clock = kind.startswith(("timedelta", "datetime"))
     unit = kind.partition("[")[2].partition("]")[0].partition(",")[0]
@@ -219,7 +214,7 @@ def _column(block: Node, place: int, label: str, kind: str) -> Node:
     def read(rows: slice, _: slice) -> Array:
         return np.asarray(block.read(rows, slice(place, place + 1)) / per_second)
 
-    return Variable((block.shape[0], 1), read, "s" if is_clock else "", label)
+    return Matrix((block.shape[0], 1), read, "s" if is_clock else "", label)
 
 
 def _labels(dataset: Any) -> list[str]:  # noqa: ANN401

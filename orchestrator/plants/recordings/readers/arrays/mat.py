@@ -4,16 +4,16 @@ import contextlib
 
 from orchestrator.plants.recordings.readers.arrays.mat_variables import read_tree
 from orchestrator.plants.recordings.readers.arrays.modelica import is_result, result_series
-from orchestrator.plants.recordings.readers.arrays.series import Series, SeriesSource
+from orchestrator.plants.recordings.readers.arrays.series import ArraySource, MatrixSeries
 from orchestrator.plants.recordings.readers.arrays.times import timed_series
 
 
-class MatSource(SeriesSource):
+class MatSource(ArraySource):
     """A MAT file of any version."""
 
     format = "MAT"
 
-    def find_series(self, stack: contextlib.ExitStack) -> list[Series]:
+    def find_series(self, stack: contextlib.ExitStack) -> list[MatrixSeries]:
         tree = read_tree(self, stack)
         if is_result(tree):
             self.format = "Modelica result"

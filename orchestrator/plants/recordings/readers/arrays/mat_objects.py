@@ -2,30 +2,35 @@
 
 import warnings
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from orchestrator.plants.recordings.readers.arrays.variables import (
-    Node,
+    Entry,
+    Matrix,
     Text,
     Unread,
-    Variable,
     number_of,
     text_of,
 )
+from orchestrator.plants.recordings.readers.dates import as_seconds
+from orchestrator.plants.recordings.readers.source import Source
 
 
-def load_objects(path: Path, names: list[str] | None = None) -> dict[str, Node]:
+def load_objects(source: Source, names: list[str] | None = None) -> dict[str, Entry]:
     """Load variables whole, with the time series, data sets and tables in them."""
-    from matio import load_from_mat
+    try:
+        from matio import load_from_mat
 
-    with warnings.catch_warnings(action="ignore"):  # about each class that it does not know
-        return _tree(load_from_mat(str(path), variable_names=names))
+        with warnings.catch_warnings(action="ignore"):  # about each class that it does not know
+            return _tree(load_from_mat(str(source.path), variable_names=names))
+    except Exception as error:  # the plain variables can still be read
+        source.warn(f"its MATLAB objects cannot be read: {error}")
+        return {}
 
 
-def load_arrays(file: BinaryIO) -> dict[str, Node]:
+def load_arrays(file: BinaryIO) -> dict[str, Entry]:
     """Load a file of version 5 to 7 whole, but for its objects."""
     from scipy.io import loadmat
 
@@ -34,11 +39,11 @@ def load_arrays(file: BinaryIO) -> dict[str, Node]:
         return _tree(loadmat(file))
 
 
-def _tree(variables: dict[str, Any]) -> dict[str, Node]:
+def _tree(variables: dict[str, Any]) -> dict[str, Entry]:
     return {name: _node(each) for name, each in variables.items() if not name.startswith("__")}
 
 
-def _node(value: Any) -> Node:  # noqa: ANN401
+def _node(value: Any) -> Entry:  # noqa: ANN401
     if value is None:
         return Text(())
     if hasattr(value, "classname"):
@@ -59,24 +64,23 @@ def _node(value: Any) -> Node:  # noqa: ANN401
     return _numbers(value)
 
 
-def _numbers(values: Any) -> Node:  # noqa: ANN401
+def _numbers(values: Any) -> Entry:  # noqa: ANN401
     """An array in memory. Dates and durations become seconds."""
     if values.dtype.kind in "mM":
-        seconds = (values - np.zeros((), values.dtype)) / np.timedelta64(1, "s")
-        return replace(Variable.of(seconds), unit="s")
+        return replace(Matrix.of(as_seconds(values)), unit="s")
     if values.dtype.kind not in "biuf":
         return Unread("complex" if values.dtype.kind == "c" else "not numbers")
     matrix = values.squeeze() if values.ndim > 2 else values
-    return Variable.of(matrix) if matrix.ndim <= 2 else Unread("more than two dimensions")
+    return Matrix.of(matrix) if matrix.ndim <= 2 else Unread("more than two dimensions")
 
 
-def _one_or_all(items: list[Node]) -> Node:
+def _one_or_all(items: list[Entry]) -> Entry:
     return items[0] if len(items) == 1 else items
 
 
-def _table(frame: Any) -> Node:  # noqa: ANN401
+def _table(frame: Any) -> Entry:  # noqa: ANN401
     """A table or a timetable, which mat-io gives as a DataFrame."""
-    fields: dict[str, Node] = {}
+    fields: dict[str, Entry] = {}
     if frame.index.dtype.kind in "mM":
         fields["time"] = _numbers(np.asarray(frame.index.values))
     for name in frame.columns:
@@ -85,7 +89,7 @@ def _table(frame: Any) -> Node:  # noqa: ANN401
     return fields
 
 
-def _object(value: Any) -> Node:  # noqa: ANN401
+def _object(value: Any) -> Entry:  # noqa: ANN401
     """Simulink's containers lead to their time series. Other classes are not known."""
     kind, own = value.classname, _properties(value)
     if isinstance(getattr(value, "properties", None), np.ndarray):  # an array of objects
@@ -128,12 +132,12 @@ def _property(value: Any, *keys: str) -> Any:  # noqa: ANN401
     return value
 
 
-def _time_series(own: dict[str, Any]) -> Node:
+def _time_series(own: dict[str, Any]) -> Entry:
     """Its values and times are in one of two places. Even times are only a start and a step."""
 
-    def filled(*places: tuple[str, ...]) -> Variable | None:
+    def filled(*places: tuple[str, ...]) -> Matrix | None:
         nodes = (_node(_property(own, *keys)) for keys in places)
-        return next((n for n in nodes if isinstance(n, Variable) and min(n.shape)), None)
+        return next((n for n in nodes if isinstance(n, Matrix) and min(n.shape)), None)
 
     values = filled(("Data_",), ("Storage_", "Data"))
     times = filled(("Time_",), ("TimeInfo", "Time_"))
@@ -141,7 +145,7 @@ def _time_series(own: dict[str, Any]) -> Node:
         number_of(filled(("TimeInfo", key))) for key in ("Start_", "Increment_", "Length")
     )
     if values and times is None and step_s and count in values.shape:
-        times = Variable.of((start_s or 0.0) + step_s * np.arange(count))
+        times = Matrix.of((start_s or 0.0) + step_s * np.arange(count))
     if values is None or times is None:
         return Unread("a timeseries without plain values and times")
     unit = _property(own, "DataInfo", "Units")

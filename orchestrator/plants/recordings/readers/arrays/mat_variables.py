@@ -9,13 +9,12 @@ from typing import BinaryIO
 
 import numpy as np
 
-from orchestrator.plants.recordings.readers.arrays.hdf5_tree import Hdf5Tree
 from orchestrator.plants.recordings.readers.arrays.mat_objects import load_arrays, load_objects
 from orchestrator.plants.recordings.readers.arrays.variables import (
     ALL,
-    Node,
+    Entry,
+    Matrix,
     Unread,
-    Variable,
     characters,
 )
 from orchestrator.plants.recordings.readers.source import Source
@@ -31,7 +30,7 @@ _V5_MATRIX, _V5_COMPRESSED, _V5_COMPLEX = 14, 15, 0x800
 _V5_NUMERIC_CLASSES = range(6, 16)
 
 
-def read_tree(source: Source, stack: contextlib.ExitStack) -> dict[str, Node]:
+def read_tree(source: Source, stack: contextlib.ExitStack) -> dict[str, Entry]:
     """`stack` holds open what the variables are read from."""
     file = stack.enter_context(source.path.open("rb"))
     head = file.read(128)
@@ -45,7 +44,7 @@ def read_tree(source: Source, stack: contextlib.ExitStack) -> dict[str, Node]:
     return _version_5(source, file, "<" if head[126:] == b"IM" else ">", has_objects)
 
 
-def _stored(file: BinaryIO, dtype: str, shape: tuple[int, int]) -> Variable:
+def _stored(file: BinaryIO, dtype: str, shape: tuple[int, int]) -> Matrix:
     """A matrix that starts here in the file, column after column."""
     start, size = file.tell(), np.dtype(dtype).itemsize
 
@@ -59,10 +58,10 @@ def _stored(file: BinaryIO, dtype: str, shape: tuple[int, int]) -> Variable:
             return run(across.start * shape[0], len(across) * shape[0]).reshape(-1, shape[0]).T
         return np.column_stack([run(k * shape[0] + down.start, len(down)) for k in across])
 
-    return Variable(shape, read)
+    return Matrix(shape, read)
 
 
-def _version_4(source: Source, file: BinaryIO) -> Iterator[tuple[str, Node]]:
+def _version_4(source: Source, file: BinaryIO) -> Iterator[tuple[str, Entry]]:
     size = source.path.stat().st_size
     file.seek(0)
     while len(header := file.read(20)) == 20:
@@ -85,9 +84,9 @@ def _version_4(source: Source, file: BinaryIO) -> Iterator[tuple[str, Node]]:
         file.seek(min(size, start + column_bytes * columns * (2 if imaginary else 1)))
 
 
-def _version_5(source: Source, file: BinaryIO, order: str, has_objects: bool) -> dict[str, Node]:
+def _version_5(source: Source, file: BinaryIO, order: str, has_objects: bool) -> dict[str, Entry]:
     """Plain matrices stay on disk. With anything packed or nested, SciPy loads the file."""
-    variables: dict[str, Node] = {}
+    variables: dict[str, Entry] = {}
     loaded_bytes, plain = 0, True
     while len(tag := file.read(8)) == 8:
         kind, size = struct.unpack(order + "II", tag)
@@ -106,19 +105,14 @@ def _version_5(source: Source, file: BinaryIO, order: str, has_objects: bool) ->
         raise source.error(
             f"it unpacks past the limit of {MAX_LOADED_BYTES >> 30} GiB; save it with -v7.3"
         )
-    if has_objects:
-        try:
-            return load_objects(source.path)
-        except Exception as error:  # the plain variables can still be read
-            source.warn(f"its MATLAB objects cannot be read: {error}")
-    return load_arrays(file)
+    return (has_objects and load_objects(source)) or load_arrays(file)
 
 
 def _unpacked_bytes(file: BinaryIO, order: str) -> int:
     return int(struct.unpack(order + "II", zlib.decompressobj().decompress(file.read(1024), 8))[1])
 
 
-def _plain_matrix(file: BinaryIO, order: str) -> tuple[str, Variable] | None:
+def _plain_matrix(file: BinaryIO, order: str) -> tuple[str, Matrix] | None:
     def tag() -> tuple[int, int, int]:
         """An element's type, its size, and that with padding. A small one packs its tag."""
         (word,) = struct.unpack(order + "I", file.read(4))
@@ -143,16 +137,13 @@ def _plain_matrix(file: BinaryIO, order: str) -> tuple[str, Variable] | None:
     return name, _stored(file, order + _V5_TYPES[kind], (shape[0], shape[1]))
 
 
-def _version_7_3(source: Source, stack: contextlib.ExitStack) -> dict[str, Node]:
+def _version_7_3(source: Source, stack: contextlib.ExitStack) -> dict[str, Entry]:
     """Arrays stay on disk. A variable with an object in it is loaded whole."""
-    import h5py
+    from orchestrator.plants.recordings.readers.arrays.hdf5_tree import Hdf5Tree
 
-    tree = Hdf5Tree(stack.enter_context(h5py.File(source.path, "r")))
+    tree = Hdf5Tree(source.path, stack)
     if tree.with_objects and source.path.stat().st_size > MAX_LOADED_BYTES:
         source.warn(f"objects are read only from files of up to {MAX_LOADED_BYTES >> 30} GiB")
     elif tree.with_objects:
-        try:
-            return tree.root | load_objects(source.path, tree.with_objects)
-        except Exception as error:  # the plain variables can still be read
-            source.warn(f"its MATLAB objects cannot be read: {error}")
+        return tree.root | load_objects(source, tree.with_objects)
     return tree.root

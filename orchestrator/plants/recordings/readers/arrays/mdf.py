@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from orchestrator.plants.recordings.readers.arrays.series import Series, SeriesSource
+from orchestrator.plants.recordings.readers.arrays.series import ArraySource, MatrixSeries
 from orchestrator.plants.recordings.readers.arrays.times import timed_series
-from orchestrator.plants.recordings.readers.arrays.variables import Node, Text, Unread, Variable
+from orchestrator.plants.recordings.readers.arrays.variables import Entry, Matrix, Text, Unread
 from orchestrator.signals import Array
 
 _SYNC_TO_TIME = 1
 
 
-class MdfSource(SeriesSource):
+class MdfSource(ArraySource):
     """Every channel of numbers, each with the times of its own group."""
 
     format = "MDF"
 
-    def find_series(self, stack: contextlib.ExitStack) -> list[Series]:
+    def find_series(self, stack: contextlib.ExitStack) -> list[MatrixSeries]:
         try:
             from asammdf import MDF
         except ImportError:
@@ -33,19 +33,19 @@ class MdfSource(SeriesSource):
         return timed_series(self, {f"group{k + 1}": _group(file, k) for k in groups})
 
 
-def _group(file: Any, number: int) -> Node:  # noqa: ANN401
+def _group(file: Any, number: int) -> Entry:  # noqa: ANN401
     group, master = file.groups[number], file.masters_db.get(number)
     rows = group.channel_group.cycles_nr
     if not rows:
-        return Variable.of(np.empty((0, 0)))
-    fields: dict[str, Node] = {}
+        return Matrix.of(np.empty((0, 0)))
+    fields: dict[str, Entry] = {}
     # A master channel may also count angles or metres.
     if master is not None and getattr(group.channels[master], "sync_type", 1) == _SYNC_TO_TIME:
 
         def times(cut: slice, _: slice) -> Array:
             return np.asarray(file.get_master(number, **_records(cut, rows)))[:, None]
 
-        fields["time"] = Variable((rows, 1), times, "s", "time")
+        fields["time"] = Matrix((rows, 1), times, "s", "time")
     for index, channel in enumerate(group.channels):
         if index != master or "time" not in fields:
             key = channel.name if channel.name not in fields else f"{channel.name} ({index})"
@@ -53,7 +53,7 @@ def _group(file: Any, number: int) -> Node:  # noqa: ANN401
     return fields
 
 
-def _channel(file: Any, group: int, index: int, rows: int) -> Node:  # noqa: ANN401
+def _channel(file: Any, group: int, index: int, rows: int) -> Entry:  # noqa: ANN401
     place = {"group": group, "index": index, "ignore_invalidation_bits": True}
     first = file.get(**place, record_count=1)
     # A table may turn 0 and 1 into "off" and "on".
@@ -68,7 +68,7 @@ def _channel(file: Any, group: int, index: int, rows: int) -> Node:  # noqa: ANN
         values, invalid = file.get(**place, raw=raw, samples_only=True, **_records(cut, rows))
         return np.where(False if invalid is None else invalid, np.nan, values)[:, None]
 
-    return Variable((rows, 1), read, first.unit, first.name)
+    return Matrix((rows, 1), read, first.unit, first.name)
 
 
 def _records(cut: slice, rows: int) -> dict[str, int]:

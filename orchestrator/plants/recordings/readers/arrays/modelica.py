@@ -2,12 +2,12 @@
 
 import re
 
-from orchestrator.plants.recordings.readers.arrays.series import Series
+from orchestrator.plants.recordings.readers.arrays.series import MatrixSeries
 from orchestrator.plants.recordings.readers.arrays.variables import (
     ALL,
-    Node,
+    Entry,
+    Matrix,
     Text,
-    Variable,
     text_of,
 )
 from orchestrator.plants.recordings.readers.source import Column, Source, Timebase
@@ -16,11 +16,11 @@ from orchestrator.plants.recordings.readers.source import Column, Source, Timeba
 _UNIT = re.compile(r"\[([^\[\]|:]*)[^\[\]]*\]$")
 
 
-def is_result(tree: dict[str, Node]) -> bool:
+def is_result(tree: dict[str, Entry]) -> bool:
     return "Aclass" in tree or {"name", "dataInfo", "data_2"} <= tree.keys()
 
 
-def result_series(source: Source, tree: dict[str, Node]) -> list[Series]:
+def result_series(source: Source, tree: dict[str, Entry]) -> list[MatrixSeries]:
     """The time and every variable that changes. An alias shares its row, perhaps negated."""
     kind = tree.get("Aclass")
     if not isinstance(kind, Text) or text_of(kind) != "Atrajectory":
@@ -35,8 +35,8 @@ def result_series(source: Source, tree: dict[str, Node]) -> list[Series]:
             rows = tuple(map("".join, zip(*(row.ljust(width) for row in rows), strict=True)))
         return [_utf_8(row.partition("\0")[0].strip()) for row in rows]
 
-    def matrix(key: str) -> Variable:
-        if not isinstance(variable := tree.get(key), Variable):
+    def matrix(key: str) -> Matrix:
+        if not isinstance(variable := tree.get(key), Matrix):
             raise source.error(f"it is a Modelica result that lacks {key}")
         return variable.turned() if transposed else variable
 
@@ -48,7 +48,7 @@ def result_series(source: Source, tree: dict[str, Node]) -> list[Series]:
         places = [[2, k + 1] for k in range(len(names))]
     notes = dict(zip(names, strings("description"), strict=False))
     timebase, group = Timebase(time=0), source.settings.group
-    series = [Series(Column(names[0], "s", names[0], timebase=timebase), data)]
+    series = [MatrixSeries(Column(names[0], "s", names[0], timebase=timebase), data)]
     for name, (block, place) in list(zip(names, places, strict=True))[1:]:
         if block == 1:
             source.skipped.append(f"{name} (constant)")
@@ -58,7 +58,7 @@ def result_series(source: Source, tree: dict[str, Node]) -> list[Series]:
             unit = match[1] if (match := _UNIT.search(notes.get(name, ""))) else ""
             # leg.gate_upper[1] is found as gate_upper_1.
             column = Column(name, unit, name.rpartition(".")[2], timebase=timebase)
-            series.append(Series(column, data, abs(place) - 1, -1 if place < 0 else 1))
+            series.append(MatrixSeries(column, data, abs(place) - 1, -1 if place < 0 else 1))
     return series
 
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from orchestrator.plants.recordings.readers.arrays.variables import (
-    Node,
+    Entry,
+    Matrix,
     Text,
     Unread,
-    Variable,
     number_of,
     text_of,
 )
@@ -26,12 +26,12 @@ STATED_SCALE = ("YInc", "YOrg")  # Keysight
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class FoundArray:
     """An array that may hold signals."""
 
     path: str
     """As MATLAB would address it, such as `rec.Y(2).Data`."""
-    variable: Variable
+    variable: Matrix
     column: Column
     """Its timebase is the one that its structure states, if any."""
     time_path: str | None = None
@@ -40,7 +40,7 @@ class Found:
     """The names of a matrix's channels, if a list of them stands beside it."""
 
 
-def find_arrays(source: Source, tree: dict[str, Node]) -> list[Found]:
+def find_arrays(source: Source, tree: dict[str, Entry]) -> list[FoundArray]:
     """Those of `recording.group`, or else all. The source is told what was skipped."""
     walk = _Walk(source)
     found = list(walk.structure("", tree, Timebase()))
@@ -61,7 +61,7 @@ def find_arrays(source: Source, tree: dict[str, Node]) -> list[Found]:
     return [_with_longer_name(each) if counts[each.column.name] > 1 else each for each in found]
 
 
-def _with_longer_name(found: Found) -> Found:
+def _with_longer_name(found: FoundArray) -> FoundArray:
     column = found.column
     name, *others = (*column.aliases, column.name)
     return replace(found, column=replace(column, name=name, aliases=tuple(others)))
@@ -75,7 +75,7 @@ class _Walk:
         self.skipped: list[str] = []
         self.unread: list[str] = []
 
-    def node(self, path: str, node: Node, stated: Timebase) -> Iterator[Found]:
+    def node(self, path: str, node: Entry, stated: Timebase) -> Iterator[FoundArray]:
         if isinstance(node, dict):
             yield from self.structure(path, node, stated)
         elif isinstance(node, list):
@@ -91,9 +91,11 @@ class _Walk:
             column = Column.titled(node.label or path.rpartition(".")[2], node.unit)
             if node.label:
                 column = replace(column, aliases=(path, *column.aliases))
-            yield Found(path, node, replace(column, name=node.label or path, timebase=stated))
+            yield FoundArray(path, node, replace(column, name=node.label or path, timebase=stated))
 
-    def structure(self, path: str, fields: dict[str, Node], stated: Timebase) -> Iterator[Found]:
+    def structure(
+        self, path: str, fields: dict[str, Entry], stated: Timebase
+    ) -> Iterator[FoundArray]:
         prefix, used = f"{path}." if path else "", set()
         for step, start in STATED_CLOCKS:
             if (step_s := number_of(fields.get(step))) is not None:
@@ -116,10 +118,10 @@ class _Walk:
             if key not in used:
                 yield from self.node(prefix + key, each, stated)
 
-    def _point_out_counts(self, prefix: str, fields: dict[str, Node]) -> None:
+    def _point_out_counts(self, prefix: str, fields: dict[str, Entry]) -> None:
         scale, offset = (number_of(fields.get(key)) for key in STATED_SCALE)
         for key, each in fields.items() if scale else ():
-            if not isinstance(each, Variable) or min(each.shape) == 0 or _describes(each):
+            if not isinstance(each, Matrix) or min(each.shape) == 0 or _describes(each):
                 continue
             if each.read(slice(0, 1), slice(0, 1)).dtype.kind in "iu":
                 self._source.warn(
@@ -128,11 +130,11 @@ class _Walk:
                 )
 
     def _signal(
-        self, path: str, fields: dict[str, Node], key: str, stated: Timebase
-    ) -> Iterator[Found]:
+        self, path: str, fields: dict[str, Entry], key: str, stated: Timebase
+    ) -> Iterator[FoundArray]:
         """Values with a label beside them, as in Simulink's structures and time series."""
         values = fields[key]
-        if isinstance(values, Variable):
+        if isinstance(values, Matrix):
             unit = _first_text(fields, UNIT_FIELDS) or values.unit
             holder = path.removesuffix(".signals")  # To Workspace names it after its variable
             label = _first_text(fields, _LABEL_FIELDS).strip("<>")
@@ -143,7 +145,7 @@ class _Walk:
                 aliases = (f"{owner}/{found.column.name}", *aliases)
             yield replace(found, column=replace(found.column, aliases=aliases))
 
-    def _controldesk(self, prefix: str, fields: dict[str, Node]) -> Iterator[Found]:
+    def _controldesk(self, prefix: str, fields: dict[str, Entry]) -> Iterator[FoundArray]:
         """dSPACE's recording: X holds each raster's times, and a signal's XIndex says which."""
         rasters = []
         for path, item in _items(f"{prefix}X", fields["X"]):
@@ -158,12 +160,12 @@ class _Walk:
                 yield replace(found, time_path=time_path)
 
 
-def _items(path: str, node: Node) -> list[tuple[str, Node]]:
+def _items(path: str, node: Entry) -> list[tuple[str, Entry]]:
     items = node if isinstance(node, list) else [node]
     return [(path if len(items) == 1 else f"{path}({k})", each) for k, each in enumerate(items, 1)]
 
 
-def _is_controldesk(fields: dict[str, Node]) -> bool:
+def _is_controldesk(fields: dict[str, Entry]) -> bool:
     return {"X", "Y"} <= fields.keys() and all(
         isinstance(item, dict) and "Data" in item
         for key in "XY"
@@ -171,34 +173,34 @@ def _is_controldesk(fields: dict[str, Node]) -> bool:
     )
 
 
-def _titled_matrix(fields: dict[str, Node]) -> tuple[str, str] | None:
+def _titled_matrix(fields: dict[str, Entry]) -> tuple[str, str] | None:
     """The keys of a matrix and of its list of names, if there is just one such pair."""
     lists = {key: len(_texts(each)) for key, each in fields.items() if _TITLES.search(key)}
     pairs = [
         (key, titles_key)
         for titles_key, count in lists.items()
         for key, each in fields.items()
-        if isinstance(each, Variable) and 1 < count == min(each.shape)
+        if isinstance(each, Matrix) and 1 < count == min(each.shape)
     ]
     return pairs[0] if len(pairs) == 1 else None
 
 
-def _texts(node: Node) -> tuple[str, ...]:
+def _texts(node: Entry) -> tuple[str, ...]:
     if isinstance(node, list):
         return tuple(map(text_of, node))
     return tuple(row.strip("\0 ") for row in node.rows) if isinstance(node, Text) else ()
 
 
-def _value_field(fields: dict[str, Node]) -> str | None:
+def _value_field(fields: dict[str, Entry]) -> str | None:
     described = any(key in fields for key in (*_LABEL_FIELDS, *UNIT_FIELDS, "dimensions"))
     described |= len(fields) == 2 and any(map(is_time_name, fields))
-    keys = (key for key in _VALUE_FIELDS if isinstance(fields.get(key), Variable))
+    keys = (key for key in _VALUE_FIELDS if isinstance(fields.get(key), Matrix))
     return next(keys, None) if described else None
 
 
-def _describes(node: Node) -> bool:
-    return isinstance(node, Text) or (isinstance(node, Variable) and max(node.shape) <= 2)
+def _describes(node: Entry) -> bool:
+    return isinstance(node, Text) or (isinstance(node, Matrix) and max(node.shape) <= 2)
 
 
-def _first_text(fields: dict[str, Node], keys: tuple[str, ...]) -> str:
+def _first_text(fields: dict[str, Entry], keys: tuple[str, ...]) -> str:
     return next(filter(None, (text_of(fields.get(key)) for key in keys)), "")

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from orchestrator.plants.recordings.readers.arrays.series import Series
-from orchestrator.plants.recordings.readers.arrays.structures import Found, find_arrays
-from orchestrator.plants.recordings.readers.arrays.variables import Node, Variable
+from orchestrator.plants.recordings.readers.arrays.series import MatrixSeries
+from orchestrator.plants.recordings.readers.arrays.structures import FoundArray, find_arrays
+from orchestrator.plants.recordings.readers.arrays.variables import Entry, Matrix
 from orchestrator.plants.recordings.readers.source import (
     MAX_COLUMNS,
     Column,
@@ -24,7 +24,7 @@ _FIRST = slice(0, 1)
 _JUDGED_ROWS = 4096
 
 
-def timed_series(source: Source, tree: dict[str, Node]) -> list[Series]:
+def timed_series(source: Source, tree: dict[str, Entry]) -> list[MatrixSeries]:
     """Every channel in the tree, the longest first."""
     arrays = find_arrays(source, tree)
     vectors = [each for each in arrays if _is_time_vector(each)]
@@ -39,7 +39,7 @@ def timed_series(source: Source, tree: dict[str, Node]) -> list[Series]:
 
     # Equal times make one timebase. A matrix may carry its own, in its first column.
     shared: dict[Hashable, Timebase] = {}
-    timebases: dict[Found, Timebase] = {}
+    timebases: dict[FoundArray, Timebase] = {}
     for each in arrays:
         matrix = matrices[each]
         if each in vectors:
@@ -57,14 +57,14 @@ def timed_series(source: Source, tree: dict[str, Node]) -> list[Series]:
     return series
 
 
-def _is_time_vector(found: Found) -> bool:
+def _is_time_vector(found: FoundArray) -> bool:
     column, variable = found.column, found.variable
     if min(variable.shape) != 1 or found.time_path or not mentions_time(column.bare):
         return False
     return _first_column_rises(variable.turned() if variable.shape[0] == 1 else variable)
 
 
-def _times_of(source: Source, found: Found, vectors: list[Found]) -> Found | None:
+def _times_of(source: Source, found: FoundArray, vectors: list[FoundArray]) -> FoundArray | None:
     """Of the times that are as long as the array, the nearest in the tree and then in name."""
     fitting = [each for each in vectors if max(each.variable.shape) in found.variable.shape]
     if found.time_path:
@@ -72,7 +72,7 @@ def _times_of(source: Source, found: Found, vectors: list[Found]) -> Found | Non
     if found.column.timebase.step_s:
         fitting = [each for each in fitting if each.column.timebase == found.column.timebase]
 
-    def nearness(times: Found) -> tuple[int, int, bool, bool]:
+    def nearness(times: FoundArray) -> tuple[int, int, bool, bool]:
         parts, own = times.path.split("."), found.path.split(".")
         common = sum(parts[:k] == own[:k] for k in range(1, min(len(parts), len(own))))
         strict = is_time_name(times.column.bare) and slug(times.column.bare) != "x"
@@ -94,7 +94,7 @@ def _share_a_word(times: str, channel: str) -> bool:
     return any(word.rstrip("s") in words for word in slug(channel).split("_"))
 
 
-def _upright(variable: Variable, times: Found | None) -> Variable:
+def _upright(variable: Matrix, times: FoundArray | None) -> Matrix:
     """Turned so that each row is a sample."""
     rows, columns = variable.shape
     across = columns > rows
@@ -108,15 +108,15 @@ def _upright(variable: Variable, times: Found | None) -> Variable:
     return variable.turned() if across else variable
 
 
-def _first_column_rises(matrix: Variable) -> bool:
+def _first_column_rises(matrix: Matrix) -> bool:
     return rises(matrix.read(slice(0, min(_JUDGED_ROWS, matrix.shape[0])), _FIRST)[:, 0])
 
 
-def _starts_with_times(matrix: Variable) -> bool:
+def _starts_with_times(matrix: Matrix) -> bool:
     return matrix.shape[1] > 1 and matrix.shape[0] > 2 and _first_column_rises(matrix)
 
 
-def _digest(matrix: Variable) -> bytes:
+def _digest(matrix: Matrix) -> bytes:
     """Of its first column."""
     digest, rows, most = hashlib.blake2b(), matrix.shape[0], chunk_rows(matrix.shape[1])
     for first in range(0, rows, most):
@@ -125,11 +125,11 @@ def _digest(matrix: Variable) -> bytes:
     return digest.digest()
 
 
-def _channels(found: Found, matrix: Variable, timebase: Timebase) -> list[Series]:
+def _channels(found: FoundArray, matrix: Matrix, timebase: Timebase) -> list[MatrixSeries]:
     """A matrix's columns are NAME_1, NAME_2 and so on, whether or not they have titles too."""
     whole = replace(found.column, timebase=timebase)
     if matrix.shape[1] == 1:
-        return [Series(whole, matrix)]
+        return [MatrixSeries(whole, matrix)]
     series = []
     for k in range(matrix.shape[1]):
         name, bare, *aliases = (
@@ -139,5 +139,5 @@ def _channels(found: Found, matrix: Variable, timebase: Timebase) -> list[Series
         if len(found.titles) == matrix.shape[1] and found.titles[k]:
             titled = Column.titled(found.titles[k], whole.unit)
             column = replace(titled, aliases=(*titled.aliases, name, bare), timebase=timebase)
-        series.append(Series(column, matrix, k))
+        series.append(MatrixSeries(column, matrix, k))
     return series

@@ -12,7 +12,7 @@ ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
-class Variable:
+class Matrix:
     """A matrix of numbers, left on disk where that is possible."""
 
     shape: tuple[int, int]
@@ -23,12 +23,12 @@ class Variable:
     """What the file calls it, where that is more than its place in the tree."""
 
     @classmethod
-    def of(cls, values: Array) -> "Variable":
+    def of(cls, values: Array) -> "Matrix":
         """From an array in memory with at most two dimensions."""
         matrix = values.reshape(-1, 1) if values.ndim < 2 else values
         return cls((matrix.shape[0], matrix.shape[1]), lambda rows, columns: matrix[rows, columns])
 
-    def turned(self) -> "Variable":
+    def turned(self) -> "Matrix":
         """With its rows as columns."""
         return replace(self, shape=self.shape[::-1], read=lambda r, c: self.read(c, r).T)
 
@@ -47,15 +47,15 @@ class Unread:
     why: str
 
 
-Node: TypeAlias = "dict[str, Node] | list[Node] | Variable | Text | Unread"
+Entry: TypeAlias = "dict[str, Entry] | list[Entry] | Matrix | Text | Unread"
 
 
-def text_of(node: "Node | None") -> str:
+def text_of(node: "Entry | None") -> str:
     return node.rows[0].strip("\0 ") if isinstance(node, Text) and node.rows else ""
 
 
-def number_of(node: "Node | None") -> float | None:
-    if isinstance(node, Variable) and node.shape == (1, 1):
+def number_of(node: "Entry | None") -> float | None:
+    if isinstance(node, Matrix) and node.shape == (1, 1):
         return float(node.read(ALL, ALL)[0, 0])
     return None
 

@@ -4,20 +4,18 @@ import contextlib
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from orchestrator.plants.recordings.readers.dates import Midnights, clock_time_s
 from orchestrator.plants.recordings.readers.source import Column, Source, Tables
-from orchestrator.plants.recordings.readers.text.instruments import Header
+from orchestrator.plants.recordings.readers.text.instruments import InstrumentHeader
 from orchestrator.plants.recordings.readers.text.layout import find_layout
 from orchestrator.plants.recordings.readers.text.lines import note_code_page, read_lines
 from orchestrator.plants.recordings.readers.text.rows import RowReader
 from orchestrator.plants.recordings.readers.time_columns import rising_step
 from orchestrator.plants.recordings.readers.units import is_time_name, is_time_unit
 from orchestrator.results.wording import some_of
-from orchestrator.scenario.recording_keys import RecordingSettings
 
 
 class TextSource(Source):
@@ -25,12 +23,11 @@ class TextSource(Source):
 
     format = "CSV"
 
-    def __init__(self, path: Path, settings: RecordingSettings) -> None:
-        super().__init__(path, settings)
-        self._layout = layout = find_layout(path, settings)
+    def open(self, stack: contextlib.ExitStack) -> None:
+        self._layout = layout = find_layout(self.path, self.settings)
         self.format = "LVM" if layout.is_lvm else "CSV"
         self.labelled = bool(layout.names)
-        header = Header(self, layout)
+        header = InstrumentHeader(self, layout)
         self._sequence, self._padded = header.sequence(), header.padded_columns()
         units = header.units()
         self.columns = [
@@ -47,17 +44,17 @@ class TextSource(Source):
         self._say_unread_times()
         if skipped := layout.doubtful_row:
             self.warn(f"a line below its names is skipped: {some_of(skipped, 4)[:80]}")
-        if re.search(r"_\d\d\.out$", path.name, re.IGNORECASE):
+        if re.search(r"_\d\d\.out$", self.path.name, re.IGNORECASE):
             self.warn("if it is PSCAD's, its names and units are missing; put its .inf beside it")
         for position, timebase in header.channel_timebases().items():
             self.set_timebase([position], timebase)
         if (common := header.common_timebase()) and not self._has_times(common.step_s or 0):
             self.set_timebase(range(len(self.columns)), common)
         if not all((each.name + each.unit).isascii() for each in self.columns):
-            with contextlib.closing(read_lines(path, settings.encoding)) as chunks:
+            with contextlib.closing(read_lines(self.path, self.settings.encoding)) as chunks:
                 note_code_page(self, next(chunks).encoding or "utf-8")
 
-    def tables(self, positions: Sequence[int]) -> Tables:
+    def read(self, positions: Sequence[int]) -> Tables:
         lines = read_lines(self.path, self.settings.encoding)
         clocks = {place: Midnights() for place, k in enumerate(positions) if k in self._clocks}
         for table in RowReader(self, self._layout, positions).tables(lines):

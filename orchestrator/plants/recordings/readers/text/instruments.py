@@ -25,7 +25,7 @@ _RATE_UNIT = re.compile(r"([kKMG]?)(?:Hz|Sa?/s|[sS][pP][sS]|)")
 _RATE_PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
 
-class Header:
+class InstrumentHeader:
     """The names, units and clocks in a text file's first lines."""
 
     def __init__(self, source: Source, layout: Layout) -> None:
@@ -138,7 +138,7 @@ class Header:
         return value
 
 
-class Segments:
+class LvmSegments:
     """Follows an LVM file's later headers, each of which says when its channels start."""
 
     def __init__(self, source: Source, layout: Layout, positions: Sequence[int]) -> None:

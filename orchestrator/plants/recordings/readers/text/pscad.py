@@ -8,18 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from orchestrator.plants.recordings.readers.source import (
-    Column,
-    Source,
-    Tables,
-    reading,
-    sibling,
-)
+from orchestrator.plants.recordings.readers.source import Column, Source, Tables, sibling
 from orchestrator.plants.recordings.readers.text.cells import kind_of, split_cells
 from orchestrator.plants.recordings.readers.text.layout import Layout
 from orchestrator.plants.recordings.readers.text.lines import decode, note_code_page, read_lines
 from orchestrator.plants.recordings.readers.text.rows import RowReader
-from orchestrator.scenario.recording_keys import RecordingSettings
 
 _CHANNELS_A_FILE = 10
 _MAX_INF_BYTES = 2**23
@@ -44,10 +37,9 @@ class PscadSource(Source):
     format = "PSCAD output"
     usual_units = "kV and kA"
 
-    def __init__(self, path: Path, settings: RecordingSettings) -> None:
-        super().__init__(path, settings)
-        names = names_of(path) or path
-        with reading(path, self.format), names.open("rb") as file:
+    def open(self, stack: contextlib.ExitStack) -> None:
+        names = names_of(self.path) or self.path
+        with names.open("rb") as file:
             text, encoding = decode(self, file.read(_MAX_INF_BYTES))
         channels = _channels(text)
         self._files: list[_OutFile] = []
@@ -62,7 +54,7 @@ class PscadSource(Source):
         if not self._files:
             raise self.error(f"its samples, {names.stem}_01.out, are missing")
         # Positions are those of the file that was named, and then count on through the others.
-        self._files.sort(key=lambda each: not each.path.samefile(path))
+        self._files.sort(key=lambda each: not each.path.samefile(self.path))
         self._list_columns()
         note_code_page(self, encoding)
 
@@ -78,7 +70,7 @@ class PscadSource(Source):
             self._places += [(index, k) for k in range(1, len(out_file.columns))]
         self.columns = [self._files[index].columns[k] for index, k in self._places]
 
-    def tables(self, positions: Sequence[int]) -> Tables:
+    def read(self, positions: Sequence[int]) -> Tables:
         wanted = [self._places[k] for k in positions]
         read = {index: sorted({0, *(k for i, k in wanted if i == index)}) for index, _ in wanted}
         streams = {index: self._files[index].tables(own) for index, own in read.items()}
@@ -102,10 +94,13 @@ class _OutFile(Source):
     """One .out file. Its first line is the project's description."""
 
     def __init__(self, path: Path, run: Source, channels: list[Column]) -> None:
+        self.format, self.columns = run.format, [_TIME, *channels]
         super().__init__(path, run.settings)
-        self.columns, self.warnings = [_TIME, *channels], run.warnings
+        self.warnings = run.warnings
+
+    def open(self, stack: contextlib.ExitStack) -> None:
         width = len(self.columns)
-        with contextlib.closing(read_lines(path, "latin-1")) as chunks:
+        with contextlib.closing(read_lines(self.path, "latin-1")) as chunks:
             head = [*next(chunks).lines[:2], "", ""]
         separator = "," if "," in head[1] else " "
         cells = split_cells(head[0], separator)
@@ -113,7 +108,7 @@ class _OutFile(Source):
         numeric = list(range(width))
         self._layout = Layout(separator, ".", [], [], [], 1 + titled, [], numeric, width)
 
-    def tables(self, positions: Sequence[int]) -> Tables:
+    def read(self, positions: Sequence[int]) -> Tables:
         return RowReader(self, self._layout, positions).tables(read_lines(self.path, "latin-1"))
 
 

@@ -15,7 +15,7 @@ from orchestrator.plants.recordings.readers.text.cells import (
     parse_number,
     split_cells,
 )
-from orchestrator.plants.recordings.readers.text.instruments import Segments
+from orchestrator.plants.recordings.readers.text.instruments import LvmSegments
 from orchestrator.plants.recordings.readers.text.layout import Layout, is_comment
 from orchestrator.plants.recordings.readers.text.lines import Lines
 
@@ -29,7 +29,7 @@ class RowReader:
     def __init__(self, source: Source, layout: Layout, positions: Sequence[int]) -> None:
         self._source, self._layout, self._positions = source, layout, list(positions)
         self._key = layout.numeric[0]
-        self._segments = Segments(source, layout, positions)
+        self._segments = LvmSegments(source, layout, positions)
         self._recent: list[str] = []
         self._quoted: list[str] = []
         self._footer: tuple[int, str] | None = None

@@ -67,6 +67,49 @@ def test_only_the_time_in_common_is_replayed(tmp_path, scope):
     assert "99 of its 200 rows are left out" in replayed.warnings
 
 
+def test_a_gap_in_the_gates_file_loses_its_gates_and_duties(tmp_path, scope):
+    rows = np.delete(np.column_stack([ARM.ticks_s, ARM.gates]), np.s_[5050:6050], axis=0)[::5]
+    block = replay([scope, logic_file(tmp_path, rows)]).block
+    assert np.flatnonzero((block.gates[:, 0] < 0).all(axis=1)).tolist() == list(range(50, 60))
+    assert np.flatnonzero(np.isnan(block.duty[:, 0]).all(axis=1)).tolist() == list(range(50, 61))
+    np.testing.assert_allclose(block.v_arm[:, 0], SAMPLES[:, 1], rtol=1e-9)
+
+
+def test_a_gap_in_the_currents_file_is_not_bridged(tmp_path):
+    names = [NAMES[k] for k in (0, 1, 3, 4)]
+    voltage = saved(tmp_path, csv_text(SAMPLES[:, [0, 1, 3, 4]], names))
+    rows = np.delete(np.column_stack([ARM.ticks_s, ARM.amperes]), np.s_[5050:6050], axis=0)[3::10]
+    expected = SAMPLES.copy()
+    expected[50:60, 2] = np.nan
+    replayed = replay([voltage, logic_file(tmp_path, rows, names=["i_arm_upper"])])
+    assert_reads_as(replayed, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("times_us", "row_of_sample"),
+    [
+        # Sampled 30 µs after each instant: the nearest row is a later one, and is not the one.
+        (np.arange(202) * 100 + 30, np.arange(200)),
+        # Transitions, every other one just on an instant, where the old value still counts.
+        (np.arange(404) // 2 * 100 + np.arange(404) % 2 * 13, np.arange(200) * 2 + 1),
+    ],
+)
+def test_a_joined_reference_is_the_value_just_before_the_instant(tmp_path, times_us, row_of_sample):
+    rows = np.column_stack([times_us * 1e-6, np.linspace(0.1, 0.9, len(times_us))])
+    paths = [
+        saved(tmp_path, csv_text(SAMPLES)),
+        logic_file(tmp_path, rows, names=["reference_upper"]),
+    ]
+    np.testing.assert_allclose(replay(paths).block.reference[:, 0], rows[row_of_sample, 1])
+
+
+def test_a_further_file_without_values_adds_lost_ones(tmp_path):
+    probe = saved(
+        tmp_path, "Sample Rate: 20 kHz\nv_cap_upper_1,spare\n" + ",1.5\n" * 9, "probe.csv"
+    )
+    assert np.isnan(replay([saved(tmp_path, csv_text(SAMPLES)), probe]).block.v_cap).all()
+
+
 def test_a_list_of_transitions_does_not_hold_for_ever(tmp_path, scope):
     replayed = replay([scope, logic_file(tmp_path, ARM.transitions(stop=10_000))])
     assert 95 <= len(replayed.block) <= 110
