@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from orchestrator.calibration.checks.wiring import mended_channels, stated_channels
+from orchestrator.calibration.clock_offsets.offsets import find_offsets
 from orchestrator.calibration.data.gathering import gather
 from orchestrator.calibration.output import findings
 from orchestrator.calibration.output.new_scenario import (
@@ -20,7 +21,6 @@ from orchestrator.calibration.sensors.timing import response_of
 from orchestrator.calibration.working_model import Guess
 from orchestrator.engine.blocking import run_blocking
 from orchestrator.engine.plant_choice import PlantSource, plant_names
-from orchestrator.plants.recordings.offsets import find_offsets
 from orchestrator.report.page import write_page
 from orchestrator.results.layout import replace_text
 from orchestrator.results.wording import printable

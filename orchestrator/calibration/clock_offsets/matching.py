@@ -12,8 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.stats import theilslopes
 
-from orchestrator.plants.channels import Table
-from orchestrator.plants.recordings.correlating import (
+from orchestrator.calibration.clock_offsets.correlating import (
     LEAST_ROWS,
     Gates,
     Voltage,
@@ -21,6 +20,7 @@ from orchestrator.plants.recordings.correlating import (
     step_offsets,
     waveform_offsets,
 )
+from orchestrator.plants.channels import Table
 from orchestrator.plants.recordings.opening import Shift
 from orchestrator.scenario.recording_keys import MAX_DRIFT_PPM
 

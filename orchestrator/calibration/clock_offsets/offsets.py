@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from orchestrator.calibration.clock_offsets.correlating import Gates, Voltage
+from orchestrator.calibration.clock_offsets.matching import Match, match
 from orchestrator.plants.channels import Table
 from orchestrator.plants.recordings.columns import MappedColumns
-from orchestrator.plants.recordings.correlating import Gates, Voltage
-from orchestrator.plants.recordings.matching import Match, match
 from orchestrator.plants.recordings.opening import Shift, file_shifts, open_sources
 from orchestrator.plants.recordings.readers.source import Source, chunk_rows
 from orchestrator.plants.recordings.timebase.resampling import Resampler

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import orchestrator
-from orchestrator.plants.recordings.offsets import find_offsets
+from orchestrator.calibration.clock_offsets.offsets import find_offsets
 from orchestrator.scenario.loading import load_scenario
 from tests.orchestrator.plants.recordings.replaying import NAMES, SCENARIO, csv_text, replay, saved
 from tests.orchestrator.plants.recordings.two_clocks import Arm, logic_file, scope_file

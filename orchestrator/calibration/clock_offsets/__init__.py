@@ -1,0 +1,1 @@
+"""Find the offset and drift between the clocks of several recordings."""
