@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -10,14 +11,15 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from estimator_node import telemetry
+from estimator_node import flat_records, telemetry
 from estimator_node.job import Catalogue, Job, warmed_job
 from estimator_node.live_view import Scope
+from estimator_node.node_log import log_alarm, log_event
 from estimator_node.protocol.frames import Kind, MalformedError, Message, encode
 from estimator_node.protocol.inbox import MAX_WINDOW, Inbox
 from estimator_node.protocol.node_choice import INSTANCE
 from estimator_node.protocol.parts import LEAST_MESSAGE_BYTES, payload_limit, split
-from estimator_node.protocol.payloads import SamplesCheck
+from estimator_node.protocol.payloads import SamplesCheck, alarms_in
 from estimator_node.protocol.topics import Channel
 from estimator_node.settings import JobSettings
 from estimator_node.tracebacks import explained
@@ -65,7 +67,8 @@ class ServedRun:
         self.dropped_for: str | None = None
         """What was wrong with a frame that came since the last ping."""
         self.closed = False
-        self._summarised_s = 0.0
+        self._summarised_s = self._recorded_s = 0.0
+        self._unrecorded: Message | None = None  # the latest estimates, unless they have gone out
         self._job: Job | None = None
         self._small_samples = 0
         self._busy = False
@@ -155,26 +158,44 @@ class ServedRun:
 
     def _finish(self, request: Message, outcome: tuple[Message, bytes] | BaseException) -> None:
         if isinstance(outcome, BaseException):
+            run = self._outlet.run
+            log_event("run", f"run {run} failed: {explained(outcome)}", run=run, state="failed")
             self._refusal = self._outlet.refusal(outcome)
             self._reply(self._refusal)
             return
         reply, frame = outcome
+        # What a resumed run computes again was announced the first time.
+        is_new = reply.sequence >= self._answered
+        if is_new:  # before the reply, since a restarted node would not tell of them again
+            for alarm in alarms_in(reply.fields):
+                log_alarm(reply.run, alarm)
         self._reply(frame)
         self.inbox.complete(frame)
-        # What a resumed run computes again was announced the first time.
-        if reply.sequence >= self._answered:
+        if is_new:
             self._announce(request, reply)
 
     def _announce(self, request: Message, reply: Message) -> None:
         assert self._job is not None
         node, publish = self._outlet.node, self._outlet.publish
-        if reply.kind is Kind.ESTIMATES:
-            for notice in telemetry.alarm_notices(node, reply):
-                publish("alarms", notice)
-            if (now_s := time.monotonic()) - self._summarised_s >= telemetry.SUMMARY_PERIOD_S:
+        now_s, ending = time.monotonic(), reply.kind is not Kind.ESTIMATES
+        records = []
+        if not ending:
+            self._unrecorded = reply
+            for alarm in alarms_in(reply.fields):
+                notice = {"node": node, "run": reply.run} | alarm
+                publish("alarms", json.dumps(notice).encode())
+                records.append(flat_records.alarm_record(notice))
+            if now_s - self._summarised_s >= telemetry.SUMMARY_PERIOD_S:
                 self._summarised_s = now_s
-                if summary := telemetry.summary(node, self._job, reply, self._max_bytes):
-                    publish("summary", summary)
+                summary = telemetry.summary(node, self._job, reply)
+                if payload := telemetry.summary_payload(summary, self._max_bytes):
+                    publish("summary", payload)
+        if self._unrecorded and (ending or now_s - self._recorded_s >= flat_records.PERIOD_S):
+            summary = telemetry.summary(node, self._job, self._unrecorded)
+            records += flat_records.module_records(summary)
+            self._unrecorded, self._recorded_s = None, now_s
+        for payload in flat_records.messages(records, self._max_bytes):
+            publish("records", payload)
         for waveforms in self._scope.take(request, reply, self._job.done):
             publish("waveforms", waveforms)
 

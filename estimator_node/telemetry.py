@@ -2,27 +2,19 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Mapping
 from typing import Any
 
 from estimator_node.job import Job
 from estimator_node.protocol.frames import Message
-from estimator_node.protocol.payloads import ESTIMATE_DTYPES, alarms_in, estimate_key
+from estimator_node.protocol.payloads import ESTIMATE_DTYPES, estimate_key
 from plant_models.clock import Clock
 
 SUMMARY_PERIOD_S = 0.2
 
 
-def alarm_notices(node: str, reply: Message) -> Iterator[bytes]:
-    for alarm in alarms_in(reply.fields):
-        yield json.dumps({"node": node, "run": reply.run} | alarm).encode()
-
-
-def summary(node: str, job: Job, reply: Message, max_bytes: int | None) -> bytes | None:
-    """The first estimator's latest figures, and the alarms that stand.
-
-    To fit `max_bytes` it leaves out whole quantities, the voltages last.
-    """
+def summary(node: str, job: Job, reply: Message) -> dict[str, Any]:
+    """The first estimator's latest figures, and the alarms that stand."""
     settings = job.settings
     arms: dict[str, dict[str, Any]] = {arm: {} for arm in settings.arms}
     for quantity in ESTIMATE_DTYPES:
@@ -31,7 +23,7 @@ def summary(node: str, job: Job, reply: Message, max_bytes: int | None) -> bytes
                 arms[arm][quantity] = [
                     float(f"{value:.6g}") if math.isfinite(value) else None for value in values
                 ]
-    content = {
+    return {
         "node": node,
         "run": reply.run,
         "time_s": Clock(settings.sample_hz, settings.origin).time_s(job.done - 1),
@@ -40,11 +32,17 @@ def summary(node: str, job: Job, reply: Message, max_bytes: int | None) -> bytes
         "arms": arms,
         "alarms": job.alarms.listed(),
     }
-    kept = list(ESTIMATE_DTYPES)
-    while len(payload := json.dumps(content).encode()) > (max_bytes or math.inf):
-        if not kept:
-            return None
-        quantity = kept.pop()
-        for figures in arms.values():
-            figures.pop(quantity, None)
-    return payload
+
+
+def summary_payload(content: Mapping[str, Any], max_bytes: int | None) -> bytes | None:
+    """To fit `max_bytes` it leaves out whole quantities, the voltages last."""
+    for count in range(len(ESTIMATE_DTYPES), -1, -1):
+        kept = list(ESTIMATE_DTYPES)[:count]
+        arms = {
+            arm: {quantity: figures[quantity] for quantity in kept if quantity in figures}
+            for arm, figures in content["arms"].items()
+        }
+        payload = json.dumps({**content, "arms": arms}).encode()
+        if len(payload) <= (max_bytes or math.inf):
+            return payload
+    return None

@@ -45,7 +45,15 @@ class DirectClient(aiomqtt.Client):
     those of aiomqtt 2 and paho 2. Without TLS, small messages also go past paho.
     """
 
-    def __init__(self, address: BrokerAddress, on_message: OnMessage, timeout_s: float) -> None:
+    def __init__(
+        self,
+        address: BrokerAddress,
+        on_message: OnMessage,
+        timeout_s: float,
+        will: aiomqtt.Will | None = None,
+        *,
+        takes_retained: bool = False,
+    ) -> None:
         self._last_error = _LastError("paho", logging.ERROR)
         super().__init__(
             address.host,
@@ -56,6 +64,7 @@ class DirectClient(aiomqtt.Client):
             identifier=f"mmchil{uuid.uuid4().hex[:17]}",
             keepalive=_KEEPALIVE_S,
             timeout=timeout_s,
+            will=will,
             logger=self._last_error,
             max_queued_outgoing_messages=_MAX_UNSENT_ALARMS,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
@@ -64,13 +73,13 @@ class DirectClient(aiomqtt.Client):
         self._client.on_publish = None  # only `publish` needs it, and it is slow to call
         self._read_packet = self._client.loop_read
         self._client.loop_read = self._read_and_deliver  # type: ignore[method-assign]
-        self._deliver = on_message
+        self._deliver, self._takes_retained = on_message, takes_retained
         self._arrived: list[tuple[str, bytes]] = []
         self._owes_ack = False
         self._writing = False
         self._unsent_bytes = 0
 
-    def send(self, topic: str, payload: bytes, qos: int = 0) -> bool:
+    def send(self, topic: str, payload: bytes, qos: int = 0, *, retain: bool = False) -> bool:
         """Never waits. Returns false if the message was dropped."""
         paho = self._client
         behind = paho.want_write()
@@ -78,11 +87,13 @@ class DirectClient(aiomqtt.Client):
         if self._unsent_bytes > _MAX_UNSENT_BYTES:
             return False
         self._owes_ack = False
-        if not (behind or qos) and self._send_small(topic, payload):
+        if not (behind or qos or retain) and self._send_small(topic, payload):
             return True
         self._writing = not behind
         try:
-            if paho.publish(topic, payload, qos).rc or (self._writing and paho.loop_write()):
+            if paho.publish(topic, payload, qos, retain).rc or (
+                self._writing and paho.loop_write()
+            ):
                 return False
         finally:
             self._writing = False
@@ -151,7 +162,7 @@ class DirectClient(aiomqtt.Client):
             super()._on_socket_unregister_write(client, userdata, sock)
 
     def _on_message(self, client: Any, userdata: Any, message: Any) -> None:  # noqa: ANN401
-        if not message.retain:  # we retain nothing, so that would be a leftover
+        if self._takes_retained or not message.retain:  # a retained frame is a leftover
             self._arrived.append((message.topic, message.payload))
 
     def _read_and_deliver(self, max_packets: int = 1) -> Any:  # noqa: ANN401

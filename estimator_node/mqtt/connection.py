@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import random
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
@@ -33,6 +34,9 @@ class Connection:
     Some brokers cannot carry a dot in a topic: NATS before 2.10 refuses it, and RabbitMQ turns it
     into a slash. So it listens to both spellings of a topic, and where it finds such a broker it
     writes a tilde for each dot.
+
+    A `patient` one waits for a broker that is not there yet, where another gives up after
+    `timeout_s`. The broker publishes the `will` if the connection breaks.
     """
 
     def __init__(
@@ -43,7 +47,11 @@ class Connection:
         *,
         timeout_s: float = 5.0,
         on_change: Callable[[str], None] = lambda _: None,
+        patient: bool = False,
+        will: aiomqtt.Will | None = None,
+        takes_retained: bool = False,
     ) -> None:
+        self._patient, self._will, self._takes_retained = patient, will, takes_retained
         self.address, self._topics, self._timeout_s = address, topics, timeout_s
         self._on_message, self._on_change = on_message, on_change
         self._client: DirectClient | None = None
@@ -79,10 +87,10 @@ class Connection:
         assert self.failure is not None
         return self.failure
 
-    def send(self, topic: str, payload: bytes, qos: int = 0) -> None:
+    def send(self, topic: str, payload: bytes, qos: int = 0, *, retain: bool = False) -> None:
         if self._avoids_dots:
             topic = _without_dots(topic)
-        if self._client is None or not self._client.send(topic, payload, qos):
+        if self._client is None or not self._client.send(topic, payload, qos, retain=retain):
             self.dropped += 1
 
     def _receive(self, topic: str, payload: bytes) -> None:
@@ -102,15 +110,14 @@ class Connection:
             self._avoids_dots |= not as_given
 
     async def _keep(self) -> None:
-        deadline_s, pause_s, refusals = time.monotonic() + self._timeout_s, _FIRST_RETRY_S, 0
+        deadline_s = math.inf if self._patient else time.monotonic() + self._timeout_s
+        pause_s, refusals = _FIRST_RETRY_S, 0
         while True:
             try:
                 await self._serve_once()
                 pause_s, refusals = _FIRST_RETRY_S, 0
             except RunError as error:
-                if self._settled.is_set() and str(error) != self.trouble:
-                    self._on_change(str(error))
-                self.trouble = str(error)
+                is_news, self.trouble = str(error) != self.trouble, str(error)
                 refusals += isinstance(error, _RefusedError)
                 first_try_over = refusals or time.monotonic() + pause_s > deadline_s
                 if refusals >= _MAX_REFUSALS or (first_try_over and not self._settled.is_set()):
@@ -118,12 +125,20 @@ class Connection:
                     self._settled.set()
                     self._failed.set()
                     return
+                if is_news and (self._patient or self._settled.is_set()):
+                    self._on_change(f"{error}; trying again")
             await asyncio.sleep(pause_s * random.uniform(0.5, 1))  # so that clients spread out
             pause_s = min(2 * pause_s, _LAST_RETRY_S)
 
     async def _serve_once(self) -> None:
         """Connect, subscribe, and return when the connection breaks."""
-        client = DirectClient(self.address, self._receive, self._timeout_s)
+        client = DirectClient(
+            self.address,
+            self._receive,
+            self._timeout_s,
+            self._will,
+            takes_retained=self._takes_retained,
+        )
         try:
             async with client:
                 await self._subscribe(client)

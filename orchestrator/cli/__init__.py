@@ -12,9 +12,9 @@ from orchestrator.cli.check import check_command
 from orchestrator.cli.emulate import emulate_command
 from orchestrator.cli.export import export_command
 from orchestrator.cli.fmu import fmu_command
-from orchestrator.cli.report import report_command, watch_command
+from orchestrator.cli.report import report_command
 from orchestrator.cli.run import run_command
-from orchestrator.cli.serving import broker_command, node_command
+from orchestrator.cli.serving import broker_command, node_command, watch_command
 from orchestrator.cli.study import reproduce_command, sweep_command
 from plant_models.errors import InputError, RunError
 

@@ -1,11 +1,9 @@
-"""`mmc-hil report` and `mmc-hil watch`."""
+"""`mmc-hil report`."""
 
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
-
-from orchestrator.cli.options import BROKER_HELP
 
 
 def report_command(
@@ -37,16 +35,3 @@ def report_command(
     runs = list(map(RunFolder, folders))
     for path in write_report(runs, out, figures, force=force, start_s=start_s, stop_s=stop_s):
         print(path)
-
-
-def watch_command(
-    broker: Annotated[str, typer.Option(metavar="URL", help=BROKER_HELP)],
-    port: Annotated[int, typer.Option(min=0, max=65535, help="Default: a free one.")] = 0,
-) -> None:
-    """Serve a live page, on loopback, of the runs on a broker."""
-    from estimator_node.mqtt.address import parse_broker
-    from estimator_node.mqtt.client import run_on_selector_loop
-    from orchestrator.report.watch.server import watch
-
-    address = parse_broker(broker)
-    run_on_selector_loop(watch(address, port, lambda url: print(f"open {url}", flush=True)))

@@ -29,6 +29,7 @@ Status = Literal["complete", "interrupted", "failed"]
 OnProgress = Callable[[int, int | None], object]
 
 UPKEEP_PERIOD_S = 0.25
+_MAX_ANNOUNCED_ERROR = 400  # characters of its first line: viewers get no traceback
 _CUT_OFF = "the run was cut off, or is still going"
 
 
@@ -157,20 +158,21 @@ class Bookkeeper:
             recorder.close()
         except RunError as refused:
             failure, status, error = refused, "failed", error or str(refused)
-        self._announce(status)
+        self._announce(status, error)
         # Scoring a long run takes a while, so first store what only this process knows.
         with contextlib.suppress(RunError):
             recorder.write_summary(self._summary(status, error, recorder.lost_samples))
         recorder.write_summary(open_run(recorder.folder).summary | {"closed": True})
         return open_run(recorder.folder), failure
 
-    def _announce(self, status: str) -> None:
+    def _announce(self, status: str, error: str | None = None) -> None:
         clock = Clock(self._scenario.sample_hz, self._plant.origin)
         unanswered_s = (self.taken - self.answered) / clock.sample_hz
         self._link.announce(
             {
                 "name": self._scenario.name,
                 "status": status,
+                "error": error and error.partition("\n")[0][:_MAX_ANNOUNCED_ERROR],
                 "time_s": clock.time_s(self.taken - 1),
                 "samples": self.taken,
                 "estimated_samples": self.answered,

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 from estimator_node.mqtt.small_packets import PUBLISH_AT_QOS_0
 from plant_models.errors import RunError
@@ -14,6 +15,7 @@ TYPE_AND_QOS = 0xF6
 
 _LISTENER = "default"
 _MAX_QUEUED_BYTES = 2**23
+_CLOSING_S = 1.0
 
 
 class _Unprinted(bytes):
@@ -58,6 +60,18 @@ class _ClientWriter:
         self._writer.close()
 
 
+def _send_retained_to_subscribers_alone(broker: Any) -> None:  # noqa: ANN401
+    """amqtt sends a new client the retained messages of every other client's subscriptions."""
+    send = broker._publish_retained_messages_for_subscription
+
+    async def checked(subscription: tuple[str, int], session: Any) -> None:  # noqa: ANN401
+        subscribers = broker._subscriptions.get(subscription[0], ())
+        if any(each.client_id == session.client_id for each, _ in subscribers):
+            await send(subscription, session)
+
+    broker._publish_retained_messages_for_subscription = checked
+
+
 async def serve_broker(host: str, port: int, on_listening: Callable[[str], object]) -> None:
     """Serve anyone who can reach `host`, until cancelled. Port 0 picks a free one."""
     from amqtt.adapters import StreamReaderAdapter
@@ -79,12 +93,17 @@ async def serve_broker(host: str, port: int, on_listening: Callable[[str], objec
     broker._broadcast_message = lambda session, topic, data, *qos: broadcast(
         session, topic, _Unprinted(data or b""), *qos
     )
+    _send_retained_to_subscribers_alone(broker)
     await broker.start()
+    clients: dict[asyncio.Task[None], asyncio.StreamWriter] = {}
 
-    async def connected(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        await broker.external_connected(
+    def connected(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        session = broker.external_connected(
             StreamReaderAdapter(reader), _ClientWriter(writer), _LISTENER
         )
+        task = asyncio.create_task(session)
+        clients[task] = writer
+        task.add_done_callback(lambda done: clients.pop(done).close())
 
     try:
         server = await asyncio.start_server(connected, host, port, limit=2**20)
@@ -96,3 +115,8 @@ async def serve_broker(host: str, port: int, on_listening: Callable[[str], objec
         await asyncio.Future()
     finally:
         server.close()
+        # amqtt's sessions end when their sockets do, but outlast a cancellation of their tasks.
+        for writer in clients.values():
+            writer.transport.abort()
+        if clients:
+            await asyncio.wait(clients, timeout=_CLOSING_S)

@@ -95,7 +95,16 @@ async def test_a_refused_node_gives_up(secured):
 
 
 async def test_each_role_reaches_only_its_own_channels(secured):
-    channels = ("requests", "replies", "alarms", "summary", "waveforms", "status")
+    channels = (
+        "requests",
+        "replies",
+        "alarms",
+        "summary",
+        "waveforms",
+        "status",
+        "records",
+        "node",
+    )
     address, heard = parse_broker(secured.full), {role: set() for role in ROLES}
     clients = {
         role: aiomqtt.Client(
@@ -112,7 +121,7 @@ async def test_each_role_reaches_only_its_own_channels(secured):
             await client.subscribe([(topic(channel), 1) for channel in channels])
         for role, client in clients.items():
             for channel in channels:
-                await client.publish(topic(channel, "n", "r"), role, qos=1)
+                await client.publish(topic(channel, "n", "status"), role, qos=1)
         for role, client in clients.items():
             await client.subscribe("nothing")  # its answer comes after all that was queued before
             await asyncio.sleep(0)
@@ -122,7 +131,7 @@ async def test_each_role_reaches_only_its_own_channels(secured):
     assert heard == {
         "orchestrator": {("node", "replies")},
         "node": {("orchestrator", "requests")},
-        "viewer": {("node", each) for each in ("alarms", "summary", "waveforms")}
+        "viewer": {("node", each) for each in ("alarms", "summary", "waveforms", "records", "node")}
         | {("orchestrator", "status")},
     }
 
