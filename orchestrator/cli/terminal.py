@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from estimator_node.alarms import ALARMS
 from orchestrator.report import document
 from orchestrator.report.public_run import Run
 from orchestrator.results import layout
@@ -20,7 +21,8 @@ from orchestrator.results.wording import alarm_text, error_figures, fault_text, 
 
 _REDRAW_PERIOD_S = 0.2
 _SHOWN_ALARMS = 8
-_GRAVEST_KINDS = ("untrusted", "switch-fault")
+_GRAVE = ALARMS["untrusted"].gravity
+"""The first alarm of each kind that is this grave, or more, is shown for each arm."""
 _STILL_IN_VIEW_S = 60.0  # an older warning is repeated at the end
 
 
@@ -126,7 +128,7 @@ def _lines(run: Run, summary: Mapping[str, Any]) -> Iterator[str]:
     gravest = {
         (alarm["kind"], alarm["arm"]): alarm
         for alarm in reversed(raised)
-        if alarm["kind"] in _GRAVEST_KINDS
+        if alarm["kind"] in ALARMS and ALARMS[alarm["kind"]].gravity >= _GRAVE
     }.values()
     shown = [each for place, each in enumerate(raised) if place < _SHOWN_ALARMS or each in gravest]
     yield from (f"alarm: {alarm_text(alarm)}" for alarm in shown)

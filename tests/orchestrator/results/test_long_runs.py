@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from orchestrator import InputError, export_run, open_run
+from orchestrator.results.segments import Segments
 from orchestrator.results.wording import fault_text
 from orchestrator.testing import assert_error_below, assert_same_estimates
 from tests.orchestrator.results.by_hand import alarm, block_of, filled, recorder_in
@@ -95,6 +96,24 @@ def test_samples_wait_for_a_node_that_is_behind(tmp_path):
     assert run.trend().samples == 10_000
 
 
+def test_a_kill_during_a_deletion_would_leave_the_newest_samples_and_every_score(
+    tmp_path, monkeypatch
+):
+    delete, copies = Segments.delete, []
+
+    def delete_and_copy(segments, number):
+        delete(segments, number)
+        copies.append(shutil.copytree(tmp_path / "run", tmp_path / str(len(copies))))
+
+    monkeypatch.setattr(Segments, "delete", delete_and_copy)
+    long_run(tmp_path / "run", 2000, {"scoring.start_s": 0.0})
+    assert len(copies) == 10
+    for deleted in (1, 5):
+        run = open_run(copies[deleted - 1])
+        assert run.kept == [range(100 * deleted, 2000)]
+        assert run.summary["estimators"][NAME]["max_error_pct"] == pytest.approx(1000)
+
+
 def test_the_disk_stays_flat_under_alarms_that_never_end(tmp_path):
     alarms, sizes = [alarm("imbalance", k / 4) for k in range(1, 81)], []
     for samples in (10_000, 20_000):
@@ -111,6 +130,7 @@ def test_the_disk_stays_flat_under_alarms_that_never_end(tmp_path):
     [
         ((1.051, 1.351), [range(800, 1600)]),  # they share one window
         ((1.051, 2.051, 3.051), [range(800, 1300), range(2800, 3300)]),  # the first and the last
+        ((0.551, 1.551, 2.551, 3.551), [range(300, 800), range(1300, 1800), range(3300, 3800)]),
     ],
 )
 def test_close_alarms_share_a_window_and_the_middle_ones_lose_theirs(tmp_path, times_s, kept):

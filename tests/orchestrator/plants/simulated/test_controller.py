@@ -83,6 +83,14 @@ def test_it_steps_at_its_period_and_acts_after_its_delay_and_the_modulators_late
         np.testing.assert_array_equal(getattr(seen[2], name), getattr(block, name)[29])
 
 
+@pytest.mark.parametrize("samples", [3, 29])
+def test_a_delay_just_under_a_whole_sample_as_a_float_is_not_cut_short(samples):
+    delay_s = samples / 1e4
+    assert delay_s * 1e4 < samples
+    scenario, _ = scripted(lambda _: {"reference": [0.0, 0.5]}, period_s=0.001, delay_s=delay_s)
+    assert np.argmax(simulate(scenario).reference[:, 0] == 0) == 10 + samples + 1
+
+
 def test_it_sees_a_broken_sensor_as_broken_and_the_grid():
     events = {"events": [{"time_s": 0.005, "arm": "a_lower", "current_sensor": "zero"}]}
     scenario, seen = scripted(lambda _: {"reference": [0.5] * 6}, "grid-tied", events)
