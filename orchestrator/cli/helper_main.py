@@ -41,12 +41,12 @@ def _node(orders: Orders, next_line: NextLine, answer: Answer) -> None:
 
 def _worker(_: Orders, next_line: NextLine, answer: Answer) -> None:
     from estimator_node.tracebacks import explained
-    from orchestrator.study.case import case_figures
+    from orchestrator.study.work import do_work
 
     while True:
         case = json.loads(next_line())
         try:
-            answer(figures=case_figures(**case))
+            answer(figures=do_work(**case))
         except Exception as error:  # it fails this case alone
             answer(error=explained(error), input=False)
 

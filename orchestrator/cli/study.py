@@ -1,12 +1,19 @@
 """`mmc-hil sweep` and `mmc-hil reproduce`."""
 
+import itertools
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
 from orchestrator.cli.options import SCENARIO_HELP, SetOption, refuse_plant_as_scenario
+
+WorkersOption = Annotated[
+    int | None, typer.Option(min=1, max=512, help="Local processes. Default: one a core.")
+]
+FiguresOption = Annotated[Literal["png", "svg", "pdf"], typer.Option(help="The images' format.")]
 
 
 def sweep_command(
@@ -23,7 +30,8 @@ def sweep_command(
         typer.Option(
             metavar="KEY=KIND:A:B",
             help="Draw from uniform:LOW:HIGH, log-uniform:LOW:HIGH, integer:LOW:HIGH or "
-            "normal:MEAN:SIGMA. A module value of [truth] is drawn for each module.",
+            "normal:MEAN:SIGMA. A module value of [truth] is drawn for each module, and "
+            "as truth.each_arm.KEY for each arm too.",
         ),
     ] = None,
     cases: Annotated[
@@ -40,9 +48,7 @@ def sweep_command(
         list[str] | None, typer.Option(metavar="NAME", help="As for run. Repeatable.")
     ] = None,
     assignments: SetOption = None,
-    workers: Annotated[
-        int | None, typer.Option(min=1, max=512, help="Local processes. Default: one a core.")
-    ] = None,
+    workers: WorkersOption = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="URL", help="A Dask scheduler, in place of local cores.")
     ] = None,
@@ -80,7 +86,7 @@ def sweep_command(
         with bar:
             sweep.run(runner, bar.show)
     finally:
-        if (statistics := error_statistics(list(sweep.rows()))).rows:
+        if (statistics := error_statistics(plan, list(sweep.rows()))).rows:
             print(statistics.title)
             print_table(statistics)
         print(f"table: {sweep.folder / TABLE}\nreport: {sweep.folder / layout.REPORT}")
@@ -92,19 +98,32 @@ def sweep_command(
 
 def reproduce_command(
     out: Annotated[
-        Path | None,
-        typer.Option(metavar="DIR", help="A new or empty folder. Default: under ./runs."),
+        Path | None, typer.Option(metavar="DIR", help="Default: ./runs/reproduce.")
     ] = None,
-    figures: Annotated[
-        Literal["png", "svg", "pdf"], typer.Option(help="The images' format.")
-    ] = "png",
+    figures: FiguresOption = "png",
+    workers: WorkersOption = None,
 ) -> None:
-    """Redraw the paper's figures, and hold its claims against our measurements."""
-    from orchestrator.cli.terminal import ProgressBar, print_table
-    from orchestrator.study.reproduce import reproduce
+    """Measure the paper's claims and redraw its figures. The same command resumes it."""
+    from orchestrator.cli.terminal import ProgressBar
+    from orchestrator.study.fixed_study import FixedStudy
+    from orchestrator.study.paper.reproduce import reproduce
 
-    bar = ProgressBar("the paper", "simulations")
+    study, bar = FixedStudy("reproduce", out, workers), ProgressBar("the paper", "simulations")
     with bar:
-        folder, table = reproduce(out, figures, bar.show)
-    print_table(table)
-    print(f"{table.note}\nfigures and report: {folder}")
+        verdict, table = reproduce(study, figures, _telling_of_a_resume(bar.show))
+    for place, claim, measured, *holding in table.rows:  # too wide for a terminal as a table
+        print(f"{place}. {claim}\n    measured: {measured}")
+        settings = zip(table.headings[3:], holding, strict=True)
+        print("    holds: " + " | ".join(f"{setting}: {where}" for setting, where in settings))
+    print(f"\n{table.note}\n{verdict}\nfigures and report: {study.folder}")
+
+
+def _telling_of_a_resume(show: Callable[[int, int], object]) -> Callable[[int, int], None]:
+    calls = itertools.count()
+
+    def on_progress(done: int, total: int) -> None:
+        if next(calls) == 0 and done:
+            print(f"resuming: {done} of {total} cases are done", flush=True)
+        show(done, total)
+
+    return on_progress

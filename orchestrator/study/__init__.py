@@ -1,1 +1,1 @@
-"""Studies of many runs: sweeps, and the paper reproduced."""
+"""Studies of many runs: sweeps, the paper reproduced, and the estimators compared."""

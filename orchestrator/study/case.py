@@ -10,28 +10,35 @@ from orchestrator.results.requirements import missed
 from orchestrator.results.scoring import worst_innovation_v
 from orchestrator.results.wording import fault_text
 
-_SCORES = ("max_error_pct", "rms_error_pct", "capacitance_error_pct", "within_3_std_share")
+# Not `compute_us`: a clock's reading would keep the table from repeating.
+_SCORES = (
+    *("max_error_pct", "rms_error_pct", "capacitance_error_pct", "within_3_std_share"),
+    "convergence_s",
+)
 
 
-def case_figures(
-    scenario: Mapping[str, Any], folder: str | None = None, plant: list[str] | None = None
-) -> dict[str, Any]:
-    """It runs in this process, and keeps no signals. A worker's temporary files go to `folder`."""
-    if folder is not None:
-        tempfile.tempdir = folder  # the parent clears it, even after a crash
+def case_figures(scenario: Mapping[str, Any], plant: list[str] | None = None) -> dict[str, Any]:
+    """By estimator. Each has a run of its own, since only a run's first feeds protection."""
+    return {name: _figures(scenario, name, plant) for name in scenario["estimator"]["names"]}
+
+
+def _figures(scenario: Mapping[str, Any], name: str, plant: list[str] | None) -> dict[str, Any]:
+    """It runs in this process, and keeps no signals."""
     with tempfile.TemporaryDirectory() as out:
-        summary = run(scenario, plant=plant, in_process=True, out=out, report=False).summary
-    unseen = map(fault_text, undetected(summary["faults"]))
-    shared = summary["balance"] | {
+        result = run(
+            scenario, plant=plant, estimators=[name], in_process=True, out=out, report=False
+        )
+        summary = result.summary
+    scores, unseen = summary["estimators"][name], map(fault_text, undetected(summary["faults"]))
+    figures = {
+        **{key: scores[key] for key in _SCORES},
+        **summary["balance"],
         "alarms": summary["alarms_raised"],
         "detection_delay_s": slowest_detection_s(summary["faults"]),
         "lost_samples": summary["lost_samples"],
         "status": "missed" if missed(summary) else "complete",
         "message": "; ".join([*missed(summary), *unseen, *summary["warnings"]]),
     }
-    figures = {}
-    for name, scores in summary["estimators"].items():
-        figures[name] = {key: scores[key] for key in _SCORES} | shared
-        if plant:  # it may have no true voltages
-            figures[name]["innovation_rms_v"] = worst_innovation_v(scores)
+    if plant:  # it may have no true voltages
+        figures["innovation_rms_v"] = worst_innovation_v(scores)
     return figures

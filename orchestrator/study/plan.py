@@ -24,6 +24,7 @@ from plant_models.errors import InputError
 from plant_models.truth import ModuleValues, Spread
 
 MAX_CASES = 100_000
+_EACH_ARM = ".each_arm."
 _FORMS = "uniform:LOW:HIGH, log-uniform:LOW:HIGH, integer:LOW:HIGH or normal:MEAN:SIGMA"
 
 
@@ -134,6 +135,11 @@ def make_plan(
     plant: SweptPlant | None = None,
 ) -> Plan:
     grid_pairs, draw_pairs = _pairs("--grid", grids), _pairs("--draw", draws)
+    if any(key == "converter.phases" for key, _ in grid_pairs + draw_pairs) and any(
+        _EACH_ARM in key for key, _ in draw_pairs
+    ):
+        raise InputError("each_arm needs the same arms in every case; sweep converter.phases apart")
+    draw_pairs = [(own, form) for key, form in draw_pairs for own in _own_keys(key, scenario)]
     repeats, seed = plain(repeats), plain(seed)
     keys = [key for key, _ in grid_pairs + draw_pairs]
     if not keys:
@@ -164,6 +170,13 @@ def _pairs(option: str, assignments: Assignments) -> list[tuple[str, Any]]:
         return list(plain(listed).items())
     texts = [assignments] if isinstance(assignments, str) else assignments
     return [_split(option, text) for text in texts]
+
+
+def _own_keys(key: str, scenario: Scenario) -> list[str]:
+    """`truth.each_arm.esr_ohm` stands for a key of each arm, and each key has draws of its own."""
+    if _EACH_ARM not in key:
+        return [key]
+    return [key.replace(_EACH_ARM, f".{arm}.") for arm in scenario.converter.arms]
 
 
 def _is_per_module(key: str) -> bool:

@@ -16,8 +16,9 @@ from orchestrator.results import layout
 from orchestrator.scenario.loading import ScenarioSource
 from orchestrator.scenario.model import Scenario
 from orchestrator.study.case import case_figures
+from orchestrator.study.journal import Runner
 from orchestrator.study.plan import Assignments, Plan, make_plan
-from orchestrator.study.sweep import Runner, Sweep
+from orchestrator.study.sweep import Sweep
 from orchestrator.study.swept_plant import swept_plant
 from orchestrator.study.workers import Outcome, Task, run_locally, run_on_cluster, usable_cores
 from plant_models.errors import InputError, error_text

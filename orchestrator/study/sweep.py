@@ -1,9 +1,7 @@
 """A sweep's folder: its plan, a journal of finished cases, and the table made from them."""
 
-import contextlib
-import csv
 import json
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -11,18 +9,17 @@ from typing import Any
 from orchestrator.report.page import write_page
 from orchestrator.results import layout
 from orchestrator.scenario.loading import load_scenario, scenario_table
+from orchestrator.study.journal import Journal, Runner
 from orchestrator.study.plan import Plan
-from orchestrator.study.sweep_document import figures_of, sweep_document, warned_cases
+from orchestrator.study.sweep_document import bad_cases, figures_of, sweep_document, warned_cases
+from orchestrator.study.table_files import write_csv
 from orchestrator.study.workers import Outcome, Task
 from plant_models.errors import InputError
 
 FORMAT_VERSION = 1
 TABLE = "results.csv"
 _PLAN = "sweep.json"
-_JOURNAL = "cases.jsonl"
 _NAMED_CASES = 10
-
-Runner = Callable[[Iterable[Task]], Generator[Outcome]]
 
 
 class Sweep:
@@ -31,38 +28,41 @@ class Sweep:
     def __init__(self, plan: Plan, folder: Path | None) -> None:
         self.folder = folder or _default_folder(plan)
         self._plan = _claim(self.folder, plan)
+        self._journal = Journal(self.folder)
+        self.outcomes = self._journal.outcomes
         self.figures = list(figures_of(plan))
+        if any(_is_old(each["figures"]) for each in self.outcomes.values()):
+            self.figures.remove("convergence_s")  # so that the table keeps its columns
         self.columns = ["case", *plan.grid, *plan.draws, "estimator", "status"]
         self.columns += [*self.figures, "message"]
-        self.outcomes: dict[str, Outcome] = dict(self._journalled())
 
     def run(self, runner: Runner, on_progress: Callable[[int, int], object]) -> None:
         """However it ends, the table holds every case that has finished."""
-        try:
+
+        def show() -> None:
             on_progress(len(self.outcomes), self._plan.size)
-            with contextlib.closing(runner(self._tasks())) as outcomes:
-                for outcome in outcomes:
-                    self._note(outcome)
-                    on_progress(len(self.outcomes), self._plan.size)
+
+        try:
+            show()
+            self._journal.fill(runner, self._tasks(), show)
         finally:
             rows = list(self.rows())
-            self._write_table(rows)
+            write_csv(self.folder / TABLE, self.columns, rows)
             write_page(sweep_document(self._plan, rows), self.folder / layout.REPORT)
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """One for each case and estimator."""
         for case in self._plan.cases():
             if outcome := self.outcomes.get(case.name):
-                failed = {"": {"status": "failed", "message": outcome.get("error")}}
-                for estimator, figures in outcome.get("figures", failed).items():
+                for estimator, figures in _own_figures(outcome):
                     yield {"case": case.name, **case.values, "estimator": estimator, **figures}
 
     def problems(self) -> str:
         """The first cases that failed or missed a requirement, and their count."""
-        bad = {row["case"]: row for row in self.rows() if row["status"] != "complete"}
+        bad = bad_cases(self.rows())
         alike: dict[str, list[str]] = {}
-        for name, row in bad.items():
-            alike.setdefault(f"{row['status']}: {row['message']}", []).append(name)
+        for name, (status, message) in bad.items():
+            alike.setdefault(f"{status}: {message}", []).append(name)
         lines = [
             first + (f" and {len(more)} more" if more else "") + f" {text}"
             for text, (first, *more) in alike.items()
@@ -85,26 +85,27 @@ class Sweep:
                     scenario = scenario_table(self._plan.scenario_of(case))
                     yield case.name, {"scenario": scenario} | plant
                 except InputError as error:
-                    self._note({"case": case.name, "error": str(error)})
+                    self._journal.note({"case": case.name, "error": str(error)})
 
-    def _note(self, outcome: Outcome) -> None:
-        self.outcomes[outcome["case"]] = outcome
-        with (self.folder / _JOURNAL).open("a", encoding="utf-8") as journal:
-            journal.write("\n" + json.dumps(outcome))  # apart from any half line before it
 
-    def _journalled(self) -> Iterator[tuple[str, Outcome]]:
-        with contextlib.suppress(FileNotFoundError), (self.folder / _JOURNAL).open("rb") as lines:
-            for line in lines:
-                with contextlib.suppress(ValueError, TypeError, KeyError):  # so it runs again
-                    if "figures" in (outcome := json.loads(line)):
-                        yield outcome["case"], outcome
+def _is_old(figures: Mapping[str, Mapping[str, Any]]) -> bool:
+    """Whether a release wrote them that ran all of a case's estimators in one run."""
+    return any("convergence_s" not in each for each in figures.values())
 
-    def _write_table(self, rows: list[dict[str, Any]]) -> None:
-        columns = self.columns
-        with (self.folder / TABLE).open("w", newline="", encoding="utf-8") as file:
-            table = csv.writer(file)
-            table.writerow(map(_cell, columns))
-            table.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+
+def _own_figures(outcome: Outcome) -> Iterator[tuple[str, dict[str, Any]]]:
+    """By estimator. Alarms that were really another estimator's are left out."""
+    if "figures" not in outcome:
+        yield "", {"status": "failed", "message": outcome.get("error")}
+        return
+    first = next(iter(outcome["figures"]))
+    for name, figures in outcome["figures"].items():
+        if name == first or not _is_old(outcome["figures"]):
+            yield name, figures
+        else:
+            why = f"an earlier release judged this case by {first} alone; use a new folder"
+            message = "; ".join(filter(None, [why, figures["message"]]))
+            yield name, figures | {"alarms": None, "detection_delay_s": None, "message": message}
 
 
 def _default_folder(plan: Plan) -> Path:
@@ -140,12 +141,3 @@ def _as_begun(folder: Path, plan: Plan) -> Plan | None:
 
 def _described(plan: Plan) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION} | plan.described()
-
-
-def _cell(value: object) -> object:
-    """A spreadsheet would run text that starts like a formula."""
-    if isinstance(value, list | dict):
-        return json.dumps(value)
-    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-        return f"'{value}"
-    return value

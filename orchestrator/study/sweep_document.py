@@ -1,14 +1,16 @@
 """The report of a sweep."""
 
 import json
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from orchestrator.report.document import Chart, Document, Heatmap, Series, Table, colour
 from orchestrator.results.wording import figure
+from orchestrator.scenario.loading import key_parts
 from orchestrator.signals import Array
 from orchestrator.study.plan import Plan
 
@@ -24,9 +26,11 @@ FIGURES = {
     "alarms": "alarms (count)",
     "detection_delay_s": "slowest detection (s)",
     "lost_samples": "lost samples (count)",
+    "convergence_s": "convergence (s)",
 }
 """The table's columns of results, and their axes' labels."""
 _INNOVATION = {"innovation_rms_v": "RMS innovation, worst arm (V)"}  # it needs no true voltages
+_ERRORS = ("max_error_pct", "rms_error_pct", "capacitance_error_pct", "innovation_rms_v")
 _MAX_LISTED = 20
 _MAX_DOTS = 20_000  # of one figure, over all its charts
 
@@ -36,20 +40,17 @@ def figures_of(plan: Plan) -> dict[str, str]:
 
 
 def sweep_document(plan: Plan, rows: Sequence[Row]) -> Document:
-    finished = len({row["case"] for row in rows})
-    bad = {row["case"]: row for row in rows if row["status"] != "complete"}
-    groups = _by_estimator(rows)
-    sections: list[Chart | Table] = [error_statistics(rows)]
+    finished, bad = len({row["case"] for row in rows}), bad_cases(rows)
+    sections: list[Chart | Table] = [error_statistics(plan, rows)]
     keys = [*plan.grid, *plan.draws]
     stride = len(rows) * (len(keys) + 1) // _MAX_DOTS + 1
-    if groups:
-        sections += [
-            _against(f"key-{place}", key, key in plan.grid, groups, stride)
-            for place, key in enumerate(keys, 1)
-        ]
-        sections.append(_distributions(groups, stride))
+    if groups := _by_tuning(plan.grid, rows):
+        for place, key in enumerate(keys, 1):
+            others = _by_tuning([each for each in plan.grid if each != key], rows)
+            sections += _by_scale(_against(f"key-{place}", key, key in plan.grid, others, stride))
+        sections += _by_scale(_distributions(groups, stride))
     if bad:
-        listed = [[case, row["status"], row["message"]] for case, row in bad.items()][:_MAX_LISTED]
+        listed = [[case, *problem] for case, problem in bad.items()][:_MAX_LISTED]
         sections.append(Table("Cases that went wrong", ["case", "status", "why"], listed))
     if warned := warned_cases(rows):
         listed = [[case, text] for case, text in warned.items()][:_MAX_LISTED]
@@ -64,26 +65,75 @@ def sweep_document(plan: Plan, rows: Sequence[Row]) -> Document:
     )
 
 
+def bad_cases(rows: Iterable[Row]) -> dict[str, tuple[str, str]]:
+    """The status and the cause of each that failed, or in which an estimator missed a limit."""
+    rows = list(rows)
+    statuses = {row["case"]: row["status"] for row in rows if row["status"] != "complete"}
+    causes = _messages(rows, lambda row: row["status"] != "complete")
+    return {case: (status, causes[case]) for case, status in statuses.items()}
+
+
 def warned_cases(rows: Iterable[Row]) -> dict[str, str]:
     """Of those that completed, the warnings: such as that the estimates could not be trusted."""
-    return {r["case"]: r["message"] for r in rows if r["status"] == "complete" and r["message"]}
+    return _messages(list(rows), lambda row: row["status"] == "complete" and row["message"])
 
 
-def _by_estimator(rows: Sequence[Row]) -> dict[str, list[Row]]:
+def _messages(rows: Sequence[Row], is_told: Callable[[Row], object]) -> dict[str, str]:
+    """By case. Where a case has several estimators, each text names those that it is about."""
+    counts = Counter(row["case"] for row in rows)
+    told: dict[str, dict[str, list[str]]] = {}
+    for row in filter(is_told, rows):
+        told.setdefault(row["case"], {}).setdefault(row["message"], []).append(row["estimator"])
+    return {
+        case: "; ".join(
+            text if len(names) == counts[case] else f"with {', '.join(names)}: {text}"
+            for text, names in texts.items()
+        )
+        for case, texts in told.items()
+    }
+
+
+def _by_tuning(grid_keys: Iterable[str], rows: Sequence[Row]) -> dict[str, list[Row]]:
+    """By estimator, and apart for each value that these keys give to one of its options."""
+    options = {key: key_parts(key)[2:] for key in grid_keys if key.startswith("estimator.options")}
     groups: defaultdict[str, list[Row]] = defaultdict(list)
-    for row in rows:
-        if row["status"] != "failed":
-            groups[row["estimator"]].append(row)
+    for row in (row for row in rows if row["status"] != "failed"):
+        name = row["estimator"]
+        values = [
+            "=".join([*path[1:], _choice_text(row[key])])
+            for key, path in options.items()
+            if not path or path[0] == name
+        ]
+        groups[f"{name} ({', '.join(values)})" if values else name].append(row)
     return groups
 
 
-def error_statistics(rows: Sequence[Row]) -> Table:
+def _by_scale(chart: Chart) -> Iterator[Chart]:
+    """Errors get a logarithmic axis, or the worst estimator would hide the others.
+
+    Counts and shares, and errors that reach zero, go into a linear chart beside it.
+    """
+    labels = [(FIGURES | _INNOVATION)[key] for key in _ERRORS]
+    logarithmic = {
+        label: view
+        for label, view in chart.views.items()
+        if label in labels and isinstance(view, list) and not any(0 in each.y for each in view)
+    }
+    linear = {label: view for label, view in chart.views.items() if label not in logarithmic}
+    if not logarithmic:
+        yield chart
+        return
+    yield replace(chart, views=logarithmic, log_y=True)
+    yield replace(chart, key=f"{chart.key}-other", title=f"{chart.title}: more", views=linear)
+
+
+def error_statistics(plan: Plan, rows: Sequence[Row]) -> Table:
     """Of the largest error or, where there are no true voltages, of the innovation."""
     key, title = "max_error_pct", "Largest error (%)"
     if all(row.get(key) is None for row in rows) and any(r.get("innovation_rms_v") for r in rows):
         key, title = "innovation_rms_v", "RMS innovation (V); nothing to score against"
     table = []
-    for name, group in _by_estimator(rows).items():
+    for name, group in _by_tuning(plan.grid, rows).items():
         if values := {row["case"]: row[key] for row in group if row.get(key) is not None}:
             figures = map(figure, np.percentile(list(values.values()), [50, 95, 100]))
             extremes = (pick(values, key=values.__getitem__) for pick in (max, min))

@@ -18,7 +18,7 @@ from orchestrator.link.helpers import Helper
 from plant_models.errors import InputError, RunError
 
 Task = tuple[str, dict[str, Any]]
-"""A case's name, and the arguments of `case_figures`: its whole scenario, and any plant."""
+"""A case's name, and the arguments of `do_work`."""
 Outcome = dict[str, Any]
 """Its `case`, and either `figures` or `error`."""
 

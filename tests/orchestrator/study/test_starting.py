@@ -1,5 +1,6 @@
 """`orchestrator.sweep`."""
 
+import json
 import re
 
 import numpy as np
@@ -13,6 +14,7 @@ from orchestrator.scenario.loading import scenario_table
 from orchestrator.study.case import case_figures
 from orchestrator.study.plan import make_plan
 from orchestrator.study.sweep import Sweep
+from orchestrator.study.sweep_document import sweep_document
 from tests.browser import opened_report
 from tests.own_estimators import Blind
 from tests.processes import assert_refused, mmc_hil
@@ -78,6 +80,62 @@ def test_a_fault_that_raised_no_alarm_is_told():
     keys["requirements.detection_delay_s"] = 1.0
     figures = case_figures(scenario_table(load_scenario("balanced", keys)))["edge-aware"]
     assert "is missed: a fault was not detected" in figures["message"]
+
+
+def test_each_estimator_gets_the_figures_of_its_own_run(in_process):
+    event = {"time_s": 0.02, "arm": "upper", "module": 2, "leakage_ohm": 5.0}
+    keys = {"duration_s": 0.2, "events": [event], "requirements.max_error_pct": 10.0}
+    names = ["conventional", BLIND]
+    scenario = load_scenario("balanced", keys | {"estimator.names": names})
+    figures = case_figures(scenario_table(scenario))
+    for name in names:
+        alone = in_process("balanced", keys, estimators=[name]).summary
+        assert figures[name]["alarms"] == alone["alarms_raised"]
+        for key in ("max_error_pct", "convergence_s"):
+            assert figures[name][key] == alone["estimators"][name][key]
+    assert [bool(figures[name]["alarms"]) for name in names] == [True, False]
+    assert [figures[name]["status"] for name in names] == ["complete", "missed"]
+
+
+def test_an_old_journals_alarms_are_given_to_its_first_estimator_alone(tmp_path):
+    plan = make_plan(load_scenario("balanced"), {"modulation.index": [0.6]}, {}, None, 0)
+    Sweep(plan, tmp_path)
+    old = {"max_error_pct": 1.0, "alarms": 3, "status": "complete", "message": ""}
+    outcome = {"case": "case-0001", "figures": {"edge-aware": old, "rls": old}}
+    (tmp_path / "cases.jsonl").write_text(json.dumps(outcome))
+    resumed = Sweep(plan, tmp_path)
+    assert [(row["max_error_pct"], row["alarms"]) for row in resumed.rows()] == [(1, 3), (1, None)]
+    assert "with rls: an earlier release judged this case by edge-aware alone" in resumed.warning()
+
+
+def test_the_page_keeps_tunings_apart_on_a_logarithmic_axis():
+    key = "estimator.options.rls.forgetting"
+    scenario = load_scenario("balanced", {"estimator.names": ["rls", "adaline"]})
+    plan = make_plan(scenario, {key: [0.5, 0.9], "modulation.index": [0.6, 0.8]}, {}, None, 0)
+    rows = [
+        {"case": case.name, **case.values, "estimator": name, "status": "complete", "message": ""}
+        | {"max_error_pct": 100 * case.values[key] if name == "rls" else 0.01, "alarms": 0}
+        for case in plan.cases()
+        for name in ("rls", "adaline")
+    ]
+    statistics, *sections = sweep_document(plan, rows).sections
+    medians = {row[0]: float(row[2]) for row in statistics.rows}
+    assert medians == {"rls (forgetting=0.5)": 50, "adaline": 0.01, "rls (forgetting=0.9)": 90}
+    charts = {chart.key: chart for chart in sections}
+    for chart, names in (("key-1", {"rls", "adaline"}), ("key-2", set(medians))):
+        assert {each.name for each in charts[chart].views["largest error (%)"]} == names
+        assert (charts[chart].log_y, charts[f"{chart}-other"].log_y) == (True, False)
+
+
+@pytest.mark.parametrize("preset", ["balanced", "three-phase"])
+def test_each_arm_can_have_draws_of_its_own(preset):
+    draw = {"truth.each_arm.capacitance_f": ("uniform", 0.005, 0.007)}
+    plan = make_plan(load_scenario(preset), {}, draw, 1, 0)
+    scenario = plan.scenario_of(next(plan.cases()))
+    values_f = scenario.true_values("capacitance_f", scenario.converter.arms, 0)
+    assert len(np.unique(values_f)) == values_f.size
+    with pytest.raises(InputError, match="each_arm needs the same arms"):
+        make_plan(scenario, {"converter.phases": [1, 3]}, draw, 1, 0)
 
 
 def test_a_sweep_with_fixed_truth_is_not_resumed_as_one_that_follows_the_nameplate(tmp_path):

@@ -8,26 +8,50 @@ import numpy as np
 
 from orchestrator.report.document import INK, Chart, Heatmap, Series, colour
 from orchestrator.report.run_charts import ERROR_AXIS
-from orchestrator.study.paper_cases import PaperCases, arm_voltage_error_v
-from orchestrator.study.trials import ESTIMATORS, Trial
+from orchestrator.study.paper.cases import (
+    LEVEL_ADJUSTMENTS,
+    SAMPLE_RATES_HZ,
+    prototype_case,
+    rate_case,
+)
+from orchestrator.study.paper.claims import CLAIMS, Cases
+from orchestrator.study.paper.tables import Results, by_control
+from orchestrator.study.paper.trials import ESTIMATORS, Trial
 
 _CLOSE_UP_S = 0.06
 
 
-def paper_charts(cases: PaperCases) -> Iterator[Chart]:
-    simulated = cases.simulated
-    yield from _outputs(simulated["balanced"], simulated["level-adjusted"])
-    yield from _voltages("6", "balanced", simulated["balanced"])
-    yield from _voltages("7", "imbalanced, Δ = 0", simulated["imbalanced"])
-    yield from _voltages("8", "imbalanced, Δ = 0.02", simulated["level-adjusted"])
-    yield _errors("9", "200 Hz carrier", simulated["low-switching"])
+def claim_charts(results: Results) -> Iterator[Chart]:
+    """Each claim about the filter that depends on the modulation index, against it."""
+    claims = [claim for claim in CLAIMS if claim.of_estimator and not claim.own_index]
+    for number, claim in enumerate(claims, 1):
+        series = []
+        for place, (control, group) in enumerate(by_control(results).items()):
+            values = np.array([claim.value(cases) for cases in group.values()])
+            series.append(Series(control, np.array(list(group)), values, colour(place), "joined"))
+        title, y_label = f"{claim.place}. {claim.text}", f"measured ({claim.unit})"
+        yield Chart(f"claim-{number}", title, y_label, {"": series}, "modulation index")
+
+
+def paper_charts(cases: Cases, trial_of: Callable[[str], Trial]) -> Iterator[Chart]:
+    balanced, adjusted = trial_of("balanced"), trial_of("level-adjusted")
+    yield from _outputs(balanced, adjusted)
+    yield from _voltages("6", "balanced", balanced)
+    yield from _voltages("7", "imbalanced, Δ = 0", trial_of("imbalanced"))
+    yield from _voltages("8", "imbalanced, Δ = 0.02", adjusted)
+    yield _errors("9", "200 Hz carrier", trial_of("low-switching"))
+    errors_pct: dict[float, Any] = {
+        hz: cases[rate_case(hz)]["mean_error_pct"] for hz in SAMPLE_RATES_HZ
+    }
     title = "Fig. 10: mean error against the sample rate"
-    yield _across("fig10", title, "sample rate (Hz)", cases.by_sample_rate, Trial.mean_error_pct)
-    yield from _arm_voltage(cases.prototype[0.0])
-    yield from _voltages("12", "prototype, Δ = 0", cases.prototype[0.0])
-    yield from _voltages("13", "prototype, Δ = 0.02", cases.prototype[0.02])
-    title, x_label = "Prototype: largest error", "level adjustment Δ (share of the carrier)"
-    yield _across("fig13-range", title, x_label, cases.prototype, Trial.max_error_pct)
+    yield _across("fig10", title, "sample rate (Hz)", errors_pct)
+    prototype = trial_of(prototype_case(0))
+    yield from _arm_voltage(prototype)
+    yield from _voltages("12", prototype_case(0), prototype)
+    yield from _voltages("13", prototype_case(0.02), trial_of(prototype_case(0.02)))
+    errors_pct = {each: cases[prototype_case(each)]["max_error_pct"] for each in LEVEL_ADJUSTMENTS}
+    x_label = "level adjustment Δ (share of the carrier)"
+    yield _across("fig13-range", "Prototype: largest error", x_label, errors_pct)
 
 
 def _close_up(trial: Trial, name: str, values: Any, ink: str, **style: Any) -> Series:  # noqa: ANN401
@@ -66,7 +90,8 @@ def _errors(number: str, what: str, trial: Trial) -> Chart:
     cycle = round(sample_hz / trial.scenario.modulation.output_hz)
     starts = np.arange(0, len(trial.block), cycle)
     for place, name in enumerate(ESTIMATORS):
-        largest_pct = np.maximum.reduceat(trial.errors_pct(name).max(axis=(1, 2)), starts)
+        errors_pct = trial.errors_pct(trial.estimates_v[name])
+        largest_pct = np.maximum.reduceat(errors_pct.max(axis=(1, 2)), starts)
         series.append(Series(name, (starts + cycle / 2) / sample_hz, largest_pct, colour(place)))
     marks = [(event.time_s, f"index {event.index}") for event in trial.scenario.events]
     title = f"Fig. {number}: largest error in each cycle, {what}"
@@ -83,24 +108,17 @@ def _arm_voltage(trial: Trial) -> Iterator[Chart]:
     note = "As sampled. The samples are in step with the carriers, and so miss most levels."
     yield Chart("fig12-arm", title, "voltage (V)", {"": series}, note=note)
     series = [
-        _close_up(trial, name, arm_voltage_error_v(trial, name)[:, 0], colour(place))
+        _close_up(trial, name, trial.arm_voltage_error_v(name)[:, 0], colour(place))
         for place, name in enumerate(ESTIMATORS)
     ]
     yield Chart("fig12-arm-error", "Fig. 12: error of the arm voltage", "voltage (V)", {"": series})
 
 
 def _across(
-    key: str,
-    title: str,
-    x_label: str,
-    trials: Mapping[Any, Trial],
-    measure: Callable[[Trial, str], float],
+    key: str, title: str, x_label: str, errors_pct: Mapping[float, Mapping[str, float]]
 ) -> Chart:
-    x = np.array(list(trials))
-    series = [
-        Series(
-            name, x, np.array([measure(t, name) for t in trials.values()]), colour(place), "joined"
-        )
-        for place, name in enumerate(ESTIMATORS)
-    ]
+    x, series = np.array(list(errors_pct)), []
+    for place, name in enumerate(ESTIMATORS):
+        y = np.array([each[name] for each in errors_pct.values()])
+        series.append(Series(name, x, y, colour(place), "joined"))
     return Chart(key, title, ERROR_AXIS, {"": series}, x_label, log_y=True)

@@ -1,0 +1,1 @@
+"""The paper's simulations, figures and claims: `mmc-hil reproduce`."""
