@@ -28,12 +28,12 @@ def _broker(orders: Orders, _: NextLine, answer: Answer) -> None:
 
 
 def _node(orders: Orders, next_line: NextLine, answer: Answer) -> None:
-    from estimator_node.job import Catalogue
     from estimator_node.mqtt.address import parse_broker
     from estimator_node.mqtt.client import run_on_selector_loop
     from estimator_node.node import Node, warm_up
+    from orchestrator.embedding.catalogue import catalogue_naming
 
-    catalogue = Catalogue.naming(orders["estimators"], orders["controllers"])
+    catalogue = catalogue_naming(orders["estimators"], orders["controllers"])
     warm_up(catalogue, orders["estimators"])
     node = Node(parse_broker(next_line()), orders["name"], catalogue)
     run_on_selector_loop(node.serve(answer))

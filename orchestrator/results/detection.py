@@ -63,9 +63,11 @@ def _injected(run: RecordedRun) -> Iterator[Fault]:
     events = [
         each for each in changes(run) if each.time_s < end_s and each.arm in (None, *run.arms)
     ]
-    for drift, time_s in drifts(run, events):
-        yield _fault(drift.kind, drift.arm, drift.module, time_s)
+    worn = list(drifts(run, events))
     for event in events:
+        for drift, time_s in worn:
+            if drift.first_step is event:
+                yield _fault(drift.kind, event.arm, event.module, time_s)
         if event.switch in _FAILED_SWITCH:
             yield _fault("switch-fault", event.arm, event.module, event.time_s)
         for key, kind in _SENSOR_KINDS.items():

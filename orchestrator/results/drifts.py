@@ -17,11 +17,9 @@ class Drift:
     """One or more events that lower the capacitance, or the leakage resistance, of one place."""
 
     kind: str
-    arm: str | None
-    module: int | None
+    first_step: Event
     sound_value: float
     """What the place had before them."""
-    began_s: float
     past_limit_s: float | None = None
 
 
@@ -35,9 +33,10 @@ def drifts(run: RecordedRun, events: Sequence[Event]) -> Iterator[tuple[Drift, f
         steps = [event for event in events if getattr(event, key) is not None]
         alarms = [alarm for alarm in run.alarms() if alarm["kind"] == kind] if steps else []
         for drift in _joined(run, kind, steps, alarms):
-            late_s = drift.past_limit_s or drift.began_s
+            began_s = drift.first_step.time_s
+            late_s = drift.past_limit_s or began_s
             early = any(alarm["active"] for alarm in _during(drift, late_s, alarms))
-            yield drift, drift.began_s if early else late_s
+            yield drift, began_s if early else late_s
 
 
 def _joined(
@@ -54,7 +53,7 @@ def _joined(
         if drift is None or _has_ended(drift, value, event.time_s, alarms):
             if value >= before:
                 continue
-            found.append(drift := Drift(kind, *place, before, event.time_s))
+            found.append(drift := Drift(kind, event, before))
         standing[place] = drift
         if drift.past_limit_s is None and value < _limit(run.scenario, drift):
             drift.past_limit_s = event.time_s
@@ -70,9 +69,10 @@ def _during(
     drift: Drift, until_s: float, alarms: Sequence[dict[str, Any]]
 ) -> Iterator[dict[str, Any]]:
     """The changes of its place's alarm since it began."""
+    first = drift.first_step
     for alarm in alarms:
-        here = drift.arm in (None, alarm["arm"]) and drift.module in (None, alarm["module"])
-        if here and drift.began_s <= alarm["time_s"] < until_s:
+        here = first.arm in (None, alarm["arm"]) and first.module in (None, alarm["module"])
+        if here and first.time_s <= alarm["time_s"] < until_s:
             yield alarm
 
 
