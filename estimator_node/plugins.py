@@ -59,6 +59,15 @@ def find_class(name: str) -> Any:  # noqa: ANN401
     return found
 
 
+def check_options(kind: type, options: Mapping[str, Any], label: str) -> None:
+    """Refuse options that a class does not take after its setup."""
+    try:
+        inspect.signature(kind).bind(None, **options)
+    except TypeError as error:
+        known = ", ".join(list(inspect.signature(kind).parameters)[1:]) or "none"
+        raise InputError(f"{label} {error}; its options: {known}") from None
+
+
 def _can_be_imported(kind: type) -> bool:
     module = sys.modules.get(kind.__module__)
     if kind.__module__ == "__main__" or getattr(module, kind.__qualname__, None) is not kind:
@@ -134,11 +143,7 @@ class Plugins(Generic[_Plugin]):
         """One arm's instance of `name`, built from its `ArmSetup`."""
         kind: Any = self.load(name)
         options = options or {}
-        try:
-            inspect.signature(kind).bind(setup, **options)
-        except TypeError as error:
-            known = ", ".join(list(inspect.signature(kind).parameters)[1:]) or "none"
-            raise InputError(f"{self.noun} {name!r} {error}; its options: {known}") from error
+        check_options(kind, options, f"{self.noun} {name!r}")
         try:
             return cast("_Plugin", kind(setup, **options))
         except (TypeError, ValueError) as error:

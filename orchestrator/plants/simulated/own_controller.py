@@ -1,6 +1,5 @@
 """The interface of a user's converter controller, and loading one that is a Python class."""
 
-import inspect
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -10,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from estimator_node.plugins import find_class
+from estimator_node.plugins import check_options, find_class
 from orchestrator.scenario.controller_keys import ControllerSettings
 from plant_models.errors import USERS_FAILURES, InputError, error_text
 from plant_models.parameters import Converter, Modulation
@@ -84,11 +83,7 @@ def class_controller(settings: ControllerSettings, setup: ControlSetup) -> Conve
             f"{label} is not a subclass of orchestrator.ConverterController; "
             "an estimator_node.Controller goes into balancer.controller"
         )
-    try:
-        inspect.signature(kind).bind(setup, **settings.options)
-    except TypeError as error:
-        known = ", ".join(list(inspect.signature(kind).parameters)[1:]) or "none"
-        raise InputError(f"{label} {error}; its options: {known}") from None
+    check_options(kind, settings.options, label)
     try:
         return kind(setup, **settings.options)
     except USERS_FAILURES as error:
