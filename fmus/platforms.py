@@ -1,6 +1,5 @@
 """The platforms that an FMU can hold a binary for, named by FMI 3's platform tuples."""
 
-import platform
 import struct
 import sys
 from collections.abc import Iterable, Mapping
@@ -8,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from plant_models.errors import InputError
+from plant_models.toolchain import host_processor
 
 _MACH_O_PAGE_BITS = 14
 _ELF_MACHINES = {3: "x86", 40: "aarch32", 62: "x86_64", 183: "aarch64"}
@@ -46,9 +46,8 @@ def find_platform(name: str) -> Platform:
 
 
 def host_platform() -> Platform:
-    machine = platform.machine().lower()
-    processor = {"amd64": "x86_64", "arm64": "aarch64"}.get(machine, machine)
-    return find_platform(f"{processor}-{'windows' if sys.platform == 'win32' else sys.platform}")
+    system = "windows" if sys.platform == "win32" else sys.platform
+    return find_platform(f"{host_processor()}-{system}")
 
 
 def built_for(library: Path) -> str | None:

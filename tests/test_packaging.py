@@ -40,7 +40,9 @@ def test_a_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
         found = (path for package in PACKAGES for path in (root / package).rglob("*"))
         return {p.relative_to(root) for p in found if p.is_file() and "__pycache__" not in p.parts}
 
-    assert files(site) == files(ROOT)
+    prebuilt = {path for path in files(site) if "prebuilt" in path.parts}
+    assert prebuilt
+    assert files(site) - prebuilt == files(ROOT)
     assert (site / "mmc_hil_pytest.py").is_file()
     call(
         python,

@@ -1,13 +1,23 @@
 """What the paper's filters and their rivals share: correcting Sᵀ·V toward the arm's voltage."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from estimator_node.estimators.base import UNKNOWN_GATE, ArmSetup, Estimator, Floats, Health
-from estimator_node.estimators.compiling import subkernel
+from estimator_node.estimators.base import (
+    UNKNOWN_GATE,
+    ArmEstimates,
+    ArmSamples,
+    ArmSetup,
+    Estimator,
+    Floats,
+    Health,
+)
+from estimator_node.estimators.kernel_inputs import kernel_input
+from estimator_node.kernels import kernel
 
 
 class ArmVoltageFilter(Estimator):
@@ -17,6 +27,14 @@ class ArmVoltageFilter(Estimator):
         super().__init__(setup)
         self._voltage_v = np.full(setup.converter.modules, setup.converter.rated_module_v)
         self._innovations = np.zeros(2)  # their count, and the sum of their squares
+        self._scratch = np.zeros(setup.converter.modules)
+
+    def _run(self, kernel: Callable[..., None], samples: ArmSamples, *own: object) -> ArmEstimates:
+        """Call `kernel(*own, x, innovations, v_arm, i_arm, gates, estimates)`."""
+        signals = [kernel_input(self.setup, samples, name) for name in ("v_arm", "i_arm", "gates")]
+        estimates = np.empty(samples.gates.shape)
+        kernel(*own, self._voltage_v, self._innovations, *signals, estimates)
+        return ArmEstimates(voltage_v=estimates)
 
     def health(self) -> Health:
         count, squares = self._innovations
@@ -39,21 +57,21 @@ def option(
     raise ValueError(f"{name} must be a number {least} and below {below:g}, not {value!r}")
 
 
-@subkernel
+@kernel
 def take_innovation(innovations: Floats, x: Floats, gates: NDArray[np.int8], v_arm: float) -> float:
     """e = v_arm − Sᵀ·V, added to the health figures. It is NaN for a lost sample."""
     error_v = v_arm
     for j in range(len(x)):
         if gates[j] == UNKNOWN_GATE:
-            return np.nan
+            return math.nan
         error_v -= gates[j] * x[j]
-    if np.isfinite(error_v):
+    if math.isfinite(error_v):
         innovations[0] += 1
         innovations[1] += error_v**2
     return error_v
 
 
-@subkernel
+@kernel
 def correct(x: Floats, P: Floats, C: NDArray[Any], error: float, r: float, PCt: Floats) -> float:
     """Kalman's correction for one measurement, in place. Returns C·P·Cᵀ + R; `PCt` is scratch."""
     size, variance = len(x), r

@@ -1,12 +1,13 @@
 """The paper's two state-space models. Numbers in brackets are its equations."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import UNKNOWN_GATE, ArmSetup, Floats
-from estimator_node.estimators.compiling import subkernel
+from estimator_node.kernels import kernel
 from plant_models.modulation import level_shares
 
 # At 0.5 a pair of modules equalises in one sample. Beyond it the model overshoots and diverges.
@@ -65,7 +66,7 @@ def make_model(setup: ArmSetup, name: str) -> Model:
     )
 
 
-@subkernel
+@kernel
 def predict(model: Model, voltage_v: Floats) -> None:
     """V ← A′·V + B·i from the last sample's gates and current, (27), in place."""
     modules = len(voltage_v)
@@ -84,14 +85,14 @@ def predict(model: Model, voltage_v: Floats) -> None:
         given_v = taken_v
 
 
-@subkernel
+@kernel
 def remember(model: Model, gates: NDArray[np.int8], current_a: float) -> None:
     """Keep a sample for the next prediction. A lost one adds no charge."""
     model.last_current_a[0] = 0.0
     for j in range(len(gates)):
         if gates[j] == UNKNOWN_GATE:
             return
-    if np.isfinite(current_a):
+    if math.isfinite(current_a):
         model.last_current_a[0] = current_a
     cycle_samples = len(model.window)
     for j in range(len(gates)):

@@ -1,7 +1,6 @@
 """An alarm's memory: it is raised and cleared only by conditions that last."""
 
-from estimator_node.estimators.compiling import subkernel
-from estimator_node.estimators.records import Record, record_type
+from estimator_node.kernels import Record, kernel, record_type
 
 LATCH = record_type(
     "active",
@@ -14,7 +13,7 @@ LATCH = record_type(
 )
 
 
-@subkernel
+@kernel
 def judge(latch: Record, bad: bool, good: bool, value: float, limit: float) -> int:
     """Take one sample's verdict, which may be neither. Returns 1 if the alarm changes."""
     if not (good if latch.active else bad):

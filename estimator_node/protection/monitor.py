@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, Floats
-from estimator_node.estimators.compiling import bare_kernel, subkernel
 from estimator_node.estimators.diagnosis import (
     DOUBT_TEXTS,
     FAULT_TEXTS,
@@ -15,7 +14,8 @@ from estimator_node.estimators.diagnosis import (
     Doubt,
     SwitchFault,
 )
-from estimator_node.estimators.records import Record, Records, one_record
+from estimator_node.estimators.kernel_inputs import kernel_input
+from estimator_node.kernels import Count, Record, Records, kernel, one_record, record_type
 from estimator_node.protection.latch import LATCH, judge
 from estimator_node.protection.sensors import (
     SENSOR_OR_SWITCH,
@@ -44,6 +44,8 @@ _SHARE_TO_CLEAR = 0.8
 """Of the limits on imbalance and leakage."""
 _EMPTY_SHARE, _CHARGED_SHARE = 0.6, 0.95
 """Of the rated voltage. An arm that starts below the first is charging, up to the second."""
+_CLOCK = record_type(Count("seen"), Count("trusted_from"), "judged", "charged")
+_SIGNALS = ("v_arm", "i_arm", "gates")
 _ABSENT = np.empty((0, 0))
 
 
@@ -92,7 +94,7 @@ class ArmProtection:
         self._latches["clear_after"] = clear_after_s * sample_hz
         self._latches["clear_after"][_UNTRUSTED] = 0  # the estimator has already waited
         self._watch = new_sensor_watch(setup)
-        self._clock = one_record(seen=0, trusted_from=0, judged=0, charged=0)
+        self._clock = np.zeros(1, _CLOCK)
         self._shown_f = np.zeros(converter.modules)
 
     def update(self, samples: ArmSamples, estimates: ArmEstimates, origin: float) -> list[Alarm]:
@@ -118,8 +120,9 @@ class ArmProtection:
         if isinstance(estimates, DiagnosedEstimates):
             verdicts = (estimates.doubt, estimates.switch_fault)
         grouped = len(self._watch) > 1 and samples.v_group is not None
-        v_group = samples.v_group if grouped else _ABSENT
-        signals = (samples.v_arm, v_group, samples.i_arm, samples.gates)
+        v_group = kernel_input(self._setup, samples, "v_group") if grouped else _ABSENT
+        v_arm, i_arm, gates = (kernel_input(self._setup, samples, name) for name in _SIGNALS)
+        signals = (v_arm, v_group, i_arm, gates)
         rows = _Rows._make((*signals, *columns, *verdicts))
         alarms: list[Alarm] = []
         row = -1
@@ -167,7 +170,7 @@ class ArmProtection:
         )
 
 
-@subkernel
+@kernel
 def _judge_sensor(latch: Record, clock: Record, settling: float, dead: bool, value: float) -> int:
     changes = judge(latch, dead, not dead, value, math.nan)
     if dead and latch.active:
@@ -177,7 +180,7 @@ def _judge_sensor(latch: Record, clock: Record, settling: float, dead: bool, val
     return changes
 
 
-@subkernel
+@kernel
 def _judge_voltage(
     limits: Record,
     latches: Records,
@@ -202,7 +205,7 @@ def _judge_voltage(
     return changes + judge(latches[_IMBALANCE, j], bad, good, voltage_v - mean_v, limit_v)
 
 
-@subkernel
+@kernel
 def _judge_diagnosis(latches: Records, rows: _Rows, k: int) -> int:
     """The estimator's own verdicts, which it has already made sure of."""
     doubt = rows.doubt[k]
@@ -214,7 +217,7 @@ def _judge_diagnosis(latches: Records, rows: _Rows, k: int) -> int:
     return changes
 
 
-@subkernel
+@kernel
 def _judge_capacitor(
     limits: Record, latches: Records, shown_f: Floats, rows: _Rows, k: int, j: int
 ) -> int:
@@ -234,7 +237,7 @@ def _judge_capacitor(
     return changes
 
 
-@subkernel
+@kernel
 def _is_charged(limits: Record, clock: Record, mean_v: float, std_v: float) -> bool:
     """Whether the modules have been charged, so that a low voltage is a fault."""
     least_v = (_CHARGED_SHARE if clock.judged else _EMPTY_SHARE) * limits.rated_v
@@ -245,7 +248,7 @@ def _is_charged(limits: Record, clock: Record, mean_v: float, std_v: float) -> b
     return bool(clock.charged)
 
 
-@bare_kernel
+@kernel
 def _next_change(
     first: int,
     all_limits: Records,
@@ -275,7 +278,9 @@ def _next_change(
         changes = _judge_sensor(latches[_VOLTAGE_SENSOR, 0], clock, settling, dead, v_arm)
         dead = current_is_dead(watch, i_arm, inserted)
         changes += _judge_sensor(latches[_CURRENT_SENSOR, 0], clock, settling, dead, i_arm)
-        trusted = clock.seen >= clock.trusted_from and (len(rows.std_v) or clock.seen > settling)
+        trusted = clock.seen >= clock.trusted_from and (
+            len(rows.std_v) > 0 or clock.seen > settling
+        )
         if trusted and len(rows.doubt):  # a dead sensor has its own alarm
             changes += _judge_diagnosis(latches, rows, k)
             trusted = rows.doubt[k] == 0

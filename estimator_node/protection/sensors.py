@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import ArmSetup, Floats
-from estimator_node.estimators.compiling import subkernel
-from estimator_node.estimators.records import Record, Records, one_record
+from estimator_node.kernels import Record, Records, kernel, one_record
 from plant_models.parameters import Sensors, group_bounds
 
 _STILL_SHARE = 0.1
@@ -58,7 +57,7 @@ def _new_watch(setup: ArmSetup, noise_v: float, first: int, end: int) -> Records
     )
 
 
-@subkernel
+@kernel
 def voltage_is_dead(watch: Record, v_arm: float, inserted: int) -> bool:
     """Whether the reading is absent, or stands still although modules come and go."""
     if not math.isfinite(v_arm):
@@ -70,7 +69,7 @@ def voltage_is_dead(watch: Record, v_arm: float, inserted: int) -> bool:
     return bool(watch.contradictions >= _CONTRADICTIONS)
 
 
-@subkernel
+@kernel
 def a_group_is_dead(watches: Records, v_group: Floats, gates: NDArray[np.int8]) -> bool:
     """The same for each group's sensor, since their sum goes on moving when one has stopped."""
     dead = False
@@ -86,7 +85,7 @@ def a_group_is_dead(watches: Records, v_group: Floats, gates: NDArray[np.int8]) 
     return dead
 
 
-@subkernel
+@kernel
 def current_is_dead(watch: Record, i_arm: float, inserted: int) -> bool:
     """Whether the reading is absent or repeats. An idle or blocked arm may read zero."""
     if not math.isfinite(i_arm):

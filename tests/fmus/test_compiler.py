@@ -34,8 +34,8 @@ def test_the_c_has_no_warnings_and_no_writable_globals(tmp_path, fmi, modules, p
 def builds(tmp_path, monkeypatch):
     """An empty cache, and a list that grows with each real compilation."""
     monkeypatch.setenv("MMC_HIL_CACHE", str(tmp_path / "cache"))
-    made, real = [], compiler._compile
-    monkeypatch.setattr(compiler, "_compile", lambda *given: made.append(1) or real(*given))
+    made, real = [], compiler.compile_library
+    monkeypatch.setattr(compiler, "compile_library", lambda *given: made.append(1) or real(*given))
     return made
 
 

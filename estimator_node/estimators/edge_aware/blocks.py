@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import inlined, subkernel
 from estimator_node.estimators.edge_aware import covariance
 from estimator_node.estimators.edge_aware.states import (
     ANGLE_ERROR,
@@ -29,7 +28,7 @@ from estimator_node.estimators.edge_aware.states import (
     VOLTAGE_LAG,
     VOLTAGE_OFFSET,
 )
-from estimator_node.estimators.records import Record, Records, record_type
+from estimator_node.kernels import Record, Records, kernel, record_type
 
 SPREAD = 3
 """Over how many modules to either side an error is followed within a block."""
@@ -89,12 +88,12 @@ def new_block(modules: int, arm_states: int, samples: int, sensors: int) -> Bloc
     return block
 
 
-@subkernel
+@kernel
 def is_due(tuning: Record, progress: Record, now: float) -> bool:
     return bool(progress.samples >= min(tuning.block, 1 + now // _RAMP))
 
 
-@subkernel
+@kernel
 def clear(block: Block, modules: Records) -> None:
     """Begin a block: F = I."""
     progress = block.progress[0]
@@ -115,7 +114,7 @@ def clear(block: Block, modules: Records) -> None:
     progress.current_variance = progress.drift_variance = 0.0
 
 
-@inlined
+@kernel
 def carry(
     tuning: Record, current: Record, modules: Records, block: Block, shared_duty_variance: float
 ) -> None:
@@ -161,7 +160,7 @@ def carry(
             _even_out(bands[run, d], bands[run, d + 1], to_top[d:], from_bottom[d:])
 
 
-@subkernel
+@kernel
 def _even_out(top: Floats, bottom: Floats, to_top: Floats, from_bottom: Floats) -> None:
     for j in range(len(top)):
         apart = bottom[j] - top[j]
@@ -169,7 +168,7 @@ def _even_out(top: Floats, bottom: Floats, to_top: Floats, from_bottom: Floats) 
         bottom[j] -= from_bottom[j] * apart
 
 
-@subkernel
+@kernel
 def guess_variance(
     progress: Record, measurement: Record, modules: Records, P: Floats, PH: Floats
 ) -> float:
@@ -188,7 +187,7 @@ def guess_variance(
     return float(progress.guessed_variance + more * progress.shared_variance + drift)
 
 
-@inlined
+@kernel
 def add_row(
     block: Block, measurement: Record, modules: Records, innovation_v: float, variance: float
 ) -> None:
@@ -214,14 +213,14 @@ def add_row(
         if weight != 0:
             for place in range(CURRENT_OFFSET, LEVEL_ERROR + 1):
                 by_arm[place] += weight * block.by_arm[j, place]
-    for run in (VOLTAGE, ELASTANCE):
+    for run in range(VOLTAGE, ELASTANCE + 1):
         for d in range(DIAGONALS):
             _add_product(by_modules[run * count :], block.bands[run, d], weights[d:])
     block.innovations[row], block.variances[row] = innovation_v, variance
     progress.rows += 1
 
 
-@subkernel
+@kernel
 def _add_product(total: Floats, first: Floats, second: Floats) -> None:
     for j in range(len(first)):
         total[j] += first[j] * second[j]

@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from estimator_node.estimators.compiling import subkernel
 from estimator_node.estimators.edge_aware.reference import (
     BALANCE,
     LAG,
@@ -23,7 +22,7 @@ from estimator_node.estimators.edge_aware.reference import (
     margin_after,
     update_end,
 )
-from estimator_node.estimators.records import Record, Records
+from estimator_node.kernels import Record, Records, kernel
 
 JITTER = 5e-4
 """The margin's noise: a ten-thousandth of a carrier period or two."""
@@ -46,18 +45,18 @@ _LEAST_SEARCH = 40
 """Samples, in the search for a level-shifted carrier's phase."""
 
 
-@subkernel
+@kernel
 def is_locked(modulator: Record) -> bool:
     return bool(modulator.acquired and modulator.misfit < UNLOCKED_MISFIT)
 
 
-@subkernel
+@kernel
 def is_bypassed(comparator: Record) -> bool:
     """Whether the controller has taken the module out, so that its gate follows no carrier."""
     return bool(comparator.overdue >= _OVERDUE_WHEN_BYPASSED)
 
 
-@subkernel
+@kernel
 def advance(tuning: Record, modulator: Record) -> None:
     """Move the carrier and the sine on by one sample."""
     y, Y = modulator.y, modulator.Y
@@ -92,7 +91,7 @@ def advance(tuning: Record, modulator: Record) -> None:
         modulator.acquired = 0
 
 
-@subkernel
+@kernel
 def _begin(tuning: Record, modulator: Record, phase: float, phase_std: float, std: float) -> None:
     """Start to track. `std` is that of the sine's present value."""
     y, Y = modulator.y, modulator.Y
@@ -114,7 +113,7 @@ def _begin(tuning: Record, modulator: Record, phase: float, phase_std: float, st
     modulator.start = modulator.end
 
 
-@subkernel
+@kernel
 def _acquire_phase_shifted(tuning: Record, modulator: Record, comparators: Records) -> None:
     """The inserted modules are those whose carriers are lowest, so one sample places the phase."""
     count, inserted, along, across = len(comparators), 0.0, 0.0, 0.0
@@ -130,7 +129,7 @@ def _acquire_phase_shifted(tuning: Record, modulator: Record, comparators: Recor
         _begin(tuning, modulator, phase, 0.3 / count + 0.01, 1 / count + 0.02)
 
 
-@subkernel
+@kernel
 def _acquire_level_shifted(tuning: Record, modulator: Record, comparators: Records) -> None:
     """More modules are inserted while the carrier is low, so the surplus shows its phase."""
     y, count, inserted = modulator.y, len(comparators), 0.0
@@ -154,7 +153,7 @@ def _acquire_level_shifted(tuning: Record, modulator: Record, comparators: Recor
         _begin(tuning, modulator, phase, 0.05, 0.1 / count)
 
 
-@subkernel
+@kernel
 def _widen(tuning: Record, modulator: Record, variance: float) -> None:
     """A gate has contradicted the model: some setting has changed, and it could be any."""
     Y, cycles = modulator.Y, tuning.cycles_per_sample
@@ -172,7 +171,7 @@ def _widen(tuning: Record, modulator: Record, variance: float) -> None:
         Y[SPIN, SPIN] += variance * cycles**2
 
 
-@subkernel
+@kernel
 def _cut(tuning: Record, modulator: Record, comparator: Record, sign: float, margin: float) -> None:
     """Learn that sign·margin is positive. `margin` already holds the sign."""
     y, Y, gain = modulator.y, modulator.Y, modulator.gain
@@ -212,7 +211,7 @@ def _cut(tuning: Record, modulator: Record, comparator: Record, sign: float, mar
     modulator.corrected += modulator.end - former
 
 
-@subkernel
+@kernel
 def observe(tuning: Record, modulator: Record, comparators: Records) -> None:
     """Learn from one sample's gates, and keep count of those that did not fit."""
     y, Y, count = modulator.y, modulator.Y, len(comparators)

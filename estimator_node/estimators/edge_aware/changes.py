@@ -8,10 +8,9 @@ one by one, least suspect first, and the evidence gathers on what remains.
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import subkernel
 from estimator_node.estimators.edge_aware.covariance import doubt_together, measure_state
 from estimator_node.estimators.edge_aware.states import ELASTANCE, LEAKAGE
-from estimator_node.estimators.records import Record, Records, record_type
+from estimator_node.kernels import Count, Record, Records, kernel, record_type
 
 SHAPES = 3
 _REJECTIONS_OF_A_STEP = 8
@@ -30,12 +29,12 @@ _SHARED_PART = 0.7
 
 CHANGES = record_type(
     "located",  # whether a sample with a module in it has fitted yet
-    "accepted",
-    "learning_since",
+    Count("accepted"),
+    Count("learning_since"),
     "off_for",  # samples in a row that were far too high, or minus those far too low
     "level_v",  # the modules' mean voltage, less its ripple
-    "next_closing",  # counted in accepted samples
-    "next_reopening",
+    Count("next_closing"),  # counted in accepted samples
+    Count("next_reopening"),
     "voltage_steps",
     "reopenings",
 )
@@ -43,7 +42,7 @@ FORMER_VALUE, FORMER_VARIANCE = range(2)
 """The rows of `former`: each parameter before it was reopened. A closed one has no variance."""
 
 
-@subkernel
+@kernel
 def note_rejection(
     tuning: Record, changes: Record, modules: Records, P: Floats, innovation_v: float
 ) -> None:
@@ -59,7 +58,7 @@ def note_rejection(
             P[j, j] += min(innovation_v**2, tuning.rated_v**2 / 4)
 
 
-@subkernel
+@kernel
 def note_common_error(
     tuning: Record, changes: Record, P: Floats, inserted: float, innovation_v: float
 ) -> None:
@@ -74,7 +73,7 @@ def note_common_error(
         doubt_together(int(tuning.modules), P, min(error_v**2, tuning.rated_v**2))
 
 
-@subkernel
+@kernel
 def innovations_lean(
     tuning: Record,
     changes: Record,
@@ -124,7 +123,7 @@ def innovations_lean(
     return leaning and changes.accepted > changes.next_reopening
 
 
-@subkernel
+@kernel
 def begin_again(tuning: Record, changes: Record, former: Floats) -> None:
     """For when every parameter has been given its prior variance back."""
     changes.learning_since = changes.accepted
@@ -133,7 +132,7 @@ def begin_again(tuning: Record, changes: Record, former: Floats) -> None:
         former[FORMER_VARIANCE, r] = 0.0
 
 
-@subkernel
+@kernel
 def reopen(tuning: Record, changes: Record, x: Floats, P: Floats, former: Floats) -> None:
     """Doubt every capacitance and leakage. `former` keeps each one's value and variance."""
     count = former.shape[1] // 3
@@ -147,7 +146,7 @@ def reopen(tuning: Record, changes: Record, x: Floats, P: Floats, former: Floats
         P[r, r] += tuning.reopened_elastance if r < LEAKAGE * count else tuning.reopened_leakage
 
 
-@subkernel
+@kernel
 def close_least_suspect(
     tuning: Record, changes: Record, x: Floats, P: Floats, former: Floats, PH: Floats
 ) -> None:

@@ -5,10 +5,9 @@ the way would be wrong by many of its σ, so it begins again once a cycle until 
 """
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import subkernel
 from estimator_node.estimators.edge_aware import covariance
 from estimator_node.estimators.edge_aware.states import FIRST, VARIANCE
-from estimator_node.estimators.records import Record, record_type
+from estimator_node.kernels import Count, Record, kernel, record_type
 
 _FAR, _STEADY = 0.25, 0.01
 """Of the rated voltage: from where the parameters were learnt, and from the cycle before."""
@@ -16,7 +15,7 @@ _VOLTAGE_DOUBT = 0.005
 """Of the rated voltage: what the parameters' errors may have left in each module."""
 
 CHARGING = record_type(
-    "cycle_end",  # in samples
+    Count("cycle_end"),  # in samples
     "total_v",  # of the modules' voltages in this cycle
     "counted",
     "last_level_v",
@@ -25,7 +24,7 @@ CHARGING = record_type(
 )
 
 
-@subkernel
+@kernel
 def has_moved(tuning: Record, charging: Record, x: Floats, now: float) -> bool:
     """True once a cycle while the level is on its way, and once more when it has arrived."""
     for j in range(int(tuning.modules)):
@@ -45,7 +44,7 @@ def has_moved(tuning: Record, charging: Record, x: Floats, now: float) -> bool:
     return bool(was_moving or charging.moving)
 
 
-@subkernel
+@kernel
 def forget_parameters(tuning: Record, x: Floats, P: Floats, prior: Floats) -> None:
     """Only the voltages are kept."""
     count = int(tuning.modules)

@@ -9,7 +9,6 @@ W is a capacitor's terminal voltage, and d the drop across a module's conducting
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import inlined, subkernel
 from estimator_node.estimators.edge_aware.states import (
     ANGLE_ERROR,
     CLAMP_DROP,
@@ -21,13 +20,13 @@ from estimator_node.estimators.edge_aware.states import (
     RIPPLE,
     STIFFENING,
 )
-from estimator_node.estimators.records import Record, Records
+from estimator_node.kernels import Record, Records, kernel
 
 _MOST_SURPLUS = 0.25
 Rates = tuple[float, float, float, float]
 
 
-@subkernel
+@kernel
 def clamp_rates(tuning: Record, count: int, x: Floats, span_s: float, arm_a: float) -> Rates:
     """What a step keeps of a clamp's current, what a volt adds, and the two forward drops."""
     damping_h = tuning.clamp_loop_ohm * span_s / 2
@@ -37,7 +36,7 @@ def clamp_rates(tuning: Record, count: int, x: Floats, span_s: float, arm_a: flo
     return (tuning.clamp_h - damping_h) * per_henry, span_s * per_henry, drop_v, junction_v
 
 
-@inlined
+@kernel
 def step_clamp(
     tuning: Record,
     rates: Rates,
@@ -75,7 +74,7 @@ def step_clamp(
     return float(given_a)
 
 
-@subkernel
+@kernel
 def _step(
     tuning: Record, modules: Records, x: Floats, span_s: float, arm_a: float, ripple_a: float
 ) -> None:
@@ -102,7 +101,7 @@ def _step(
         taken_a = given_a
 
 
-@subkernel
+@kernel
 def begin_interval(tuning: Record, current: Record, modules: Records, x: Floats) -> None:
     """Take each capacitance from the state, and count the charge that no toggle shows."""
     count, per_rated_v = len(modules), 1 / tuning.rated_v
@@ -125,7 +124,7 @@ def begin_interval(tuning: Record, current: Record, modules: Records, x: Floats)
         module.will_be_inserted, module.forward_v = module.inserted, -math.inf
 
 
-@subkernel
+@kernel
 def integrate(
     tuning: Record, current: Record, modules: Records, x: Floats, toggles: Records
 ) -> None:

@@ -8,8 +8,7 @@ that the diode conducts, or sure that it does not. The moments of max(0, u) say 
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import subkernel
-from estimator_node.estimators.records import Records
+from estimator_node.kernels import Records, kernel
 
 # Neither u's Gaussian shape nor the white noise below is exact. These four allow for it. They
 # sit in a broad optimum on random converters.
@@ -25,7 +24,7 @@ _CURRENT_ERROR, _CURRENT_REACH = 0.5, 2.0
 """How far a clamp's current may be off: a share of itself, and what so many σ of u would drive."""
 
 
-@subkernel
+@kernel
 def soften_clamps(modules: Records, x: Floats) -> None:
     """Shift the voltages by the mean, and leave each clamp's slope and variance for `propagate`."""
     for j in range(len(modules) - 1):

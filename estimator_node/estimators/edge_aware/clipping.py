@@ -1,15 +1,14 @@
 """Notice readings at the end of a sensor's range, whether that is stated or not."""
 
-from estimator_node.estimators.compiling import subkernel
-from estimator_node.estimators.records import Record
+from estimator_node.kernels import Count, Record, kernel
 
 CLIP_FIELDS = (
     "lowest",
     "highest",
     "at_lowest",  # how often that reading was repeated
     "at_highest",
-    "between",  # the readings at neither end
-    "between_repeats",
+    Count("between"),  # the readings at neither end
+    Count("between_repeats"),
     "last_reading",
     "clipped",
     "clips",
@@ -21,7 +20,7 @@ _STEPPED_SHARE = 0.3
 """If this share of all other readings repeats too, the signal simply has few values."""
 
 
-@subkernel
+@kernel
 def is_clipped(sensor: Record, reading: float, least: float, most: float, idle: bool) -> bool:
     """`least` and `most` are the stated range. An `idle` arm's readings teach nothing."""
     repeated = reading == sensor.last_reading

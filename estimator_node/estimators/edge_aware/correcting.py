@@ -7,7 +7,6 @@ it passes, each group's reading corrects the state.
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import inlined
 from estimator_node.estimators.edge_aware import (
     blocks,
     changes,
@@ -20,10 +19,10 @@ from estimator_node.estimators.edge_aware import (
 from estimator_node.estimators.edge_aware.blocks import Block
 from estimator_node.estimators.edge_aware.current import sign_is_sure
 from estimator_node.estimators.edge_aware.memory import Constants, State
-from estimator_node.estimators.records import Record
+from estimator_node.kernels import Record, kernel
 
 
-@inlined
+@kernel
 def correct(constants: Constants, state: State, block: Block, PH: Floats, v_arm: float) -> float:
     """Return the innovation. On a long arm the readings only join the block."""
     tuning, x, P, modules = constants.tuning[0], state.x, state.covariance, state.modules
@@ -80,7 +79,7 @@ def correct(constants: Constants, state: State, block: Block, PH: Floats, v_arm:
     return innovation_v
 
 
-@inlined
+@kernel
 def _note_gates(tuning: Record, state: State, block: Block) -> None:
     modules = state.modules
     for j in range(len(modules)):
@@ -91,7 +90,7 @@ def _note_gates(tuning: Record, state: State, block: Block) -> None:
                 state.coincidence[j, c] += modules[c].gate
 
 
-@inlined
+@kernel
 def _use_readings(
     tuning: Record,
     state: State,

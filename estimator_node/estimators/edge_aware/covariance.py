@@ -3,7 +3,6 @@
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import subkernel
 from estimator_node.estimators.edge_aware.states import (
     ANGLE_ERROR,
     CLAMP_DROP,
@@ -21,7 +20,7 @@ from estimator_node.estimators.edge_aware.states import (
     VOLTAGE_LAG,
     VOLTAGE_OFFSET,
 )
-from estimator_node.estimators.records import Record, Records
+from estimator_node.kernels import Record, Records, kernel
 
 SHARED_SPREAD = 0.12
 """The first σ that all modules share: of ripple in voltage, and of a batch in elastance."""
@@ -35,24 +34,25 @@ _DUTY_VARIANCE = 1e-6
 """What no duty is known better than."""
 
 
-@subkernel
+@kernel
 def restart(tuning: Record, first: int, end: int, prior_variance: Floats, P: Floats) -> None:
     """Give these states their prior variance back, and untie them from the rest."""
     count = int(tuning.modules)
     for r in range(first, end):
-        shared = SHARED_SPREAD * (tuning.rated_v if r < count else r < LEAKAGE * count)
+        shared = SHARED_SPREAD * (tuning.rated_v if r < count else float(r < LEAKAGE * count))
         for c in range(len(P)):
             P[r, c] = P[c, r] = shared**2 if c // count == r // count else 0.0
         P[r, r] += prior_variance[r]
 
 
-@subkernel
+@kernel
 def per_current(tuning: Record, current: Record, module: Record) -> tuple[float, float]:
     """By how much the interval's voltage step moves with the current, and with the duty."""
-    return module.inserted_s * module.per_farad, current.end_a * tuning.period_s * module.per_farad
+    per_duty = current.end_a * tuning.period_s * module.per_farad * tuning.every
+    return module.inserted_s * module.per_farad, per_duty
 
 
-@subkernel
+@kernel
 def current_doubt(
     tuning: Record, current: Record, shared_duty_variance: float
 ) -> tuple[float, float]:
@@ -69,17 +69,17 @@ def current_doubt(
     return variance, unknown
 
 
-@subkernel
+@kernel
 def own_noise(
     tuning: Record, current: Record, module: Record, current_variance: float, unknown: float
 ) -> float:
     """The variance that a module's voltage gains alone in this interval."""
-    swing = (current.end_a**2 + unknown) * (tuning.period_s * module.per_farad) ** 2
+    swing = (current.end_a**2 + unknown) * (tuning.period_s * module.per_farad) ** 2 * tuning.every
     unshared = _UNSHARED_CURRENT_ERROR * (module.inserted_s * module.per_farad) ** 2
     return float(current_variance * unshared + (module.duty_variance + _DUTY_VARIANCE) * swing)
 
 
-@subkernel
+@kernel
 def _transition(tuning: Record, current: Record, modules: Records, P: Floats, columns: int) -> None:
     """P ← F·P in the first `columns`. Only the voltages' rows change."""
     count = len(modules)
@@ -120,7 +120,7 @@ def _transition(tuning: Record, current: Record, modules: Records, P: Floats, co
                 bottom[c] -= from_bottom * apart
 
 
-@subkernel
+@kernel
 def add_exchange(modules: Records, P: Floats, j: int, variance: float) -> None:
     """Clamp j has moved a charge of this variance."""
     top, bottom = modules[j].per_farad, modules[j + 1].per_farad
@@ -129,7 +129,7 @@ def add_exchange(modules: Records, P: Floats, j: int, variance: float) -> None:
     P[j, j + 1] = P[j + 1, j] = P[j, j + 1] - variance * top * bottom
 
 
-@subkernel
+@kernel
 def propagate(
     tuning: Record,
     current: Record,
@@ -149,6 +149,7 @@ def propagate(
     _transition(tuning, current, modules, P, count)
 
     current_variance, unknown = current_doubt(tuning, current, shared_duty_variance)
+    current_variance /= tuning.every
     for j in range(count):
         module = modules[j]
         per_ampere = module.inserted_s * module.per_farad
@@ -160,23 +161,47 @@ def propagate(
     for j in range(count - 1):
         add_exchange(modules, P, j, modules[j].clamp_variance)
     for r in range(size):
-        P[r, r] += wander[r]
+        P[r, r] += wander[r] * tuning.every
 
 
-@subkernel
+@kernel
+def pool_intervals(modules: Records, last: bool) -> None:
+    """Add an interval to sums that stand for the product of the intervals' F.
+
+    After the `last` one, the sums are put where `propagate` reads an interval's own values.
+    """
+    for j in range(len(modules)):
+        module, pooled = modules[j], modules[j].pooled
+        pooled[0] += module.coulomb
+        pooled[1] += module.inserted_s
+        pooled[2] += module.leaking_s
+        pooled[3] += module.ripple_coulomb
+        if j + 1 < len(modules):
+            left = 1 - module.clamp_coulomb_per_v * (module.per_farad + modules[j + 1].per_farad)
+            pooled[4] = pooled[4] * left + module.clamp_coulomb_per_v
+            pooled[5] = pooled[5] * left**2 + module.clamp_variance
+        if last:
+            module.coulomb, module.inserted_s, module.leaking_s = pooled[0], pooled[1], pooled[2]
+            module.ripple_coulomb, module.clamp_coulomb_per_v = pooled[3], pooled[4]
+            module.clamp_variance = pooled[5]
+            pooled[:] = 0.0
+
+
+@kernel
 def project(measurement: Record, modules: Records, P: Floats, PH: Floats) -> float:
     """Fill in P·Hᵀ, and return H·P·Hᵀ."""
     arm, size = 3 * len(modules), len(P)
     junction, resistance = arm + JUNCTION, arm + RESISTANCE
     esr, lag, offset = arm + ESR_ERROR, arm + VOLTAGE_LAG, arm + VOLTAGE_OFFSET
-    offsets = range(offset + int(measurement.first_sensor), offset + int(measurement.end_sensor))
+    first_offset = offset + int(measurement.first_sensor)
+    end_offset = offset + int(measurement.end_sensor)
     signs, per_lag = measurement.junction_signs, measurement.per_lag_v
     per_ohm = measurement.share * measurement.seen_a
     per_esr = measurement.inserted * measurement.seen_a
     for c in range(size):
         drops = signs * P[junction, c] + per_ohm * P[resistance, c] + per_esr * P[esr, c]
         PH[c] = drops + per_lag * P[lag, c]
-    for r in offsets:
+    for r in range(first_offset, end_offset):
         for c in range(size):
             PH[c] += P[r, c]
     index, angle, level = arm + INDEX_ERROR, arm + ANGLE_ERROR, arm + LEVEL_ERROR
@@ -185,8 +210,8 @@ def project(measurement: Record, modules: Records, P: Floats, PH: Floats) -> flo
     if per_angle != 0 or per_level != 0 or per_index != 0:
         for c in range(size):
             PH[c] += per_index * P[index, c] + per_angle * P[angle, c] + per_level * P[level, c]
-    measured = range(int(measurement.first), int(measurement.end))
-    for j in measured:
+    first, end = int(measurement.first), int(measurement.end)
+    for j in range(first, end):
         weight = modules[j].weight
         if weight != 0:
             for c in range(size):
@@ -194,14 +219,14 @@ def project(measurement: Record, modules: Records, P: Floats, PH: Floats) -> flo
     total: float = signs * PH[junction] + per_ohm * PH[resistance] + per_esr * PH[esr]
     total += per_lag * PH[lag] + per_index * PH[index] + per_angle * PH[angle]
     total += per_level * PH[level]
-    for r in offsets:
+    for r in range(first_offset, end_offset):
         total += PH[r]
-    for j in measured:
+    for j in range(first, end):
         total += modules[j].weight * PH[j]
     return float(total)
 
 
-@subkernel
+@kernel
 def doubt_together(count: int, P: Floats, variance: float) -> None:
     """All voltages may be off by the same unknown amount."""
     for r in range(count):
@@ -209,7 +234,7 @@ def doubt_together(count: int, P: Floats, variance: float) -> None:
             P[r, c] += variance
 
 
-@subkernel
+@kernel
 def correct(x: Floats, P: Floats, PH: Floats, innovation: float, variance: float) -> None:
     """x ← x + K·ν and P ← P − u·uᵀ with u = P·Hᵀ/√S, which keeps P exactly symmetric."""
     size, scale = len(x), 1 / math.sqrt(variance)
@@ -222,7 +247,7 @@ def correct(x: Floats, P: Floats, PH: Floats, innovation: float, variance: float
             P[r, c] -= weight * PH[c]
 
 
-@subkernel
+@kernel
 def measure_state(x: Floats, P: Floats, PH: Floats, r: int, value: float, variance: float) -> None:
     """Take `value` as a measurement of state r. A negative variance takes one back."""
     size, per_variance, innovation = len(x), 1 / (P[r, r] + variance), value - x[r]

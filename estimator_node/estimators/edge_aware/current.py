@@ -2,9 +2,8 @@
 
 import math
 
-from estimator_node.estimators.compiling import subkernel
 from estimator_node.estimators.edge_aware.clipping import CLIP_FIELDS, is_clipped
-from estimator_node.estimators.records import Record, record_type
+from estimator_node.kernels import Record, kernel, record_type
 
 HARMONICS = 5
 """From the mean upward. A row holds one harmonic's value and its quadrature."""
@@ -38,12 +37,12 @@ CURRENT = record_type(
 )
 
 
-@subkernel
+@kernel
 def sign_is_sure(current: Record, current_a: float) -> bool:
     return bool(current_a**2 > _SURE_DEVIATIONS**2 * current.variance and not current.missing)
 
 
-@subkernel
+@kernel
 def reading_is_signed(tuning: Record, current: Record, current_a: float) -> bool:
     """The same at the sample's own instant, where the ripple was measured along with the rest."""
     variance = min(
@@ -52,7 +51,7 @@ def reading_is_signed(tuning: Record, current: Record, current_a: float) -> bool
     return bool(current_a**2 > (_SURE_DEVIATIONS + 1) ** 2 * variance and not current.missing)
 
 
-@subkernel
+@kernel
 def take_current(
     tuning: Record,
     current: Record,
@@ -91,7 +90,7 @@ def take_current(
     current.start_a, current.end_a = former_a + shift_a, current.read_a + shift_a
 
 
-@subkernel
+@kernel
 def _turn_harmonics(tuning: Record, current: Record) -> float:
     """Move them on by one sample, and return by how much their sum rose."""
     harmonics, before_a, after_a, cos, sin = current.harmonics, 0.0, 0.0, 1.0, 0.0
@@ -108,7 +107,7 @@ def _turn_harmonics(tuning: Record, current: Record) -> float:
     return after_a - before_a
 
 
-@subkernel
+@kernel
 def _is_believable(tuning: Record, current: Record, i_arm: float) -> bool:
     """Not if it is impossible, frozen or a spike."""
     believed = abs(i_arm) < tuning.most_a and current.repeats < _REPEATS_OF_A_FROZEN_SENSOR
@@ -119,7 +118,7 @@ def _is_believable(tuning: Record, current: Record, i_arm: float) -> bool:
     return bool(believed)
 
 
-@subkernel
+@kernel
 def _learn(tuning: Record, current: Record, i_arm: float) -> None:
     """Take a reading, and learn the current's noise and shape from it."""
     rate, rise_a = tuning.harmonic_rate, i_arm - current.read_a

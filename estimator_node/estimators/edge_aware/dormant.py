@@ -10,14 +10,11 @@ the priors, just as if the state had been awake from the start.
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import subkernel
 from estimator_node.estimators.edge_aware.covariance import measure_state
 from estimator_node.estimators.edge_aware.states import CURRENT_LAG, ESR_ERROR, STIFFENING
-from estimator_node.estimators.records import Record, record_type
+from estimator_node.kernels import Count, Record, kernel, record_type
 
 PLACES = (ESR_ERROR, CURRENT_LAG, STIFFENING)
-ASLEEP_SHARE = 1e-3
-"""ε/σ."""
 CHECKS_PER_CYCLE = 2
 _SIGNIFICANT = 4.0
 """In standard deviations."""
@@ -33,13 +30,13 @@ _COVERED_SHARE = 0.3
 """Of a voltage's variance: how much of such errors its process noise already allows for."""
 
 DORMANT = record_type(
-    "next_check",
+    Count("next_check"),
     awake=len(PLACES),
     hidden=len(PLACES),  # times the square of a voltage's covariance with it: what it may hide
 )
 
 
-@subkernel
+@kernel
 def wake_if_needed(
     tuning: Record, dormant: Record, x: Floats, P: Floats, asleep_variance: Floats, PH: Floats
 ) -> None:
@@ -47,7 +44,7 @@ def wake_if_needed(
     count, chosen, most = int(tuning.modules), -1, _SIGNIFICANT**2
     for each in range(len(PLACES)):
         r = 3 * count + PLACES[each]
-        awake_variance = asleep_variance[r] / ASLEEP_SHARE**2
+        awake_variance = asleep_variance[r] / tuning.asleep_share**2
         if dormant.awake[each]:
             P[r, r] += _WANDER_PER_CHECK**2 * awake_variance
             continue
@@ -63,17 +60,17 @@ def wake_if_needed(
     if chosen >= 0:
         r = 3 * count + PLACES[chosen]
         dormant.awake[chosen], dormant.hidden[chosen] = 1, 0.0
-        measure_state(x, P, PH, r, 0.0, asleep_variance[r] / (ASLEEP_SHARE**2 - 1))
+        measure_state(x, P, PH, r, 0.0, asleep_variance[r] / (tuning.asleep_share**2 - 1))
 
 
-@subkernel
+@kernel
 def put_to_sleep(dormant: Record) -> None:
     """For when the filter has begun again from its prior."""
     for each in range(len(PLACES)):
         dormant.awake[each] = dormant.hidden[each] = 0.0
 
 
-@subkernel
+@kernel
 def hidden_variance(dormant: Record, count: int, P: Floats, j: int) -> float:
     """What the sleeping states may add to module j's voltage."""
     total = 0.0

@@ -8,7 +8,6 @@ import math
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import subkernel
 from estimator_node.estimators.edge_aware.carrier import (
     JITTER,
     UNLOCKED_MISFIT,
@@ -26,7 +25,7 @@ from estimator_node.estimators.edge_aware.reference import (
     reference_at,
 )
 from estimator_node.estimators.edge_aware.states import Gates
-from estimator_node.estimators.records import Record, Records
+from estimator_node.kernels import Record, Records, kernel
 
 ANYWHERE = 0.3
 """The standard deviation of an edge that could be anywhere in its interval."""
@@ -40,14 +39,14 @@ _SETTLED_MARGIN = 0.006
 """The error of the reference that `INDEX_ERROR` can stand for."""
 
 
-@subkernel
+@kernel
 def modulated_blur(tuning: Record, modulator: Record) -> float:
     """The standard deviation of an edge that the modulator's model has placed."""
     variance = modulator.margin_variance + modulator.misfit**2 + JITTER**2
     return float(math.sqrt(variance) / (2 * tuning.turns_per_sample))
 
 
-@subkernel
+@kernel
 def find_crossings(tuning: Record, modulator: Record, comparator: Record, edges: Floats) -> int:
     """Where the reference crosses the carrier. The sampled gates have the last word."""
     y, levels, on = modulator.y, tuning.levels, comparator.gate > 0
@@ -65,7 +64,7 @@ def find_crossings(tuning: Record, modulator: Record, comparator: Record, edges:
             return 0
 
     offset = offset_of(modulator, comparator)
-    steps = tuning.digital and not tuning.latches
+    steps = bool(tuning.digital and not tuning.latches)
     jump = comparator.jump + (levels * rise if steps and tuning.change_at == 0 else 0.0)
     bulge = 0.0  # of the sine above its chord
     if not (tuning.digital or tuning.latches):
@@ -102,7 +101,7 @@ def find_crossings(tuning: Record, modulator: Record, comparator: Record, edges:
     return count
 
 
-@subkernel
+@kernel
 def fit_duty(tuning: Record, module: Record, gate: int, duty: float, edges: Floats) -> None:
     """The fewest edges that give this duty, unless the edges that are there agree with it."""
     first_share = duty if module.gate else 1 - duty  # the share spent in the starting state
@@ -128,12 +127,12 @@ def fit_duty(tuning: Record, module: Record, gate: int, duty: float, edges: Floa
         module.blur = first_share * ANYWHERE
 
 
-@subkernel
+@kernel
 def has_duty(gates: Gates, duty: Floats, j: int) -> bool:
     return bool(len(duty) > 0 and gates[j] >= 0 and 0 <= duty[j] <= 1)
 
 
-@subkernel
+@kernel
 def place_midway(tuning: Record, module: Record, gate: int, edges: Floats) -> None:
     """With no model of the modulator, an edge is put in the middle of its interval."""
     module.edges, edges[0] = 1.0 if gate >= 0 and gate != module.gate else 0.0, 0.5
@@ -141,7 +140,7 @@ def place_midway(tuning: Record, module: Record, gate: int, edges: Floats) -> No
     module.blur = ANYWHERE
 
 
-@subkernel
+@kernel
 def find_phase_shifted(
     tuning: Record,
     modulator: Record,

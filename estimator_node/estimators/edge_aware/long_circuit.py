@@ -8,12 +8,11 @@ between samples is left out, since one module is a small part of a long arm's vo
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import subkernel
 from estimator_node.estimators.edge_aware.circuit import begin_interval, clamp_rates, step_clamp
-from estimator_node.estimators.records import Record, Records
+from estimator_node.kernels import Record, Records, kernel
 
 
-@subkernel
+@kernel
 def integrate_by_clamp(
     tuning: Record, current: Record, modules: Records, x: Floats, toggles: Records
 ) -> None:
@@ -26,13 +25,13 @@ def integrate_by_clamp(
         _sweep(tuning, current, modules, x, toggles, window / windows, (window + 1) / windows)
 
 
-@subkernel
+@kernel
 def _time_of(toggles: Records, each: int, j: int) -> float:
     """Infinite once module j has no more toggles."""
     return toggles[each].at if each < len(toggles) and toggles[each].module == j else math.inf
 
 
-@subkernel
+@kernel
 def _sweep(
     tuning: Record,
     current: Record,

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import bare_kernel, inlined, subkernel
 from estimator_node.estimators.edge_aware import (
     blocks,
     carrier,
@@ -49,7 +48,7 @@ from estimator_node.estimators.edge_aware.states import (
     WANDER,
     Gates,
 )
-from estimator_node.estimators.records import Record, Records
+from estimator_node.kernels import Record, Records, kernel
 
 _LEAST_ELASTANCE, _MOST_ELASTANCE = 0.1, 20.0
 _MOST_MODULE_VOLTAGES = 5
@@ -70,7 +69,7 @@ class Signals(NamedTuple):
     level_adjustment: Floats
 
 
-@bare_kernel
+@kernel
 def run_filter(
     constants: Constants,
     state: State,
@@ -105,15 +104,16 @@ def run_filter(
         take_current(tuning, current, i_arm, inserted == 0, voltage.blocked > 0, offset_a, lag)
         if live:
             _notice_blocking(tuning, state, inserted, v_arm)
-        toggles = scratch.toggles[: _switch(tuning, state, scratch, gates, signals.duty[k])]
-        _predict(constants, state, block, toggles, live)
+        toggles = _switch(tuning, state, scratch, gates, signals.duty[k])
+        due = tuning.every == 1 or now % int(tuning.every) == 0
+        _predict(constants, state, block, scratch.toggles[:toggles], live, due)
 
         voltage.known_for = voltage.known_for + 1 if inserted >= 0 else 0
-        if live and screening.shows_modules(tuning, voltage, current, x, v_arm):
+        if due and live and screening.shows_modules(tuning, voltage, current, x, v_arm):
             results.innovation_v[k] = correct(constants, state, block, scratch.PH, v_arm)
         if tuning.block:
             progress.samples += 1
-        else:
+        elif due:
             _look_after(constants, state, scratch.PH)
         results.doubt[k] = trust.judge(
             tuning, state.trust[0], state.modulator[0], voltage, current, state.switch_watch[0],
@@ -123,7 +123,7 @@ def run_filter(
     return len(signals.v_arm)
 
 
-@subkernel
+@kernel
 def _count_inserted(gates: Gates) -> float:
     """Or −1, if a gate is lost."""
     total = 0.0
@@ -134,7 +134,7 @@ def _count_inserted(gates: Gates) -> float:
     return total
 
 
-@inlined
+@kernel
 def _read_voltage(
     tuning: Record, state: State, signals: Signals, k: int, inserted: float
 ) -> tuple[float, bool]:
@@ -154,7 +154,7 @@ def _read_voltage(
     return total_v * tuning.per_voltage_gain, live
 
 
-@subkernel
+@kernel
 def _waited(ring: Floats, now: int, reading: float, wait: float) -> float:
     """Keep a reading, and return the one from `wait` samples ago."""
     if wait == 0:
@@ -164,7 +164,7 @@ def _waited(ring: Floats, now: int, reading: float, wait: float) -> float:
     return float(newer if wait == whole else newer + (wait - whole) * (older - newer))
 
 
-@inlined
+@kernel
 def _follow_modulator(
     constants: Constants, state: State, signals: Signals, k: int, column: float, inserted: float
 ) -> None:
@@ -192,7 +192,7 @@ def _follow_modulator(
             state.covariance[r, r] = max(state.covariance[r, r], constants.prior[VARIANCE, r])
 
 
-@inlined
+@kernel
 def _notice_blocking(tuning: Record, state: State, inserted: float, v_arm: float) -> None:
     voltage, count, was_blocked = state.voltage[0], len(state.modules), state.voltage[0].blocked
     screening.notice_blocking(tuning, voltage, state.changes[0].located > 0, inserted == 0, v_arm)
@@ -204,7 +204,7 @@ def _notice_blocking(tuning: Record, state: State, inserted: float, v_arm: float
         covariance.doubt_together(count, state.covariance, variance)
 
 
-@inlined
+@kernel
 def _switch(tuning: Record, state: State, scratch: Scratch, gates: Gates, duty: Floats) -> int:
     """List the interval's toggles, and count them."""
     modulator, current, modules = state.modulator[0], state.current[0], state.modules
@@ -227,9 +227,9 @@ def _switch(tuning: Record, state: State, scratch: Scratch, gates: Gates, duty: 
     return total
 
 
-@inlined
+@kernel
 def _predict(
-    constants: Constants, state: State, block: Block, toggles: Records, live: bool
+    constants: Constants, state: State, block: Block, toggles: Records, live: bool, due: bool
 ) -> None:
     tuning, x, P, modules = constants.tuning[0], state.x, state.covariance, state.modules
     count, current = len(modules), state.current[0]
@@ -248,10 +248,15 @@ def _predict(
     else:
         integrate(tuning, current, modules, x, toggles)
         soften_clamps(modules, x)
-        covariance.propagate(tuning, current, modules, P, constants.prior[WANDER], shared_variance)
+        if tuning.every > 1:
+            covariance.pool_intervals(modules, due)
+        if due:
+            covariance.propagate(
+                tuning, current, modules, P, constants.prior[WANDER], shared_variance
+            )
 
 
-@subkernel
+@kernel
 def _look_after(constants: Constants, state: State, PH: Floats) -> None:
     """What needs x and P to be of the same instant."""
     tuning, x, P = constants.tuning[0], state.x, state.covariance
@@ -272,7 +277,7 @@ def _look_after(constants: Constants, state: State, PH: Floats) -> None:
     read_covariance(tuning, state)
 
 
-@subkernel
+@kernel
 def _is_sound(tuning: Record, modules: Records, x: Floats, P: Floats, first: Floats) -> bool:
     """Keep the state physical. If nonsense has broken it, put the first one in its place."""
     count, sound, most_v = len(modules), True, _MOST_MODULE_VOLTAGES * tuning.rated_v

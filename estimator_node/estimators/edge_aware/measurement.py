@@ -11,7 +11,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import subkernel
 from estimator_node.estimators.edge_aware.states import (
     ESR_ERROR,
     JUNCTION,
@@ -20,7 +19,7 @@ from estimator_node.estimators.edge_aware.states import (
     VOLTAGE_LAG,
     VOLTAGE_OFFSET,
 )
-from estimator_node.estimators.records import Record, Records, record_type
+from estimator_node.kernels import Count, Record, Records, kernel, record_type
 
 AGE_BINS = 12
 """Toggles are counted by their age at the sensor, as many again for those yet to reach it."""
@@ -29,12 +28,12 @@ NEAR_BINS = 5
 """They span 4 µs, in which a sensor of 100 kHz covers most of a step."""
 _BIN_ENDS = BIN_RATIO ** np.arange(AGE_BINS - 1)
 
-RECENT = record_type("time", "module", "change", "sooner", "later")
+RECENT = record_type(Count("time"), "module", "change", "sooner", "later")
 """A toggle that the sensor may still be following. `time` counts samples from the run's start."""
 
 MEASUREMENT = record_type(
-    "now",  # the intervals so far
-    "recorded",  # the toggles so far; the ring of recent ones holds the last of them
+    Count("now"),  # the intervals so far
+    Count("recorded"),  # the toggles so far; the ring of recent ones holds the last of them
     "first",  # of the modules that the sensor spans
     "end",
     "share",  # of the arm's modules
@@ -70,7 +69,7 @@ def new_measurements(bounds: Sequence[int]) -> Records:
     return measurements
 
 
-@subkernel
+@kernel
 def remember(measurement: Record, modules: Records, toggles: Records, recent: Records) -> None:
     """Keep an interval's toggles. Call it before the circuit has carried them out."""
     for j in range(len(modules)):
@@ -88,7 +87,7 @@ def remember(measurement: Record, modules: Records, toggles: Records, recent: Re
     measurement.now += 1
 
 
-@subkernel
+@kernel
 def _step_at(tuning: Record, response: Floats, age: float) -> float:
     """g, with `age` in samples since the step reached the sensor."""
     if age < 0:
@@ -100,7 +99,7 @@ def _step_at(tuning: Record, response: Floats, age: float) -> float:
     return float(response[below] + (place - below) * (response[below + 1] - response[below]))
 
 
-@subkernel
+@kernel
 def _age_bin(tuning: Record, age: float) -> int:
     firsts, place = abs(age) * tuning.per_first_bin, 0
     for each in range(AGE_BINS - 1):
@@ -108,7 +107,7 @@ def _age_bin(tuning: Record, age: float) -> int:
     return place + AGE_BINS * (age < 0)
 
 
-@subkernel
+@kernel
 def weigh_modules(
     tuning: Record,
     measurements: Records,
@@ -169,7 +168,7 @@ def weigh_modules(
         _add_group(arm, measurements[sensor])
 
 
-@subkernel
+@kernel
 def _add_group(arm: Record, group: Record) -> None:
     for place in range(2 * AGE_BINS):
         arm.toggles_by_age[place] += group.toggles_by_age[place]
@@ -180,7 +179,7 @@ def _add_group(arm: Record, group: Record) -> None:
     arm.per_level_v += group.per_level_v
 
 
-@subkernel
+@kernel
 def expected_voltage(
     tuning: Record, measurement: Record, current: Record, modules: Records, x: Floats
 ) -> float:

@@ -21,14 +21,15 @@ from estimator_node.estimators.edge_aware.measurement import RECENT, new_measure
 from estimator_node.estimators.edge_aware.screening import VOLTAGE
 from estimator_node.estimators.edge_aware.trust import TRUST
 from estimator_node.estimators.edge_aware.tuning import (
+    Variant,
     derive_tuning,
     first_edge_variances,
     prior,
     voltage_groups,
     voltage_sensor,
 )
-from estimator_node.estimators.records import Records
 from estimator_node.estimators.sensor_response import step_response
+from estimator_node.kernels import Records
 from plant_models.modulation import carrier_shifts, level_shares
 from plant_models.parameters import group_bounds
 
@@ -78,10 +79,12 @@ class Scratch(NamedTuple):
     PH: Floats
 
 
-def new_memory(setup: ArmSetup) -> tuple[Constants, State, Block, Scratch]:
+def new_memory(setup: ArmSetup, variant: Variant) -> tuple[Constants, State, Block, Scratch]:
     """A filter that has seen nothing."""
     response = step_response(voltage_sensor(setup))
-    constants = Constants(derive_tuning(setup), prior(setup), response)
+    constants = Constants(derive_tuning(setup, variant), prior(setup, variant), response)
+    for array in constants:
+        array.flags.writeable = False
     count, tuning, first = setup.converter.modules, constants.tuning[0], constants.prior
     most_edges = reference.most_edges(tuning["turns_per_sample"])
     longest_wait = max(tuning[f"{each}_wait"] for each in ("voltage", "current", "reference"))

@@ -13,8 +13,7 @@ import math
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import subkernel
-from estimator_node.estimators.records import Record, Records, record_type
+from estimator_node.kernels import Record, Records, kernel, record_type
 
 PHASE, RATE, SWING, QUADRATURE, SPIN, LEVEL, LAG, BALANCE = range(8)
 """Turns; turns a sample; ∓(m/2)·sin ωt and its quadrature; the errors of ω·T and of Δ; by how
@@ -77,12 +76,12 @@ _RELATCH = 0.5
 """In samples. A latch is repeated for this long, since the tracked phase may step across it."""
 
 
-@subkernel
+@kernel
 def carrier_at(turns: float) -> float:
     return float(1 - abs(2 * (turns - np.floor(turns)) - 1))
 
 
-@subkernel
+@kernel
 def take_commands(
     tuning: Record,
     modulator: Record,
@@ -112,7 +111,7 @@ def take_commands(
         comparator.jump, comparator.shift = shift - comparator.shift, shift
 
 
-@subkernel
+@kernel
 def update_end(tuning: Record, modulator: Record) -> None:
     """The reference at this sample, from the states as they now are."""
     y = modulator.y
@@ -125,7 +124,7 @@ def update_end(tuning: Record, modulator: Record) -> None:
         modulator.end += y[SWING] * tuning.third_harmonic * (3 - 4 * squared_sine)
 
 
-@subkernel
+@kernel
 def take_reference(tuning: Record, modulator: Record, column: float) -> None:
     """Begin an interval. Where the column is lost, the sine that has followed it stands in."""
     y, modulator.start = modulator.y, modulator.end
@@ -140,7 +139,7 @@ def take_reference(tuning: Record, modulator: Record, column: float) -> None:
     update_end(tuning, modulator)
 
 
-@subkernel
+@kernel
 def reference_at(tuning: Record, modulator: Record, at: float) -> float:
     """Before any latch. A digital reference has its new value from `change_at` on."""
     if tuning.digital:
@@ -148,13 +147,13 @@ def reference_at(tuning: Record, modulator: Record, at: float) -> float:
     return float(modulator.start + at * (modulator.end - modulator.start))
 
 
-@subkernel
+@kernel
 def latched_at(tuning: Record, modulator: Record, at: float) -> float:
     """What a comparator takes if it latches at this instant."""
     return reference_at(tuning, modulator, at + _TIE * tuning.digital)
 
 
-@subkernel
+@kernel
 def latch(tuning: Record, modulator: Record, comparators: Records) -> None:
     """Let each comparator whose carrier has just passed a corner take the reference."""
     y = modulator.y
@@ -171,14 +170,14 @@ def latch(tuning: Record, modulator: Record, comparators: Records) -> None:
             comparator.formerly_latched = comparator.latched
 
 
-@subkernel
+@kernel
 def offset_of(modulator: Record, comparator: Record) -> float:
     """All that is added to the reference: the known shift, and what the gates have shown."""
     level = comparator.level_share * modulator.level_sign * modulator.y[LEVEL]
     return float(comparator.shift - level + comparator.shortfall * modulator.y[BALANCE])
 
 
-@subkernel
+@kernel
 def margin_after(tuning: Record, modulator: Record, comparator: Record, samples: float) -> float:
     """The margin so long after this sample, were the reference to stay as it is."""
     y = modulator.y

@@ -7,14 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import inlined
 from estimator_node.estimators.edge_aware.carrier import is_locked
 from estimator_node.estimators.edge_aware.changes import FORMER_VARIANCE
 from estimator_node.estimators.edge_aware.dormant import hidden_variance
 from estimator_node.estimators.edge_aware.memory import State
 from estimator_node.estimators.edge_aware.reference import margin_after
 from estimator_node.estimators.edge_aware.states import ELASTANCE, ELASTANCE_SPREAD, LEAKAGE
-from estimator_node.estimators.records import Record
+from estimator_node.kernels import Record, kernel
 
 _FORESEEN_VARIANCE, _UNFORESEEN_VARIANCE = 0.01, 0.25
 """Of the inserted share since the recorded gates, if the carriers foretell it and if not."""
@@ -56,7 +55,7 @@ def new_results(rows: int, modules: int) -> Results:
     )
 
 
-@inlined
+@kernel
 def read_covariance(tuning: Record, state: State) -> None:
     """Keep what is needed of P, which on a long arm then stands still for a block."""
     x, P, modules, count = state.x, state.covariance, state.modules, len(state.modules)
@@ -80,12 +79,12 @@ def read_covariance(tuning: Record, state: State) -> None:
         module.leakage_std_a = math.sqrt(P[leakage, leakage])
 
 
-@inlined
+@kernel
 def report(tuning: Record, state: State, drift_variance: float, results: Results, k: int) -> None:
     """Where the gates are recorded late, the voltages are carried on to the sample's instant."""
     x, modules, modulator = state.x, state.modules, state.modulator[0]
     count, watch, per_rated_v = len(modules), state.switch_watch[0], 1 / tuning.rated_v
-    foreseen = tuning.behind > 0 and tuning.phase_shifted and is_locked(modulator)
+    foreseen = tuning.behind > 0 and tuning.phase_shifted > 0 and is_locked(modulator)
     step_coulomb = tuning.period_s * state.current[0].end_a
     shared_variance = state.trust[0].widening_variance + drift_variance
     if not state.changes[0].located:

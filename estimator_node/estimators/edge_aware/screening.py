@@ -10,11 +10,10 @@ import math
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import subkernel
 from estimator_node.estimators.edge_aware.clipping import CLIP_FIELDS, is_clipped
 from estimator_node.estimators.edge_aware.measurement import AGE_BINS
 from estimator_node.estimators.edge_aware.states import JUNCTION
-from estimator_node.estimators.records import Record, Records, record_type
+from estimator_node.kernels import Record, Records, kernel, record_type
 
 GATE = 5.0
 """In standard deviations of the innovation. Beyond it, a sample is an outlier."""
@@ -57,7 +56,7 @@ VOLTAGE = record_type(
 """The first is the whole arm's. Any others are the groups', and serve only `is_live`."""
 
 
-@subkernel
+@kernel
 def notice_blocking(
     tuning: Record, voltage: Record, located: bool, idle: bool, v_arm: float
 ) -> None:
@@ -79,7 +78,7 @@ def notice_blocking(
         voltage.blocked = 1
 
 
-@subkernel
+@kernel
 def shows_modules(
     tuning: Record, voltage: Record, current: Record, x: Floats, v_arm: float
 ) -> bool:
@@ -96,7 +95,7 @@ def shows_modules(
     return bool(v_arm > GATE * math.sqrt(voltage.variance))
 
 
-@subkernel
+@kernel
 def is_live(tuning: Record, voltage: Record, inserted: float, reading_v: float) -> bool:
     """Not if it is impossible or clipped, or has stayed just the same while modules switched."""
     if reading_v != voltage.last_v:
@@ -108,7 +107,7 @@ def is_live(tuning: Record, voltage: Record, inserted: float, reading_v: float) 
     return not (voltage.frozen or clipped) and abs(reading_v) < tuning.most_v
 
 
-@subkernel
+@kernel
 def noise_variance(
     tuning: Record,
     voltage: Record,
@@ -140,7 +139,7 @@ def noise_variance(
     return float(voltage.variance * measurement.noise_share + edges + doubt)
 
 
-@subkernel
+@kernel
 def lasting_variance(voltage: Record, measurement: Record) -> float:
     """What the correction adds to R, since an edge's error comes back in every cycle.
 
@@ -150,7 +149,7 @@ def lasting_variance(voltage: Record, measurement: Record) -> float:
     return float(_LASTING_FACTOR * edges**2 / (edges + voltage.variance * measurement.noise_share))
 
 
-@subkernel
+@kernel
 def accept(
     tuning: Record, voltage: Record, innovation_v: float, variance: float, HPH: float
 ) -> bool:
@@ -175,7 +174,7 @@ def accept(
     return True
 
 
-@subkernel
+@kernel
 def is_whole_modules(innovation_v: float, variance: float, mean_v: float) -> bool:
     """Whether an outlier is just what a module in the other state would give."""
     modules = np.rint(innovation_v / mean_v)
@@ -183,7 +182,7 @@ def is_whole_modules(innovation_v: float, variance: float, mean_v: float) -> boo
     return bool(modules != 0 and left_v**2 < 9 * variance + (_MODULE_SPREAD * mean_v) ** 2)
 
 
-@subkernel
+@kernel
 def learn_edges(
     tuning: Record,
     voltage: Record,

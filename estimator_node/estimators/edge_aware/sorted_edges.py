@@ -7,7 +7,6 @@ when the count of inserted modules changed, and the gates must say which module 
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import subkernel
 from estimator_node.estimators.edge_aware.carrier import is_locked
 from estimator_node.estimators.edge_aware.edges import (
     find_crossings,
@@ -17,7 +16,7 @@ from estimator_node.estimators.edge_aware.edges import (
     place_midway,
 )
 from estimator_node.estimators.edge_aware.states import Gates
-from estimator_node.estimators.records import Record, Records
+from estimator_node.kernels import Record, Records, kernel
 
 _SORTING_SCATTER = 0.003
 """Of the rated voltage: how differently the controller and the filter may see two modules."""
@@ -28,7 +27,7 @@ _MISSED_PULSE_VARIANCE = 2e-4
 """Of a duty under level-shifted carriers: a pulse may go to the wrong module unnoticed."""
 
 
-@subkernel
+@kernel
 def find_sorted(
     tuning: Record,
     modulator: Record,
@@ -70,7 +69,7 @@ def find_sorted(
             place_midway(tuning, module, gates[j], edges[j])
 
 
-@subkernel
+@kernel
 def _count_steps(
     tuning: Record,
     modulator: Record,
@@ -96,7 +95,7 @@ def _count_steps(
     return total
 
 
-@subkernel
+@kernel
 def _share_out(
     tuning: Record,
     modulator: Record,
@@ -156,7 +155,7 @@ def _share_out(
             _add_edge(modules[j], edges[j], tuning.change_at)
 
 
-@subkernel
+@kernel
 def _sorting_is_due(modulator: Record, swapped: bool) -> bool:
     """A sorting may swap no gates that the samples show, so its rhythm is learnt where it does."""
     modulator.since_swap += 1
@@ -170,7 +169,7 @@ def _sorting_is_due(modulator: Record, swapped: bool) -> bool:
     return due
 
 
-@subkernel
+@kernel
 def _pick(modulator: Record, modules: Records, change: float, back: bool, resorted: bool) -> int:
     """The module that made this change, or −1 if the gates leave that open."""
     able_if, known, differing = 1.0 if (change > 0) == back else 0.0, -1, -1
@@ -188,7 +187,7 @@ def _pick(modulator: Record, modules: Records, change: float, back: bool, resort
     return differing if differing >= 0 else known
 
 
-@subkernel
+@kernel
 def _guess(
     tuning: Record,
     modulator: Record,
@@ -225,7 +224,7 @@ def _guess(
     return likeliest
 
 
-@subkernel
+@kernel
 def _settle_pulse(
     tuning: Record, modulator: Record, modules: Records, owner: int, arm_a: float
 ) -> None:
@@ -243,7 +242,7 @@ def _settle_pulse(
     modulator.pulse_coulomb = 0.0
 
 
-@subkernel
+@kernel
 def _add_edge(module: Record, edges: Floats, at: float) -> None:
     place = int(module.edges)
     if place == len(edges):  # a whole pulse gives way, so that the gate still ends rightly

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from estimator_node.estimators.records import record_type
+from estimator_node.kernels import record_type
 
 Gates = NDArray[np.int8]
 
@@ -83,6 +83,7 @@ MODULE = record_type(
     "weight",  # how much of its voltage the sensor shows
     "unseen",  # for how many samples it was inserted since the instant that the sensor shows
     "rejections",  # of the samples that held this module, how many in a row
+    pooled=6,  # what `pool_intervals` has summed
 )
 
 REACH = 2.5

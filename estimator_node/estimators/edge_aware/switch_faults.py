@@ -7,11 +7,10 @@ likelier it makes the samples than a healthy arm does, never below zero.
 """
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import subkernel
 from estimator_node.estimators.diagnosis import SwitchFault
 from estimator_node.estimators.edge_aware.current import reading_is_signed
 from estimator_node.estimators.edge_aware.switching import conducts
-from estimator_node.estimators.records import Record, Records, record_type
+from estimator_node.kernels import Record, Records, kernel, record_type
 
 KINDS = 3
 """Column k of the scores is for the `SwitchFault` k + 1."""
@@ -44,7 +43,7 @@ SWITCH_WATCH = record_type(
 )
 
 
-@subkernel
+@kernel
 def score_faults(
     tuning: Record,
     watch: Record,
@@ -62,7 +61,7 @@ def score_faults(
         return  # nothing is wrong, and no score has anything to lose
     if not watch.suspected:
         watch.too_high, watch.too_low = _KEPT * watch.too_high, _KEPT * watch.too_low
-    clear = tuning.block or not measurement.near_an_edge  # a long arm is always near some edge
+    clear = tuning.block > 0 or not measurement.near_an_edge  # a long arm is always near some edge
     if clear and not watch.module and abs(innovation_v) > tuning.rated_v / 2:
         watch.too_high += innovation_v > 0
         watch.too_low += innovation_v < 0
@@ -97,7 +96,7 @@ def score_faults(
         _decide(tuning, watch, modules, scores)
 
 
-@subkernel
+@kernel
 def _gain(
     innovation_v: float, variance: float, least_v: float, most_v: float, refuted: float
 ) -> float:
@@ -108,7 +107,7 @@ def _gain(
     return min((innovation_v**2 - left_v**2) / (2 * variance), 1.0)
 
 
-@subkernel
+@kernel
 def _decide(tuning: Record, watch: Record, modules: Records, scores: Floats) -> None:
     best, kind = 0, 0
     for j in range(len(modules)):
@@ -142,7 +141,7 @@ def _decide(tuning: Record, watch: Record, modules: Records, scores: Floats) -> 
             watch.named = kind + 1
 
 
-@subkernel
+@kernel
 def withdraw(watch: Record, modules: Records, scores: Floats) -> None:
     """For when the whole arm fits so badly that no one module can be blamed."""
     watch.suspected = watch.module = watch.named = 0
@@ -152,20 +151,20 @@ def withdraw(watch: Record, modules: Records, scores: Floats) -> None:
             scores[j, kind] = 0.0
 
 
-@subkernel
+@kernel
 def is_floating(watch: Record, modules: Records) -> bool:
     """Whether the clamp takes the failed module's whole current, so that no switch ties it."""
     failed = int(watch.module) - 1
     return bool(failed > 0 and modules[failed - 1].held and modules[failed - 1].clamp_a > 0)
 
 
-@subkernel
+@kernel
 def is_suspected(watch: Record) -> bool:
     """Whether a fault may be under way that the filter does not yet allow for."""
     return bool(watch.suspected >= _SUSPECTED and not watch.module)
 
 
-@subkernel
+@kernel
 def is_likely(watch: Record) -> bool:
     """Whether some switch has failed, though the samples may not yet tell whose."""
     # A fault errs to one side, and a sensor that is late to both.

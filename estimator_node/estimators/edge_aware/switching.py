@@ -3,11 +3,10 @@
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import subkernel
 from estimator_node.estimators.diagnosis import SwitchFault
 from estimator_node.estimators.edge_aware.current import sign_is_sure
 from estimator_node.estimators.edge_aware.states import REACH
-from estimator_node.estimators.records import Record, Records
+from estimator_node.kernels import Record, Records, kernel
 
 _FAULTY_DUTY_VARIANCE = 0.05
 """A failed module follows the current, whose sign is known only at the samples."""
@@ -15,7 +14,7 @@ _FLOWING_DEVIATIONS = 5.0
 """In a blocked arm, a smaller current is taken for noise."""
 
 
-@subkernel
+@kernel
 def conducts(fault: float, gate: float, charging: bool) -> float:
     """Whether a module with this fault is inserted, out of dead time."""
     if fault == SwitchFault.SHORTED.value:
@@ -27,14 +26,14 @@ def conducts(fault: float, gate: float, charging: bool) -> float:
     return gate
 
 
-@subkernel
+@kernel
 def _file(toggles: Records, count: int, j: int, at: float, sooner: float, later: float) -> int:
     toggle = toggles[count]
     toggle.at, toggle.module, toggle.sooner, toggle.later = at, j, sooner, later
     return count + 1
 
 
-@subkernel
+@kernel
 def sort_toggles(toggles: Records) -> None:
     """Put them in order of time. There are few, so each is moved back to its place."""
     for each in range(1, len(toggles)):
@@ -47,7 +46,7 @@ def sort_toggles(toggles: Records) -> None:
         _file(toggles, place, j, at, sooner, later)
 
 
-@subkernel
+@kernel
 def find_toggles(
     tuning: Record, current: Record, modules: Records, edges: Floats, toggles: Records
 ) -> int:
@@ -90,7 +89,7 @@ def find_toggles(
     return total
 
 
-@subkernel
+@kernel
 def _toggle_failed(
     current: Record, module: Record, j: int, edges: Floats, toggles: Records, total: int
 ) -> int:
@@ -106,7 +105,7 @@ def _toggle_failed(
     return total
 
 
-@subkernel
+@kernel
 def block_all(current: Record, modules: Records) -> None:
     """With every switch off, a positive current flows through each capacitor, and none leaves."""
     for j in range(len(modules)):

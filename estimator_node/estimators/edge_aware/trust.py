@@ -3,7 +3,6 @@
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.compiling import subkernel
 from estimator_node.estimators.diagnosis import Doubt
 from estimator_node.estimators.edge_aware.current import sign_is_sure
 from estimator_node.estimators.edge_aware.screening import GATE
@@ -15,7 +14,7 @@ from estimator_node.estimators.edge_aware.states import (
     LEAKAGE,
 )
 from estimator_node.estimators.edge_aware.switch_faults import is_likely, is_suspected
-from estimator_node.estimators.records import Record, Records, record_type
+from estimator_node.kernels import Record, Records, kernel, record_type
 
 _MEMORY_CYCLES = 2.0
 _CYCLES_TO_NAME = 5.0
@@ -73,7 +72,7 @@ TRUST = record_type(
 )
 
 
-@subkernel
+@kernel
 def note_sample(
     tuning: Record,
     trust: Record,
@@ -92,24 +91,24 @@ def note_sample(
     trust.innovation_squares += rate * (innovation_v**2 - trust.innovation_squares)
 
 
-@subkernel
+@kernel
 def note_edge_slope(tuning: Record, trust: Record, per_lag_v: float, worth: float) -> None:
     """How much an error in the edges' times moves the samples, each counted by its `worth`."""
     rate = tuning.cycles_per_sample / _MEMORY_CYCLES
     trust.edge_slope_squares += rate * worth * (per_lag_v**2 - trust.edge_slope_squares)
 
 
-@subkernel
+@kernel
 def rejects_many(trust: Record) -> bool:
     return bool(trust.rejected > _REJECTED_SHARE)
 
 
-@subkernel
+@kernel
 def note_restart(tuning: Record, trust: Record) -> None:
     trust.restarted_for = 2 * _CYCLES_TO_NAME / tuning.cycles_per_sample
 
 
-@subkernel
+@kernel
 def _likeliest_doubt(
     tuning: Record,
     trust: Record,
@@ -157,7 +156,7 @@ def _likeliest_doubt(
     return Doubt.NONE.value
 
 
-@subkernel
+@kernel
 def judge(
     tuning: Record,
     trust: Record,

@@ -1,6 +1,7 @@
 """The filter's constants, scaled from the nameplate so that one set serves all converters."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,10 +9,10 @@ from estimator_node.estimators.base import ArmSetup, Floats
 from estimator_node.estimators.edge_aware import states
 from estimator_node.estimators.edge_aware.carrier import JITTER
 from estimator_node.estimators.edge_aware.current import HARMONICS
-from estimator_node.estimators.edge_aware.dormant import ASLEEP_SHARE, CHECKS_PER_CYCLE
+from estimator_node.estimators.edge_aware.dormant import CHECKS_PER_CYCLE
 from estimator_node.estimators.edge_aware.measurement import AGE_BINS, BIN_RATIO, FIRST_BIN_S
-from estimator_node.estimators.records import Records, one_record
 from estimator_node.estimators.sensor_response import mean_delay_s, settling_s
+from estimator_node.kernels import Records, one_record
 from plant_models.modulation import LATCHES_PER_PERIOD
 from plant_models.parameters import Converter, Sensor, Sensors
 
@@ -44,10 +45,27 @@ _HELD_BLUR_S = 0.1e-6
 """The standard deviation of an edge that no carrier places."""
 
 
-def derive_tuning(setup: ArmSetup) -> Records:
+@dataclass(frozen=True)
+class Variant:
+    """How the filter is built: for a node, or for export to a user's processor."""
+
+    blocks: bool = True
+    """Whether a long arm may update its covariance a block at a time, through BLAS."""
+    every: int = 1
+    """The covariance is updated, and a reading used, once in this many samples."""
+    single: bool = False
+
+    @property
+    def asleep_share(self) -> float:
+        """A dormant state's σ over its σ when awake. Its square must not be lost in rounding."""
+        return 0.03 if self.single else 1e-3
+
+
+def derive_tuning(setup: ArmSetup, variant: Variant) -> Records:
     """The numbers that the kernels read. Durations are counted in samples."""
     values = _circuit(setup) | _modulator(setup) | _sensors(setup) | _timing(setup)
-    return one_record(**values, **_changes(setup), block=_block_samples(setup))
+    values |= {"every": variant.every, "asleep_share": variant.asleep_share}
+    return one_record(**values, **_changes(setup), block=_block_samples(setup) * variant.blocks)
 
 
 def _block_samples(setup: ArmSetup) -> int:
@@ -63,7 +81,7 @@ def voltage_groups(setup: ArmSetup) -> int:
     return setup.sensors.voltage_groups if setup.sensors else 1
 
 
-def prior(setup: ArmSetup) -> Floats:
+def prior(setup: ArmSetup, variant: Variant) -> Floats:
     """Three rows: each state's first value, its variance, and the variance gained in a sample."""
     converter = setup.converter
     count, rated_v, drain_a = converter.modules, converter.rated_module_v, _drain_a(converter)
@@ -87,10 +105,10 @@ def prior(setup: ArmSetup) -> Floats:
         states.CURRENT_OFFSET: (0, 0.1 * drain_a, 0.002 * drain_a),
         states.RIPPLE: (0.7, 0.4, 0.01),
         states.CLAMP_DROP: (converter.clamp_drop_v, clamp_v, 0.01 * clamp_v),
-        states.ESR_ERROR: (0, ASLEEP_SHARE * esr_ohm, 0),
+        states.ESR_ERROR: (0, variant.asleep_share * esr_ohm, 0),
         states.VOLTAGE_LAG: (0, voltage_lag, 0.1 * voltage_lag),
-        states.CURRENT_LAG: (0, ASLEEP_SHARE * 50e-6 * setup.sample_hz, 0),
-        states.STIFFENING: (0, ASLEEP_SHARE * 0.2, 0),
+        states.CURRENT_LAG: (0, variant.asleep_share * 50e-6 * setup.sample_hz, 0),
+        states.STIFFENING: (0, variant.asleep_share * 0.2, 0),
         states.INDEX_ERROR: (0, 0.005, 2e-4),
         states.ANGLE_ERROR: (0, 0.002, 1e-4),
         states.LEVEL_ERROR: (0, 0.002, 1e-4),

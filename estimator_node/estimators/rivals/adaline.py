@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, Floats
-from estimator_node.estimators.compiling import kernel
 from estimator_node.estimators.correction import ArmVoltageFilter, option, take_innovation
+from estimator_node.kernels import kernel
 
 _QUICK_RATE = 0.8
 
@@ -31,24 +31,27 @@ class Adaline(ArmVoltageFilter):
         self._rate = option("learning_rate", learning_rate, default_learning_rate(setup), below=2)
 
     def update(self, samples: ArmSamples) -> ArmEstimates:
-        return ArmEstimates(
-            voltage_v=_learn(
-                self._voltage_v, self._innovations, self._rate, samples.v_arm, samples.gates
-            )
-        )
+        return self._run(_learn, samples, self._rate)
 
 
 @kernel
 def _learn(
-    x: Floats, innovations: Floats, rate: float, v_arm: Floats, gates: NDArray[np.int8]
-) -> Floats:
-    estimates = np.empty(gates.shape)
+    rate: float,
+    x: Floats,
+    innovations: Floats,
+    v_arm: Floats,
+    i_arm: Floats,
+    gates: NDArray[np.int8],
+    estimates: Floats,
+) -> None:
     for k in range(len(v_arm)):
         error_v = take_innovation(innovations, x, gates[k], v_arm[k])
-        if np.isfinite(error_v):
-            step_v = rate * error_v / max(gates[k].sum(), 1)
+        if math.isfinite(error_v):
+            inserted = 0
+            for j in range(len(x)):
+                inserted += gates[k, j]
+            step_v = rate * error_v / max(inserted, 1)
             for j in range(len(x)):
                 x[j] += step_v * gates[k, j]
         for j in range(len(x)):
             estimates[k, j] = x[j]
-    return estimates

@@ -1,15 +1,16 @@
 """Two Kalman filters side by side: one for the module voltages, one for their resistances."""
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, Floats, Health
-from estimator_node.estimators.compiling import kernel
 from estimator_node.estimators.correction import correct, take_innovation
 from estimator_node.estimators.paper import KalmanFilter
 from estimator_node.estimators.paper_model import Model, predict, remember
+from estimator_node.kernels import kernel
 
 _DRIFT_SHARE_PER_ROOT_S = 0.1
 """The resistances' random walk, as a share of their first uncertainty."""
@@ -39,19 +40,21 @@ class DualKalman(KalmanFilter):
         self._resistance_ohm = np.full(converter.modules, nominal_ohm)
         self._resistance_covariance = np.eye(converter.modules) * spread_ohm**2
         self._resistance_q = (_DRIFT_SHARE_PER_ROOT_S * spread_ohm) ** 2 / setup.sample_hz
+        self._through_a = np.zeros(converter.modules)
 
     def update(self, samples: ArmSamples) -> ArmEstimates:
-        voltage_v = _filter(
+        voltages = self._covariance, self._q
+        resistances = self._resistance_ohm, self._resistance_covariance, self._resistance_q
+        return self._run(
+            _filter,
+            samples,
             self._model,
-            (self._voltage_v, self._covariance, self._q),
-            (self._resistance_ohm, self._resistance_covariance, self._resistance_q),
-            self._innovations,
+            *voltages,
+            *resistances,
             self._r,
-            samples.v_arm,
-            samples.i_arm,
-            samples.gates,
+            self._scratch,
+            self._through_a,
         )
-        return ArmEstimates(voltage_v=voltage_v)
 
     def health(self) -> Health:
         mean_ohm = float(self._resistance_ohm.mean())
@@ -67,16 +70,21 @@ class DualKalman(KalmanFilter):
 @kernel
 def _filter(
     model: Model,
-    voltages: tuple[Floats, Floats, float],
-    resistances: tuple[Floats, Floats, float],
-    innovations: Floats,
+    P: Floats,
+    q: float,
+    ohm: Floats,
+    P_ohm: Floats,
+    q_ohm: float,
     r: float,
+    scratch: Floats,
+    through_a: Floats,
+    x: Floats,
+    innovations: Floats,
     v_arm: Floats,
     i_arm: Floats,
     gates: NDArray[np.int8],
-) -> Floats:
-    (x, P, q), (ohm, P_ohm, q_ohm) = voltages, resistances
-    estimates, scratch, through_a = np.empty(gates.shape), np.empty(len(x)), np.empty(len(x))
+    estimates: Floats,
+) -> None:
     for k in range(len(v_arm)):
         predict(model, x)
         drop_v = 0.0
@@ -86,11 +94,10 @@ def _filter(
             through_a[j] = gates[k, j] * i_arm[k]
             drop_v += ohm[j] * through_a[j]
         error_v = take_innovation(innovations, x, gates[k], v_arm[k] - drop_v)
-        if np.isfinite(error_v):
+        if math.isfinite(error_v):
             variance = correct(x, P, gates[k], error_v, r, scratch)
             # To the resistances' filter, the voltages' uncertainty is measurement noise too.
             correct(ohm, P_ohm, through_a, error_v, variance, scratch)
         remember(model, gates[k], i_arm[k])
         for j in range(len(x)):
             estimates[k, j] = x[j]
-    return estimates

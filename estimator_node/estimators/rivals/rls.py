@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, Floats
-from estimator_node.estimators.compiling import kernel
 from estimator_node.estimators.correction import ArmVoltageFilter, correct, option, take_innovation
+from estimator_node.kernels import kernel
 
 _LARGEST_P = 10.0
 """P₀, and the bound on P: it would grow for ever in directions that the gates do not excite."""
@@ -26,15 +26,7 @@ class Rls(ArmVoltageFilter):
         self._covariance = np.eye(setup.converter.modules) * _LARGEST_P
 
     def update(self, samples: ArmSamples) -> ArmEstimates:
-        voltage_v = _regress(
-            self._voltage_v,
-            self._covariance,
-            self._innovations,
-            self._forgetting,
-            samples.v_arm,
-            samples.gates,
-        )
-        return ArmEstimates(voltage_v=voltage_v)
+        return self._run(_regress, samples, self._covariance, self._forgetting, self._scratch)
 
     def state(self) -> dict[str, NDArray[Any]]:
         return super().state() | {"covariance": self._covariance}
@@ -42,20 +34,27 @@ class Rls(ArmVoltageFilter):
 
 @kernel
 def _regress(
-    x: Floats,
     P: Floats,
-    innovations: Floats,
     forgetting: float,
+    scratch: Floats,
+    x: Floats,
+    innovations: Floats,
     v_arm: Floats,
+    i_arm: Floats,
     gates: NDArray[np.int8],
-) -> Floats:
-    estimates, scratch = np.empty(gates.shape), np.empty(len(x))
+    estimates: Floats,
+) -> None:
     for k in range(len(v_arm)):
         # P ← P/λ, and then a Kalman correction with R = 1, is the usual recursion rearranged.
-        P *= min(1 / forgetting, _LARGEST_P * len(x) / np.trace(P))
+        trace = 0.0
+        for j in range(len(x)):
+            trace += P[j, j]
+        growth = min(1 / forgetting, _LARGEST_P * len(x) / trace)
+        for j in range(len(x)):
+            for column in range(len(x)):
+                P[j, column] *= growth
         error_v = take_innovation(innovations, x, gates[k], v_arm[k])
-        if np.isfinite(error_v):
+        if math.isfinite(error_v):
             correct(x, P, gates[k], error_v, 1.0, scratch)
         for j in range(len(x)):
             estimates[k, j] = x[j]
-    return estimates

@@ -1,14 +1,15 @@
 """A discrete-time sliding-mode observer, with a boundary layer against chattering."""
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, Floats
-from estimator_node.estimators.compiling import kernel
 from estimator_node.estimators.correction import ArmVoltageFilter, option, take_innovation
 from estimator_node.estimators.paper_model import Model, make_model, predict, remember
+from estimator_node.kernels import kernel
 
 _SLEW_SHARE = 0.4
 """How far the switching term can move a module in one output cycle, as a share of its voltage."""
@@ -33,17 +34,7 @@ class SlidingMode(ArmVoltageFilter):
         self._boundary_v = option("boundary_v", boundary_v, setup.converter.modules * self._gain_v)
 
     def update(self, samples: ArmSamples) -> ArmEstimates:
-        voltage_v = _observe(
-            self._model,
-            self._voltage_v,
-            self._innovations,
-            self._gain_v,
-            self._boundary_v,
-            samples.v_arm,
-            samples.i_arm,
-            samples.gates,
-        )
-        return ArmEstimates(voltage_v=voltage_v)
+        return self._run(_observe, samples, self._model, self._gain_v, self._boundary_v)
 
     def state(self) -> dict[str, NDArray[Any]]:
         return super().state() | self._model.state()
@@ -52,23 +43,22 @@ class SlidingMode(ArmVoltageFilter):
 @kernel
 def _observe(
     model: Model,
-    x: Floats,
-    innovations: Floats,
     gain_v: float,
     boundary_v: float,
+    x: Floats,
+    innovations: Floats,
     v_arm: Floats,
     i_arm: Floats,
     gates: NDArray[np.int8],
-) -> Floats:
-    estimates = np.empty(gates.shape)
+    estimates: Floats,
+) -> None:
     for k in range(len(v_arm)):
         predict(model, x)
         error_v = take_innovation(innovations, x, gates[k], v_arm[k])
-        if np.isfinite(error_v):
+        if math.isfinite(error_v):
             step_v = gain_v * min(max(error_v / boundary_v, -1.0), 1.0)
             for j in range(len(x)):
                 x[j] += step_v * gates[k, j]
         remember(model, gates[k], i_arm[k])
         for j in range(len(x)):
             estimates[k, j] = x[j]
-    return estimates

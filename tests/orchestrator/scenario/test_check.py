@@ -123,7 +123,8 @@ def test_absurd_values_still_give_numbers(preset, changes):
 
 
 def test_the_warnings_load_no_compiler():
-    code = "import sys, orchestrator.scenario.design_check; sys.exit('numba' in sys.modules)"
+    code = "import sys, orchestrator.scenario.design_check; "
+    code += "sys.exit('estimator_node.kernels' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

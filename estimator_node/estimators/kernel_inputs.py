@@ -1,0 +1,25 @@
+"""Signals as kernels take them. They check no bounds, so the shapes are checked here."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimator_node.estimators.base import ArmSamples, ArmSetup
+from plant_models.signals import SIGNALS
+
+
+def kernel_input(setup: ArmSetup, samples: ArmSamples, name: str) -> NDArray[Any]:
+    """One signal, in one piece. An absent one is an empty array."""
+    groups = setup.voltage_groups
+    columns = {"module": (setup.converter.modules,), "group": (groups,)}
+    shape = (len(samples.v_arm), *columns.get(SIGNALS[name].per, ()))
+    values: NDArray[Any] | None = getattr(samples, name)
+    if values is None:
+        if name == "v_group" and groups > 1:
+            raise ValueError(f"sensors.voltage_groups is {groups}, but v_group is missing")
+        return np.empty((*shape[:-1], 0))
+    if values.shape != shape:
+        raise ValueError(f"{name} has shape {values.shape}, not {shape}")
+    values = np.ascontiguousarray(values, np.int8 if name == "gates" else np.float64)
+    return values if values.flags.aligned else values.copy()
