@@ -9,8 +9,11 @@ from numpy.typing import NDArray
 
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.diagnosis import CALIBRATE_ADVICE
-from estimator_node.estimators.edge_aware import carrier, dormant, reference, states, trust
+from estimator_node.estimators.edge_aware.adaptation import dormant
+from estimator_node.estimators.edge_aware.diagnosis import trust
 from estimator_node.estimators.edge_aware.estimator import EdgeAware
+from estimator_node.estimators.edge_aware.modulator import carrier, reference
+from estimator_node.estimators.edge_aware.setup import states
 from orchestrator.calibration.working_model import Guess
 from orchestrator.signals import Block
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator_node.estimators.base import ArmSamples, ArmSetup
-from estimator_node.estimators.edge_aware.reporting import new_results
+from estimator_node.estimators.edge_aware.output.reporting import new_results
 from plant_models.signals import REQUIRED_SIGNALS, SIGNALS
 
 _UNITS = {"v": "V", "a": "A", "f": "F"}

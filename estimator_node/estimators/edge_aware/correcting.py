@@ -7,18 +7,14 @@ it passes, each group's reading corrects the state.
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware import (
-    blocks,
-    changes,
-    covariance,
-    measurement,
-    screening,
-    switch_faults,
-    trust,
-)
-from estimator_node.estimators.edge_aware.blocks import Block
-from estimator_node.estimators.edge_aware.current import sign_is_sure
+from estimator_node.estimators.edge_aware.adaptation import changes
+from estimator_node.estimators.edge_aware.diagnosis import switch_faults, trust
+from estimator_node.estimators.edge_aware.inputs import screening
+from estimator_node.estimators.edge_aware.inputs.current import sign_is_sure
+from estimator_node.estimators.edge_aware.kalman import blocks, covariance
+from estimator_node.estimators.edge_aware.kalman.blocks import Block
 from estimator_node.estimators.edge_aware.memory import Constants, State
+from estimator_node.estimators.edge_aware.model import measurement
 from estimator_node.kernels import Record, kernel
 
 

@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 from estimator_node.estimators.base import ArmSamples, ArmSetup, Estimator, Health
 from estimator_node.estimators.blas import single_threaded_blas
 from estimator_node.estimators.diagnosis import DiagnosedEstimates
-from estimator_node.estimators.edge_aware.block_update import close_block, new_room
-from estimator_node.estimators.edge_aware.health import judge_health
-from estimator_node.estimators.edge_aware.loop import Signals, run_filter
+from estimator_node.estimators.edge_aware.kalman.block_update import close_block, new_room
 from estimator_node.estimators.edge_aware.memory import new_memory
-from estimator_node.estimators.edge_aware.reporting import new_results
-from estimator_node.estimators.edge_aware.states import WANDER
-from estimator_node.estimators.edge_aware.tuning import Variant
+from estimator_node.estimators.edge_aware.output.health import judge_health
+from estimator_node.estimators.edge_aware.output.reporting import new_results
+from estimator_node.estimators.edge_aware.setup.states import WANDER
+from estimator_node.estimators.edge_aware.setup.tuning import Variant
+from estimator_node.estimators.edge_aware.step import Signals, run_filter
 from estimator_node.estimators.kernel_inputs import kernel_input
 
 MOST_CARRIER_PERIODS_PER_SAMPLE = 100

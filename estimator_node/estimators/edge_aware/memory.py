@@ -6,21 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator_node.estimators.base import ArmSetup, Floats
-from estimator_node.estimators.edge_aware import (
-    changes,
-    covariance,
-    reference,
-    states,
-    switch_faults,
-)
-from estimator_node.estimators.edge_aware.blocks import Block, new_block
-from estimator_node.estimators.edge_aware.charging import CHARGING
-from estimator_node.estimators.edge_aware.current import CURRENT
-from estimator_node.estimators.edge_aware.dormant import DORMANT
-from estimator_node.estimators.edge_aware.measurement import RECENT, new_measurements
-from estimator_node.estimators.edge_aware.screening import VOLTAGE
-from estimator_node.estimators.edge_aware.trust import TRUST
-from estimator_node.estimators.edge_aware.tuning import (
+from estimator_node.estimators.edge_aware.adaptation import changes
+from estimator_node.estimators.edge_aware.adaptation.charging import CHARGING
+from estimator_node.estimators.edge_aware.adaptation.dormant import DORMANT
+from estimator_node.estimators.edge_aware.diagnosis import switch_faults
+from estimator_node.estimators.edge_aware.diagnosis.trust import TRUST
+from estimator_node.estimators.edge_aware.inputs.current import CURRENT
+from estimator_node.estimators.edge_aware.inputs.screening import VOLTAGE
+from estimator_node.estimators.edge_aware.kalman import covariance
+from estimator_node.estimators.edge_aware.kalman.blocks import Block, new_block
+from estimator_node.estimators.edge_aware.model.measurement import RECENT, new_measurements
+from estimator_node.estimators.edge_aware.modulator import reference
+from estimator_node.estimators.edge_aware.setup import states
+from estimator_node.estimators.edge_aware.setup.tuning import (
     Variant,
     derive_tuning,
     first_edge_variances,

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware import blocks
-from estimator_node.estimators.edge_aware.blocks import DIAGONALS, SPREAD, Block
-from estimator_node.estimators.edge_aware.covariance import add_exchange
-from estimator_node.estimators.edge_aware.screening import GATE
+from estimator_node.estimators.edge_aware.inputs.screening import GATE
+from estimator_node.estimators.edge_aware.kalman import blocks
+from estimator_node.estimators.edge_aware.kalman.blocks import DIAGONALS, SPREAD, Block
+from estimator_node.estimators.edge_aware.kalman.covariance import add_exchange
 from estimator_node.kernels import Records, kernel
 
 Room = NDArray[np.floating[Any]]

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator_node.estimators.base import ArmSetup, Floats
-from estimator_node.estimators.edge_aware import states
-from estimator_node.estimators.edge_aware.carrier import JITTER
-from estimator_node.estimators.edge_aware.current import HARMONICS
-from estimator_node.estimators.edge_aware.dormant import CHECKS_PER_CYCLE
-from estimator_node.estimators.edge_aware.measurement import AGE_BINS, BIN_RATIO, FIRST_BIN_S
+from estimator_node.estimators.edge_aware.adaptation.dormant import CHECKS_PER_CYCLE
+from estimator_node.estimators.edge_aware.inputs.current import HARMONICS
+from estimator_node.estimators.edge_aware.model.measurement import AGE_BINS, BIN_RATIO, FIRST_BIN_S
+from estimator_node.estimators.edge_aware.modulator.carrier import JITTER
+from estimator_node.estimators.edge_aware.setup import states
 from estimator_node.estimators.sensor_response import mean_delay_s, settling_s
 from estimator_node.kernels import Records, one_record
 from plant_models.modulation import LATCHES_PER_PERIOD

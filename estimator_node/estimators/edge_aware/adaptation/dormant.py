@@ -10,8 +10,8 @@ the priors, just as if the state had been awake from the start.
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.covariance import measure_state
-from estimator_node.estimators.edge_aware.states import CURRENT_LAG, ESR_ERROR, STIFFENING
+from estimator_node.estimators.edge_aware.kalman.covariance import measure_state
+from estimator_node.estimators.edge_aware.setup.states import CURRENT_LAG, ESR_ERROR, STIFFENING
 from estimator_node.kernels import Count, Record, kernel, record_type
 
 PLACES = (ESR_ERROR, CURRENT_LAG, STIFFENING)

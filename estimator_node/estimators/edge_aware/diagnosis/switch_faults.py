@@ -8,8 +8,8 @@ likelier it makes the samples than a healthy arm does, never below zero.
 
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.diagnosis import SwitchFault
-from estimator_node.estimators.edge_aware.current import reading_is_signed
-from estimator_node.estimators.edge_aware.switching import conducts
+from estimator_node.estimators.edge_aware.inputs.current import reading_is_signed
+from estimator_node.estimators.edge_aware.modulator.switching import conducts
 from estimator_node.kernels import Record, Records, kernel, record_type
 
 KINDS = 3

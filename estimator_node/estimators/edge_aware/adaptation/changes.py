@@ -8,8 +8,8 @@ one by one, least suspect first, and the evidence gathers on what remains.
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.covariance import doubt_together, measure_state
-from estimator_node.estimators.edge_aware.states import ELASTANCE, LEAKAGE
+from estimator_node.estimators.edge_aware.kalman.covariance import doubt_together, measure_state
+from estimator_node.estimators.edge_aware.setup.states import ELASTANCE, LEAKAGE
 from estimator_node.kernels import Count, Record, Records, kernel, record_type
 
 SHAPES = 3

@@ -2,7 +2,7 @@
 
 import math
 
-from estimator_node.estimators.edge_aware.clipping import CLIP_FIELDS, is_clipped
+from estimator_node.estimators.edge_aware.inputs.clipping import CLIP_FIELDS, is_clipped
 from estimator_node.kernels import Record, kernel, record_type
 
 HARMONICS = 5

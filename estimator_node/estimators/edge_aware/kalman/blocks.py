@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware import covariance
-from estimator_node.estimators.edge_aware.states import (
+from estimator_node.estimators.edge_aware.kalman import covariance
+from estimator_node.estimators.edge_aware.setup.states import (
     ANGLE_ERROR,
     CLAMP_DROP,
     CURRENT_LAG,

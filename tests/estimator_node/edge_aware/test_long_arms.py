@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import threadpoolctl
 
-from estimator_node.estimators.edge_aware import tuning
 from estimator_node.estimators.edge_aware.estimator import EdgeAware
+from estimator_node.estimators.edge_aware.setup import tuning
 from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.signals import blanked, measured_arrays
 from tests.estimator_node.converters import resized

@@ -9,7 +9,7 @@ W is a capacitor's terminal voltage, and d the drop across a module's conducting
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.states import (
+from estimator_node.estimators.edge_aware.setup.states import (
     ANGLE_ERROR,
     CLAMP_DROP,
     ELASTANCE,

@@ -4,8 +4,8 @@ import math
 
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.diagnosis import SwitchFault
-from estimator_node.estimators.edge_aware.current import sign_is_sure
-from estimator_node.estimators.edge_aware.states import REACH
+from estimator_node.estimators.edge_aware.inputs.current import sign_is_sure
+from estimator_node.estimators.edge_aware.setup.states import REACH
 from estimator_node.kernels import Record, Records, kernel
 
 _FAULTY_DUTY_VARIANCE = 0.05

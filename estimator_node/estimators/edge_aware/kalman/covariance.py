@@ -3,7 +3,7 @@
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.states import (
+from estimator_node.estimators.edge_aware.setup.states import (
     ANGLE_ERROR,
     CLAMP_DROP,
     CURRENT_LAG,

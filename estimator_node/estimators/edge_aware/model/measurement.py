@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.states import (
+from estimator_node.estimators.edge_aware.setup.states import (
     ESR_ERROR,
     JUNCTION,
     REACH,

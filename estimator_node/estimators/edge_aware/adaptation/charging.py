@@ -5,8 +5,8 @@ the way would be wrong by many of its σ, so it begins again once a cycle until 
 """
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware import covariance
-from estimator_node.estimators.edge_aware.states import FIRST, VARIANCE
+from estimator_node.estimators.edge_aware.kalman import covariance
+from estimator_node.estimators.edge_aware.setup.states import FIRST, VARIANCE
 from estimator_node.kernels import Count, Record, kernel, record_type
 
 _FAR, _STEADY = 0.25, 0.01

@@ -4,16 +4,16 @@ import math
 
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.diagnosis import Doubt
-from estimator_node.estimators.edge_aware.current import sign_is_sure
-from estimator_node.estimators.edge_aware.screening import GATE
-from estimator_node.estimators.edge_aware.states import (
+from estimator_node.estimators.edge_aware.diagnosis.switch_faults import is_likely, is_suspected
+from estimator_node.estimators.edge_aware.inputs.current import sign_is_sure
+from estimator_node.estimators.edge_aware.inputs.screening import GATE
+from estimator_node.estimators.edge_aware.setup.states import (
     CLAMP_DROP,
     CURRENT_LAG,
     ELASTANCE,
     JUNCTION,
     LEAKAGE,
 )
-from estimator_node.estimators.edge_aware.switch_faults import is_likely, is_suspected
 from estimator_node.kernels import Record, Records, kernel, record_type
 
 _MEMORY_CYCLES = 2.0

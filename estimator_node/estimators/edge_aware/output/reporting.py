@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.carrier import is_locked
-from estimator_node.estimators.edge_aware.changes import FORMER_VARIANCE
-from estimator_node.estimators.edge_aware.dormant import hidden_variance
+from estimator_node.estimators.edge_aware.adaptation.changes import FORMER_VARIANCE
+from estimator_node.estimators.edge_aware.adaptation.dormant import hidden_variance
 from estimator_node.estimators.edge_aware.memory import State
-from estimator_node.estimators.edge_aware.reference import margin_after
-from estimator_node.estimators.edge_aware.states import ELASTANCE, ELASTANCE_SPREAD, LEAKAGE
+from estimator_node.estimators.edge_aware.modulator.carrier import is_locked
+from estimator_node.estimators.edge_aware.modulator.reference import margin_after
+from estimator_node.estimators.edge_aware.setup.states import ELASTANCE, ELASTANCE_SPREAD, LEAKAGE
 from estimator_node.kernels import Record, kernel
 
 _FORESEEN_VARIANCE, _UNFORESEEN_VARIANCE = 0.01, 0.25

@@ -8,13 +8,13 @@ import math
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.carrier import (
+from estimator_node.estimators.edge_aware.modulator.carrier import (
     JITTER,
     UNLOCKED_MISFIT,
     is_bypassed,
     is_locked,
 )
-from estimator_node.estimators.edge_aware.reference import (
+from estimator_node.estimators.edge_aware.modulator.reference import (
     PHASE,
     QUADRATURE,
     RATE,
@@ -24,7 +24,7 @@ from estimator_node.estimators.edge_aware.reference import (
     offset_of,
     reference_at,
 )
-from estimator_node.estimators.edge_aware.states import Gates
+from estimator_node.estimators.edge_aware.setup.states import Gates
 from estimator_node.kernels import Record, Records, kernel
 
 ANYWHERE = 0.3

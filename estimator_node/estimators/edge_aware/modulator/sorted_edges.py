@@ -7,15 +7,15 @@ when the count of inserted modules changed, and the gates must say which module 
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.carrier import is_locked
-from estimator_node.estimators.edge_aware.edges import (
+from estimator_node.estimators.edge_aware.modulator.carrier import is_locked
+from estimator_node.estimators.edge_aware.modulator.edges import (
     find_crossings,
     fit_duty,
     has_duty,
     modulated_blur,
     place_midway,
 )
-from estimator_node.estimators.edge_aware.states import Gates
+from estimator_node.estimators.edge_aware.setup.states import Gates
 from estimator_node.kernels import Record, Records, kernel
 
 _SORTING_SCATTER = 0.003

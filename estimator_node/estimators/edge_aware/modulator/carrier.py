@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from estimator_node.estimators.edge_aware.reference import (
+from estimator_node.estimators.edge_aware.modulator.reference import (
     BALANCE,
     LAG,
     LEVEL,

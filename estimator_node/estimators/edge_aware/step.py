@@ -7,26 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware import (
-    blocks,
-    carrier,
-    changes,
-    charging,
-    covariance,
-    dormant,
-    measurement,
-    reference,
-    screening,
-    switching,
-    trust,
-)
-from estimator_node.estimators.edge_aware.blocks import Block
-from estimator_node.estimators.edge_aware.circuit import integrate
-from estimator_node.estimators.edge_aware.clamps import soften_clamps
+from estimator_node.estimators.edge_aware.adaptation import changes, charging, dormant
 from estimator_node.estimators.edge_aware.correcting import correct
-from estimator_node.estimators.edge_aware.current import take_current
-from estimator_node.estimators.edge_aware.edges import find_phase_shifted
-from estimator_node.estimators.edge_aware.long_circuit import integrate_by_clamp
+from estimator_node.estimators.edge_aware.diagnosis import trust
+from estimator_node.estimators.edge_aware.inputs import screening
+from estimator_node.estimators.edge_aware.inputs.current import take_current
+from estimator_node.estimators.edge_aware.kalman import blocks, covariance
+from estimator_node.estimators.edge_aware.kalman.blocks import Block
 from estimator_node.estimators.edge_aware.memory import (
     WAITING_CURRENT,
     WAITING_REFERENCE,
@@ -35,9 +22,15 @@ from estimator_node.estimators.edge_aware.memory import (
     Scratch,
     State,
 )
-from estimator_node.estimators.edge_aware.reporting import Results, read_covariance, report
-from estimator_node.estimators.edge_aware.sorted_edges import find_sorted
-from estimator_node.estimators.edge_aware.states import (
+from estimator_node.estimators.edge_aware.model import measurement
+from estimator_node.estimators.edge_aware.model.circuit import integrate
+from estimator_node.estimators.edge_aware.model.clamps import soften_clamps
+from estimator_node.estimators.edge_aware.model.long_circuit import integrate_by_clamp
+from estimator_node.estimators.edge_aware.modulator import carrier, reference, switching
+from estimator_node.estimators.edge_aware.modulator.edges import find_phase_shifted
+from estimator_node.estimators.edge_aware.modulator.sorted_edges import find_sorted
+from estimator_node.estimators.edge_aware.output.reporting import Results, read_covariance, report
+from estimator_node.estimators.edge_aware.setup.states import (
     CURRENT_LAG,
     CURRENT_OFFSET,
     ELASTANCE,

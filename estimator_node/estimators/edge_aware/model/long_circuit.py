@@ -8,7 +8,11 @@ between samples is left out, since one module is a small part of a long arm's vo
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.circuit import begin_interval, clamp_rates, step_clamp
+from estimator_node.estimators.edge_aware.model.circuit import (
+    begin_interval,
+    clamp_rates,
+    step_clamp,
+)
 from estimator_node.kernels import Record, Records, kernel
 
 

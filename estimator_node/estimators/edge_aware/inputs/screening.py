@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.clipping import CLIP_FIELDS, is_clipped
-from estimator_node.estimators.edge_aware.measurement import AGE_BINS
-from estimator_node.estimators.edge_aware.states import JUNCTION
+from estimator_node.estimators.edge_aware.inputs.clipping import CLIP_FIELDS, is_clipped
+from estimator_node.estimators.edge_aware.model.measurement import AGE_BINS
+from estimator_node.estimators.edge_aware.setup.states import JUNCTION
 from estimator_node.kernels import Record, Records, kernel, record_type
 
 GATE = 5.0

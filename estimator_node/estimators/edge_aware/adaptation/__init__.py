@@ -1,0 +1,1 @@
+"""When parameters must be learnt again."""

@@ -1,0 +1,1 @@
+"""Failed switches, and whether the estimates can be trusted."""

@@ -1,0 +1,1 @@
+"""The Kalman filter's algebra, which knows no converter."""

@@ -1,0 +1,1 @@
+"""The circuit and the voltage sensor, with their Jacobians F and H."""

@@ -1,0 +1,1 @@
+"""When modules switched."""

@@ -1,0 +1,1 @@
+"""A row of estimates for each sample, and a run's health."""

@@ -1,0 +1,1 @@
+"""The filter's constants, and where each state lies."""
