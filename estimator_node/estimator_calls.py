@@ -14,6 +14,7 @@ from estimator_node.cores import for_each_arm
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, Estimator, Health
 from estimator_node.estimators.outside import OutsideEstimator
 from plant_models.errors import USERS_FAILURES, InputError, RunError
+from plant_models.parameters import Bridge
 
 _Result = TypeVar("_Result")
 
@@ -37,6 +38,15 @@ class ComputeTime:
     def per_sample_us(self) -> float | None:
         """For one sample of one arm."""
         return 1e6 * self.seconds / self.arm_samples if self.arm_samples else None
+
+
+def check_bridge(name: str, estimator: Estimator, bridge: Bridge) -> None:
+    """One that knows only half bridges would take a reversed module for an inserted one."""
+    if bridge not in estimator.bridges:
+        raise InputError(
+            f"estimator {name!r} knows only {' and '.join(estimator.bridges)} bridges, "
+            f"but converter.bridge is {bridge!r}"
+        )
 
 
 def update_arms(

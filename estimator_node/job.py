@@ -16,6 +16,7 @@ from estimator_node.balancer.controllers import Controllers
 from estimator_node.cores import for_each_arm
 from estimator_node.estimator_calls import (
     ComputeTime,
+    check_bridge,
     health_of,
     is_built_in,
     state_of,
@@ -74,6 +75,7 @@ class Job:
         with self._closed_on_failure():
             for (name, options), setup in itertools.product(settings.estimators.items(), setups):
                 self._estimators[name].append(catalogue.estimators.create(name, setup, options))
+                check_bridge(name, self._estimators[name][-1], setup.converter.bridge)
         self._spent = {name: ComputeTime() for name in self._estimators}
         self._protections = [ArmProtection(setup, settings.protection) for setup in setups]
         self._balancer = Balancer(settings, catalogue.controllers) if settings.balancer else None
@@ -212,6 +214,8 @@ def warmed_job(settings: JobSettings, catalogue: Catalogue) -> Job:
         shape = (2, len(settings.arms), settings.converter.modules)
         signals = {"v_arm": np.zeros(shape[:2]), "i_arm": np.zeros(shape[:2])}
         signals["gates"] = np.zeros(shape, np.int8)
+        if settings.converter.has_full_bridges:
+            signals["levels"] = np.zeros(shape)
         if settings.voltage_groups > 1:
             signals["v_group"] = np.zeros((*shape[:2], settings.voltage_groups))
         Job(settings, catalogue).answer(Message(Kind.SAMPLES, "", arrays=signals))

@@ -12,7 +12,7 @@ from fmus.description import MODEL_IDENTIFIER, build_description, model_descript
 from fmus.platforms import PLATFORMS, Platform, binary_members, find_platform, host_platform
 from fmus.variables import variables
 from plant_models.errors import InputError
-from plant_models.parameters import Converter, Modulation, Sensors
+from plant_models.parameters import Bridge, Converter, Modulation, Sensors
 from plant_models.truth import Circuit, Load, Truth
 
 
@@ -62,13 +62,13 @@ def zipped(members: Mapping[str, bytes]) -> bytes:
     return archive.getvalue()
 
 
-def blank_circuit(modules: int, phases: int, groups: int = 1) -> Circuit:
+def blank_circuit(modules: int, phases: int, groups: int = 1, bridge: Bridge = "half") -> Circuit:
     """Placeholder start values, so that all converters of one size can share one cached build."""
     values = dict.fromkeys(("dc_link_v", "capacitance_f", "arm_inductance_h"), 1.0)
     return Circuit(
         sample_hz=1000.0,
         converter=Converter.model_validate(
-            {"modules": modules, "phases": phases, "clamp_inductance_h": 1.0} | values
+            {"modules": modules, "phases": phases, "bridge": bridge, "clamps": False} | values
         ),
         modulation=Modulation(carrier_hz=1.0, output_hz=1.0, index=0.0),
         load=Load(resistance_ohm=0.0),
@@ -96,6 +96,7 @@ def c_sources(circuit: Circuit, fmi: int) -> tuple[dict[str, bytes], str]:
         f"#define MODULES {circuit.converter.modules}\n"
         f"#define GROUPS {circuit.sensors.voltage_groups}\n"
         f"#define PHASES {circuit.converter.phases}\n"
+        f"#define FULL_BRIDGE {circuit.converter.has_full_bridges:d}\n"
         f'#define MODEL_GUID "{guid}"\n'
     ).encode()
     return sources, guid

@@ -10,6 +10,7 @@ from typing import Any, get_args
 from plant_models.control import MAX_SCHEDULE_POINTS
 from plant_models.parameters import (
     MAX_LAG_S,
+    Bridge,
     CarrierOrder,
     Latch,
     ModulationKind,
@@ -58,10 +59,12 @@ class Variable:
     The indices go at its end, or in place of `[]`."""
     start: float = 0.0
     """Also where the source is absent from the circuit."""
+    bridge: Bridge | None = None
+    """The only kind of module that has it."""
 
 
 _V, _R = Variable, Role
-_CHANGE_ONLY_AT_INSTANTS = ("gates", "duty", "i_clamp")
+_CHANGE_ONLY_AT_INSTANTS = ("gates", "levels", "duty", "i_clamp", "is_blocked")
 
 
 def _choice(name: str, what: str, path: str, options: object) -> Variable:
@@ -166,11 +169,21 @@ _SETTINGS = (
     _V("use_external_references", _R.INPUT, "1", "1: the arms follow external_reference", most=1),
     _V("external_reference", _R.INPUT, "1", "Share of the arm to insert", None, -1, 2, "arm"),
     _V("use_external_gates", _R.INPUT, "1", "1: the modules follow external_gate", most=1),
-    _V("external_gate", _R.INPUT, "1", "Above 0.5 inserts the module", most=1, per="module"),
+    _V("external_gate", _R.INPUT, "1", "Above 0.5 inserts the module", most=1, per="module",
+       member="external_level", bridge="half"),
+    _V("external_level", _R.INPUT, "1", "Above 0.5 inserts the module, below -0.5 in reverse",
+       None, -1, 1, "module", bridge="full"),
     _V("use_external_order", _R.INPUT, "1", "1: modules are sorted by signed_offset, and take "
        "turns while all of an arm's are 0", "external_order", most=1),
     *_grid_current("active", "in phase with the grid's voltage"),
     *_grid_current("reactive", "that leads the grid's voltage by 90 degrees"),
+    _V("dc_fault_ohm", _R.INPUT, "Ohm", "Fault across the DC terminals; 0 for none"),
+    _V("grid_share", _R.INPUT, "1", "The grid's voltage as a share of grid_peak_v", most=10,
+       per="phase", start=1.0),
+    _V("grid_hz", _R.INPUT, "Hz", "The grid's frequency; 0 for output_hz", most=1e4),
+    _V("grid_phase_deg", _R.INPUT, "deg", "Added to the grid's angle", None, -_HUGE),
+    _V("use_external_grid", _R.INPUT, "1", "1: the grid's source is external_v_grid", most=1),
+    _V("external_v_grid", _R.INPUT, "V", "Voltage behind the load", None, -_HUGE, per="phase"),
 
     _V("capacitance_f", _R.TUNABLE, "F", "True capacitance", "capacitance_f", _TINY,
        per="module"),
@@ -178,7 +191,10 @@ _SETTINGS = (
     _V("leakage_ohm", _R.TUNABLE, "Ohm", "True parallel resistance", "leakage_ohm", _TINY,
        per="module"),
     _V("switch", _R.TUNABLE, "1", "0 healthy, 1 upper switch open, 2 lower switch open, 3 shorted, "
-       "4 bypassed", most=4, per="module", member="switch_state"),
+       "4 bypassed", most=4, per="module", member="switch_state", bridge="half"),
+    _V("switch", _R.TUNABLE, "1", "0 healthy, 1 and 2 left upper and lower switch open, 3 shorted, "
+       "4 bypassed, 5 and 6 right upper and lower switch open", most=6, per="module",
+       member="switch_state", bridge="full"),
     _V("voltage_offset_v", _R.TUNABLE, "V", "Offset of the arm voltage sensors",
        "truth.voltage_offset_v", -_HUGE),
     _V("current_offset_a", _R.TUNABLE, "A", "Offset of the arm current sensors",
@@ -188,6 +204,11 @@ _SETTINGS = (
        per="module"),
     _V("sample_hz", _R.FIXED, "Hz", "Rate at which inputs are taken and noise is drawn",
        "sample_hz", 10, 1e7),
+    _V("module_v", _R.FIXED, "V", "Rated module voltage", "converter.rated_module_v", _TINY),
+    _V("link_ratio", _R.FIXED, "1", "Rated link voltage over that of an arm's modules",
+       "converter.link_ratio", _TINY),
+    _V("rated_capacitance_f", _R.FIXED, "F", "The capacitance that the controller expects",
+       "converter.capacitance_f", _TINY),
     _V("switch_resistance_ohm", _R.FIXED, "Ohm", "Resistance of a conducting switch",
        "converter.switch_resistance_ohm"),
     _V("junction_drop_v", _R.FIXED, "V", "Constant drop of a conducting switch",
@@ -223,7 +244,7 @@ _SETTINGS = (
     *_sensor("current"),
     _choice("voltage_across", "What the voltage sensor spans", "sensors.voltage_across",
             VoltageAcross),
-    _V("clamps", _R.FIXED, "1", "0: an ordinary half-bridge MMC", "converter.clamps", most=1),
+    _V("clamps", _R.FIXED, "1", "0: an ordinary MMC", "converter.clamps", most=1),
     _V("driver_delay_s", _R.FIXED, "s", "From a gate to its switches", "converter.driver_delay_s",
        most=MAX_LAG_S),
     _choice("kind", "Modulation", "modulation.kind", ModulationKind),
@@ -237,11 +258,28 @@ _SETTINGS = (
        "insertion apply", "modulation.latency_samples", most=1),
     _V("ripple_share", _R.FIXED, "1", "Peak of the link's ripple", "dc_link.ripple_share", most=1),
     _V("ripple_hz", _R.FIXED, "Hz", "Frequency of the link's ripple", "dc_link.ripple_hz"),
+    _V("link_resistance_ohm", _R.FIXED, "Ohm", "In series with the link's source",
+       "dc_link.resistance_ohm"),
+    _V("link_inductance_h", _R.FIXED, "H", "In series with the link's source",
+       "dc_link.inductance_h"),
     _V("grid_peak_v", _R.FIXED, "V", "Peak voltage of the grid; 0 for none", "grid.peak_v"),
     _V("grid_fifth_harmonic", _R.FIXED, "1", "As a share of the fundamental",
        "grid.fifth_harmonic", -1, 1),
     _V("grid_bandwidth_hz", _R.FIXED, "Hz", "Bandwidth of the grid current's control",
        "grid.bandwidth_hz", start=300.0),
+    _V("current_control", _R.FIXED, "1", "0: the converter runs in open loop on the grid",
+       "grid.current_control", most=1, start=1.0),
+    _V("pll_hz", _R.FIXED, "Hz", "Bandwidth of the phase-locked loop", "grid.pll_hz", start=10.0),
+    _V("current_limit_a", _R.FIXED, "A", "Limit of the grid current's peak; 0 for none",
+       "grid.current_limit_a"),
+    _V("support_gain", _R.FIXED, "1", "Lagging current, as a share of that limit, for each share "
+       "that the grid's voltage is low", "grid.support_gain"),
+    _V("energy_hz", _R.FIXED, "Hz", "Bandwidth of the control of the arms' energies; 0 for none",
+       "control.energy_hz"),
+    _V("trip_a", _R.FIXED, "A", "Arm current that blocks the converter; 0 for none",
+       "control.trip_a"),
+    _V("restart_s", _R.FIXED, "s", "Time for which all must be well before it then restarts",
+       "control.restart_s"),
     _V("circulating_hz", _R.FIXED, "Hz", "Bandwidth of the circulating current's suppression",
        "control.circulating_hz"),
     _V("balancing_gain", _R.FIXED, "1", "Offset for each share of rated voltage that a module is "
@@ -263,20 +301,19 @@ _SETTINGS = (
 )
 # fmt: on
 
-_OUTPUTS = (
-    *(
-        _V(
-            signal.prefix,
-            _R.HELD if name in _CHANGE_ONLY_AT_INSTANTS else _R.OUTPUT,
-            signal.unit or "1",
-            signal.description,
-            per=signal.per,
-        )
-        for name, signal in SIGNALS.items()
-        if signal.simulated
-        and signal.prefix not in {row.name for row in _SETTINGS}  # those signals are commands
-    ),
-    _V("v_grid", _R.OUTPUT, "V", "True voltage of the grid behind the load", per="phase"),
+_OUTPUTS = tuple(
+    _V(
+        signal.prefix,
+        _R.HELD if name in _CHANGE_ONLY_AT_INSTANTS else _R.OUTPUT,
+        signal.unit or "1",
+        signal.description,
+        per=signal.per,
+        member="level" if name == "gates" else "",
+        bridge=signal.bridge,
+    )
+    for name, signal in SIGNALS.items()
+    if signal.simulated
+    and signal.prefix not in {row.name for row in _SETTINGS}  # those signals are commands
 )
 
 
@@ -292,7 +329,10 @@ def start_values(circuit: Circuit) -> dict[str, float]:
 
 def _expand(row: Variable, circuit: Circuit) -> Iterator[Variable]:
     member = f"{'outputs' if row.role.is_output else 'settings'}.{row.member or row.name}"
-    signal, converter = Signal(row.name, row.per, "<f8", row.unit), circuit.converter
+    signal, converter = (
+        Signal(row.name, row.per, "<f8", row.unit, bridge=row.bridge),
+        circuit.converter,
+    )
     size = converter, converter.arms, circuit.sensors.voltage_groups
     names, places = signal.columns(*size), product(*map(range, signal.shape(*size)))
     for name, place, start in zip(names, places, _starts(row, circuit), strict=False):

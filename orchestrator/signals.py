@@ -47,6 +47,8 @@ class Block:
     v_arm: Array
     i_arm: Array
     gates: Array
+    levels: Array | None = None
+    """Of full bridges: −1, 0 or 1, and NaN if lost. `gates` then holds their magnitudes."""
     v_group: Array | None = None
     """[sample, arm, group], if an arm has several voltage sensors."""
     duty: Array | None = None
@@ -58,6 +60,9 @@ class Block:
     v_out: Array | None = None
     i_out: Array | None = None
     v_dc: Array | None = None
+    i_dc: Array | None = None
+    v_grid: Array | None = None
+    is_blocked: Array | None = None
     estimates: Mapping[str, Estimates] = field(default_factory=dict)
     """By estimator, once the node has answered."""
 
@@ -91,6 +96,16 @@ def as_floats(values: Array) -> NDArray[np.float64]:
     return values.astype(np.float64)
 
 
+def gates_of(levels: Array) -> Array:
+    """Whether each full bridge is inserted, in either direction."""
+    return np.where(np.isnan(levels), UNKNOWN_GATE, levels != 0).astype(SIGNALS["gates"].dtype)
+
+
+def switching_states(block: Block) -> NDArray[np.float64]:
+    """What each module's voltage counts in its arm's: its level, or else its gate. Lost is NaN."""
+    return as_floats(block.gates if block.levels is None else block.levels)
+
+
 def whole_legs(arms: Sequence[str]) -> dict[str, tuple[int, int]]:
     """By phase, the places of its upper and lower arm if both are there. One leg's phase is ""."""
     places = {arm: place for place, arm in enumerate(arms)}
@@ -105,7 +120,7 @@ def default_frame(converter: Converter, groups: int = 1) -> list[str]:
     """The columns of a rig's sample, and of a file that names none."""
     names = ["time"]
     for arm in converter.arms:
-        for family in ("v_group" if groups > 1 else "v_arm", "i_arm", "gates"):
+        for family in ("v_group" if groups > 1 else "v_arm", "i_arm", "gates", "levels"):
             names += SIGNALS[family].columns(converter, [arm], groups)
     return names
 
@@ -155,5 +170,7 @@ def named_columns(
         families += [(ESTIMATES[key], suffix, each) for key, each in estimates.arrays().items()]
     for signal, suffix, values in families:
         names = signal.columns(converter, arms, groups)
+        if not names:  # the gates of full bridges, which their levels stand for
+            continue
         for name, column in zip(names, values.reshape(len(block), len(names)).T, strict=True):
             yield name + suffix, signal.unit, column

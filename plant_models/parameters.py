@@ -21,6 +21,7 @@ Lag = Annotated[float, Field(ge=0, le=MAX_LAG_S)]
 ModulationKind = Literal["phase-shifted", "level-shifted", "nearest-level", "held"]
 CarrierOrder = Literal["mirrored", "same", "reversed", "interleaved", "falling"]
 Latch = Literal["none", "period", "half-period"]
+Bridge = Literal["half", "full"]
 VoltageAcross = Literal["modules", "arm"]
 SensorKind = Literal["voltage", "current"]
 SENSOR_KINDS: tuple[SensorKind, ...] = ("voltage", "current")
@@ -37,7 +38,10 @@ class Converter(Section):
 
     modules: Annotated[int, Field(ge=2, le=MAX_MODULES)]
     phases: Literal[1, 3] = 1
+    bridge: Bridge = "half"
     dc_link_v: Positive
+    module_v: Positive | None = None
+    """The rated module voltage, if it is not `dc_link_v / modules`."""
     capacitance_f: Positive
     esr_ohm: NonNegative = 0.0
     switch_resistance_ohm: NonNegative = 0.0
@@ -51,11 +55,18 @@ class Converter(Section):
     """From the recorded command to the switch."""
     arm_inductance_h: Positive
     arm_resistance_ohm: NonNegative = 0.0
-    clamps: bool = True
+    clamps: Annotated[bool, Field(validate_default=True)] = True
     """False for an ordinary half-bridge MMC. The clamp keys are then ignored."""
     clamp_inductance_h: Annotated[Positive | None, Field(validate_default=True)] = None
     clamp_resistance_ohm: NonNegative = 0.0
     clamp_drop_v: NonNegative = 0.0
+
+    @field_validator("clamps")
+    @classmethod
+    def _only_half_bridges(cls, clamps: bool, info: ValidationInfo) -> bool:
+        if clamps and info.data.get("bridge") == "full":
+            raise ValueError("full bridges have no clamps, so it must be false")
+        return clamps
 
     @field_validator("clamp_inductance_h")
     @classmethod
@@ -77,7 +88,16 @@ class Converter(Section):
     @property
     def rated_module_v(self) -> float:
         """The base of every error percentage."""
-        return self.dc_link_v / self.modules
+        return self.module_v or self.dc_link_v / self.modules
+
+    @property
+    def link_ratio(self) -> float:
+        """The link's voltage over that of an arm's modules. References swing about half of it."""
+        return self.dc_link_v / (self.modules * self.module_v) if self.module_v else 1.0
+
+    @property
+    def has_full_bridges(self) -> bool:
+        return self.bridge == "full"
 
 
 class Modulation(Section):

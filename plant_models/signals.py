@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from plant_models.parameters import Converter
+from plant_models.parameters import Bridge, Converter
 
 Per = Literal["converter", "phase", "arm", "group", "module", "clamp"]
 
@@ -22,9 +22,13 @@ class Signal:
     """Whether a real rig knows it. Nothing else may reach the node."""
     simulated: bool = True
     """Whether our FMU has it. `Outputs` in c/types.h then needs a member of that name."""
+    bridge: Bridge | None = None
+    """The only kind of module that has columns of it."""
 
     def shape(self, converter: Converter, arms: Sequence[str], groups: int = 1) -> tuple[int, ...]:
         """The shape of one sample. A single group is the arm, and has no values of its own."""
+        if self.bridge == "full" != converter.bridge:
+            return (len(arms), 0)
         return {
             "converter": (),
             "phase": (converter.phases,),
@@ -36,6 +40,8 @@ class Signal:
 
     def columns(self, converter: Converter, arms: Sequence[str], groups: int = 1) -> list[str]:
         """The columns' names, in the order of one flattened sample."""
+        if self.bridge not in (None, converter.bridge):
+            return []
         if self.per == "converter":
             return [self.prefix]
         if self.per == "phase":
@@ -62,7 +68,22 @@ SIGNALS = {
         measured=True,
     ),
     "gates": Signal(
-        "gate", "module", "i1", "", "Commanded state: 1 inserted, 0 bypassed", measured=True
+        "gate",
+        "module",
+        "i1",
+        "",
+        "Commanded state: 1 inserted, 0 bypassed",
+        measured=True,
+        bridge="half",  # a full bridge's are the magnitudes of its levels
+    ),
+    "levels": Signal(
+        "level",
+        "module",
+        "<f4",
+        "",
+        "Commanded state: 1 inserted, 0 bypassed, -1 inserted in reverse",
+        measured=True,
+        bridge="full",
     ),
     "duty": Signal(
         "duty",
@@ -108,10 +129,18 @@ SIGNALS = {
     "v_out": Signal("v_out", "phase", "<f4", "V", "True voltage across the load"),
     "i_out": Signal("i_out", "phase", "<f4", "A", "True load current"),
     "v_dc": Signal("v_dc", "converter", "<f8", "V", "Measured DC link voltage", measured=True),
+    "i_dc": Signal("i_dc", "converter", "<f4", "A", "True current out of the link's source"),
+    "v_grid": Signal("v_grid", "phase", "<f8", "V", "True voltage of the grid behind the load"),
+    "is_blocked": Signal("is_blocked", "converter", "<f4", "", "1 while every switch is off"),
 }
 """By the name of the field that holds each, in `Block` and, if it is measured, in `ArmSamples`."""
 
 REQUIRED_SIGNALS = ("v_arm", "i_arm", "gates")
 """Every block has these."""
-SOURCE_SIGNALS = (*REQUIRED_SIGNALS, "v_group")
+SOURCE_SIGNALS = (*REQUIRED_SIGNALS, "v_group", "levels")
 """Where a plant has one of these, no sample is whole without it."""
+
+
+def switching_signal(converter: Converter) -> str:
+    """The signal whose columns say how this converter's modules were commanded."""
+    return "levels" if converter.has_full_bridges else "gates"

@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from plant_models.parameters import (
+    Bridge,
     Converter,
     HasSensors,
     Modulation,
@@ -55,6 +56,9 @@ class ArmSamples:
     """Arm current in amperes, shape (samples,). Positive current charges an inserted module."""
     gates: NDArray[np.int8]
     """Commanded state at each instant, shape (samples, modules): 1 inserted, 0 bypassed."""
+    levels: Floats | None = None
+    """Of full bridges, with the shape of `gates`: 1 inserted, 0 bypassed, −1 inserted in reverse,
+    NaN lost. Their `gates` are 1 for either direction, and their `duty` has a sign."""
     v_group: Floats | None = None
     """With `sensors.voltage_groups`, each sensor's volts, shape (samples, groups)."""
     duty: Floats | None = None
@@ -111,6 +115,9 @@ class Estimator(ABC):
 
     Options from the scenario arrive as keyword arguments after `setup`.
     """
+
+    bridges: ClassVar[tuple[Bridge, ...]] = ("half",)
+    """The kinds of module that it knows. A run with another kind is refused."""
 
     def __init__(self, setup: ArmSetup) -> None:
         self.setup = setup

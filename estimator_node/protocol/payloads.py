@@ -120,3 +120,5 @@ class SamplesCheck:
                 raise MalformedError(f"{name} has the wrong type or shape")
         if arrays["gates"].itemsize != 1 or arrays["gates"].tobytes().translate(None, b"\0\1\xff"):
             raise MalformedError("a gate is not 0, 1 or −1")
+        if "levels" in arrays and not np.isin(np.nan_to_num(arrays["levels"]), (-1, 0, 1)).all():
+            raise MalformedError("a level is not −1, 0, 1 or NaN")

@@ -187,6 +187,8 @@ class RemoteLink(NodeLink):
             if older and self._limits.max_message_bytes:
                 raise InputError(f"it cannot keep to link.max_message_bytes: {_OLDER}")
             self._signals |= set(map(str, fields.get("signals", ())))
+            if self._job.converter.has_full_bridges and "levels" not in self._signals:
+                raise InputError(f"it knows no full bridges (converter.bridge): {_OLDER}")
         samples, frame_bytes = self._unanswered.popleft()
         self._answered_samples += samples
         self._replay_bytes = 0 if fields.get("checkpoint") else self._replay_bytes + frame_bytes

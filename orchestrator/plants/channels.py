@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from estimator_node.estimators.base import UNKNOWN_GATE
 from orchestrator.results.wording import some_of
 from orchestrator.scenario.channel_keys import UNMAPPED, Channel
-from orchestrator.scenario.events import CONVERTER_KEYS, MODULE_KEYS
+from orchestrator.scenario.events import CONVERTER_KEYS, MODULE_KEYS, grid_share_inputs
 from orchestrator.scenario.model import Scenario
-from orchestrator.signals import Array, Block
+from orchestrator.signals import Array, Block, gates_of
 from plant_models.errors import InputError
 from plant_models.signals import SIGNALS, SOURCE_SIGNALS
 
@@ -22,13 +22,15 @@ Table = NDArray[np.float64]
 EXTRAS = ("time", "counter", "command")
 """Columns that place a sample: its time, a rig's sample counter, and the command in force."""
 _GATE_TOLERANCE = 0.01
+_LEVEL_TOLERANCE = 0.25  # an analog level has no threshold to go by
 _WORD_BITS = 53  # all that a float64 holds exactly
 _LISTED_NAMES = 60
-_SIGNS_OF_AN_ARM = ("v_arm_{}", "v_group_{}_1", "i_arm_{}", "gate_{}", "gate_{}_1")
+_SIGNS_OF_AN_ARM = ("v_arm_{}", "v_group_{}_1", "i_arm_{}", "gate_{}", "gate_{}_1", "level_{}_1")
 _GATES_NEEDED = (
     "The gates are indispensable: they alone say which modules an arm voltage belongs to. "
     "A recording may have them in a file of their own, given as a second --plant. "
 )
+_LEVELS_NEEDED = 'converter.bridge is "full", so each module needs level_ARM_J: −1, 0 or 1. '
 
 
 class ChannelMap:
@@ -68,18 +70,21 @@ class ChannelMap:
         for name, reader in self._readers.items():
             if reader is not None:
                 shape = SIGNALS[name].shape(self._scenario.converter, self.arms, self._groups)
-                values = self._gates(reader, table) if name == "gates" else reader.read(table)
+                values = self._read(name, reader, table)
                 signals[name] = values.astype(SIGNALS[name].dtype, copy=False).reshape(
                     len(table), *shape
                 )
         if "v_arm" not in signals:
             signals["v_arm"] = signals["v_group"].sum(axis=2)
+        if "levels" in signals:
+            signals["gates"] = gates_of(signals["levels"])
         return Block(first=first, **signals)
 
     def check(self, table: Table) -> None:
         """Raise the `InputError` that `block` would, without making the block."""
-        if reader := self._readers["gates"]:
-            self._gates(reader, table)
+        for name in ("gates", "levels"):
+            if reader := self._readers[name]:
+                self._read(name, reader, table)
 
     def column(self, name: str, table: Table) -> Table | None:
         """One of `EXTRAS`, scaled, if the plant has it."""
@@ -96,13 +101,15 @@ class ChannelMap:
     def _check_keys(self) -> None:
         converter = self._scenario.converter
         words = [f"gate_{arm}" for arm in converter.arms]
-        known = [*EXTRAS, *CONVERTER_KEYS, *words]
+        known = [*EXTRAS, *CONVERTER_KEYS, *words, *grid_share_inputs(converter)]
         for signal in SIGNALS.values():
             known += signal.columns(converter, converter.arms, self._groups)
         modules = range(1, converter.modules + 1)
         known += [f"{k}_{arm}_{j}" for k in MODULE_KEYS for arm in converter.arms for j in modules]
         for key, channel in self._scenario.channels.items():
             place = f"{self._scenario.name}: channels.{key}"
+            if key.startswith("gate_") and converter.has_full_bridges:
+                raise InputError(f"{place}: {_LEVELS_NEEDED}")
             if key not in known and re.fullmatch(r"v_group_(\w_)?(upper|lower)_\d+", key):
                 raise InputError(f"{place}: sensors.voltage_groups is {self._groups}")
             if key not in known:
@@ -144,10 +151,10 @@ class ChannelMap:
         summed = family == "v_arm" and self._groups > 1 and not all(map(self._has, names))
         if summed or not names:
             return None
-        if family == "gates":
-            names = [self._gate_key(name) for name in names]
+        if family in ("gates", "levels"):
+            names = [self._gate_key(name) for name in names] if family == "gates" else names
             for arm in self.arms:
-                beyond = f"gate_{arm}_{converter.modules + 1}"
+                beyond = f"{signal.prefix}_{arm}_{converter.modules + 1}"
                 if self._has(beyond) and f"gate_{arm}" not in names:
                     raise InputError(
                         f"{self._label} has {beyond}, but converter.modules is {converter.modules}"
@@ -203,12 +210,34 @@ class ChannelMap:
     def _missing(self, name: str, *, is_gate: bool = False) -> InputError:
         listed = some_of(self._available, _LISTED_NAMES) or "none"
         why = _GATES_NEEDED if is_gate else ""
+        if is_gate and self._has(f"level_{self.arms[0]}_1"):
+            why = 'It has the levels of full bridges, which need converter.bridge = "full". '
+        if re.fullmatch(r"level_\w+_\d+", name):
+            why = _LEVELS_NEEDED
         if name.startswith("v_group_"):
             why = f"sensors.voltage_groups is {self._groups}, so each group needs its voltage. "
         return InputError(
             f"{self._label}: {name} is missing; map it in [channels] if it has another name. "
             f"{why}It has: {listed}"
         )
+
+    def _read(self, family: str, reader: "_SignalColumns", table: Table) -> Array:
+        if family == "gates":
+            return self._gates(reader, table)
+        return self._levels(reader, table) if family == "levels" else reader.read(table)
+
+    def _levels(self, reader: "_SignalColumns", table: Table) -> Table:
+        given = reader.read(table)
+        given[np.isinf(given)] = np.nan
+        levels = np.clip(np.rint(given), -1, 1) + 0.0  # no −0
+        if (wrong := np.abs(given - levels) > _LEVEL_TOLERANCE).any():
+            row, place = np.argwhere(wrong)[0]
+            name = reader.names[place]
+            raise InputError(
+                f"{self._label}: {name} is {given[row, place]:g}, not −1, 0 or 1; "
+                f"for an analog level, set channels.{name}.scale"
+            )
+        return levels
 
     def _gates(self, reader: "_SignalColumns", table: Table) -> Array:
         raw = reader.columns(table)

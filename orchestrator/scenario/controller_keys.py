@@ -27,6 +27,8 @@ class ControllerSettings(Section):
     """From the sample that it saw until its commands reach the modulator."""
     estimates_period_s: Period | None = None
     """Between the estimates that it is given. Absent: it gets none."""
+    module_sensors: bool = False
+    """Whether it measures each module's voltage, with the noise `control.module_noise`."""
     options: dict[str, OptionValue] = {}
     """A class's keyword arguments, or an FMU's start values."""
     inputs: dict[str, Channel] = {}

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Self
 
 import numpy as np
@@ -26,6 +26,7 @@ from orchestrator.scenario.sections import (
     Scoring,
     Storage,
 )
+from orchestrator.scenario.simulation_limits import cannot_be_simulated
 from plant_models.control import Control, DcLink, Grid, Start
 from plant_models.errors import InputError
 from plant_models.parameters import (
@@ -116,24 +117,10 @@ class Scenario(Section, HasSensors):
         """What the simulated plant is built from."""
         if self.load is None:
             raise InputError(f"{self.name}: [load] is needed to simulate the converter")
-        for problem in self._cannot_be_simulated():
+        circuit = self.described_circuit()
+        for problem in cannot_be_simulated(circuit, self.events):
             raise InputError(f"{self.name}: {problem}")
-        return self.described_circuit()
-
-    def _cannot_be_simulated(self) -> Iterator[str]:
-        """What a real rig may have, but the simulated plant would get wrong or ignore."""
-        if self.grid and self.start:
-            yield "[start] cannot be simulated on a [grid]: the plant has no breaker to close"
-        if self.grid and self.modulation.third_harmonic:
-            yield "modulation.third_harmonic: the grid's current control adds none; set it to 0"
-        for number, event in enumerate(self.events, 1):
-            for key in event.changes().keys() & {"active_a", "reactive_a"}:
-                if self.grid is None:
-                    yield f"events[{number}].{key}: it needs a [grid]"
-                elif isinstance(getattr(self.grid, key), list):
-                    yield f"events[{number}].{key}: grid.{key} is a schedule; use one or the other"
-            if self.grid and event.index is not None:
-                yield f"events[{number}].index: on a [grid], set active_a or reactive_a instead"
+        return circuit
 
     def described_circuit(self) -> Circuit:
         """The same even if it cannot be simulated. Without `[load]`, its load is a short."""
@@ -156,7 +143,10 @@ class Scenario(Section, HasSensors):
         sets = self.controller.sets if self.controller else None
         if sets == "gates":
             return self.modulation.model_copy(update={"digital": True, "kind": "held"})
-        if self.grid or sets == "references":
+        has_loop = (self.grid and self.grid.current_control) or (
+            self.control or Control()
+        ).energy_hz
+        if has_loop or sets == "references":
             return self.modulation.model_copy(update={"digital": True})
         return self.modulation
 
@@ -267,11 +257,6 @@ class Scenario(Section, HasSensors):
                 raise ValueError(f"{place}: {complaints(Sensor, error)[0]}") from None
 
     def _check_events(self) -> None:
-        arms, modules = self.converter.arms, self.converter.modules
         for number, event in enumerate(self.events, 1):
-            if event.arm is not None and event.arm not in arms:
-                raise ValueError(
-                    f"events[{number}].arm: {event.arm!r} is not one of {', '.join(arms)}"
-                )
-            if event.module is not None and event.module > modules:
-                raise ValueError(f"events[{number}].module: an arm has only {modules} modules")
+            for misfit in event.misfits(self.converter):
+                raise ValueError(f"events[{number}].{misfit}")

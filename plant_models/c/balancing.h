@@ -1,7 +1,8 @@
 /* The built-in balancing: the order in which modules are inserted, and offsets on their references.
  *
  * A module's surplus is its voltage less the arm's mean, as a share of rated voltage, with the sign
- * of the arm current. The module with the least surplus is inserted first. */
+ * of the arm current. The module with the least surplus is inserted first. Under a negative
+ * reference that current discharges a full bridge, so the one with the most is. */
 #ifndef MMC_BALANCING_H
 #define MMC_BALANCING_H
 
@@ -14,7 +15,7 @@ static double current_direction(const Arm *arm) { return arm->measured_a < 0 ? -
 /* From a sensor on every module. */
 static void measure_surplus(const Converter *c, int a, double surplus[MODULES]) {
     const Settings *s = &c->settings;
-    double per_volt = s->dc_link_v > 0 ? MODULES / s->dc_link_v : 0, sum = 0, noise[2];
+    double per_volt = s->dc_link_v > 0 ? s->link_ratio * MODULES / s->dc_link_v : 0, sum = 0, noise[2];
     uint64_t first = ((uint64_t)c->sample * ARMS + (uint64_t)a) * MODULES;
     for (int j = 0; j < MODULES; j++) {
         if (j % 2 == 0)
@@ -65,12 +66,14 @@ static void rank_by(const double keys[MODULES], int rank[MODULES]) {
 
 /* A module that the latest commands insert has a lead of `band`. Its gate would not do, since that
  * may not have followed them yet. One that the controller has bypassed comes last. */
-static void sort_modules(const Converter *c, int a, double surplus[MODULES], double band, int rank[MODULES]) {
-    double inserted = MODULES * arm_reference(c, a) - 0.5;
+static void sort_modules(const Converter *c, int a, double surplus[MODULES], double band, Commands *next) {
+    double now = arm_reference(c, a), inserted = MODULES * (FULL_BRIDGE ? fabs(now) : now) - 0.5;
+    bool reversed = FULL_BRIDGE && now + next->reference[a] - c->commands.reference[a] < 0;
+    for (int j = 0; j < MODULES && reversed; j++) surplus[j] = -surplus[j];
     for (int j = 0; j < MODULES && band > 0; j++) surplus[j] -= band * (c->commands.rank[a][j] < inserted);
     for (int j = 0; j < MODULES && c->arms[a].faulty; j++)
-        if (c->arms[a].modules[j].fault == BYPASSED) surplus[j] = INFINITY;
-    rank_by(surplus, rank);
+        if (c->arms[a].halves[j].fault == BYPASSED) surplus[j] = INFINITY;
+    rank_by(surplus, next->rank[a]);
 }
 
 static void balance(const Converter *c, Commands *next) {
@@ -84,10 +87,10 @@ static void balance(const Converter *c, Commands *next) {
         for (int j = 0; j < MODULES && s->balancing_gain > 0; j++)
             next->offset[a][j] =
                 -within(s->balancing_gain * surplus[j], -s->balancing_limit, s->balancing_limit);
-        if (sorts_now) sort_modules(c, a, surplus, s->sort_band, next->rank[a]);
+        if (sorts_now) sort_modules(c, a, surplus, s->sort_band, next);
         if (next->offsets_are_order) {
             double band = given_surplus(c, a, surplus) ? s->sort_band : 0;
-            sort_modules(c, a, surplus, band, next->rank[a]);
+            sort_modules(c, a, surplus, band, next);
         }
     }
 }

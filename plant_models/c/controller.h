@@ -1,15 +1,11 @@
-/* The built-in controller. Once a sample it turns the measured arm currents into commands.
- * It knows the grid's angle and peak voltage. Both of its current loops are proportional-resonant:
- *
- *   u = 2π·bandwidth·L · (1 + 2·α·s/(s² + ω²)) · error */
+/* The built-in controller. Once a sample it turns what it measures into commands. */
 #ifndef MMC_CONTROLLER_H
 #define MMC_CONTROLLER_H
 
-#include "balancing.h"
-#include "sources.h"
+#include "energy.h"
+#include "grid_current.h"
 #include "start.h"
 
-#define RESONANT_ALPHA_RAD_S 50.0
 #define DIRECT_CORNER_SHARE 0.2 /* of the output frequency: below it, circulating current is wanted */
 
 /* (m/2)·(sin ωt + k·sin 3ωt): the lower arm's reference adds this, and the upper arm's takes it. */
@@ -19,63 +15,52 @@ static double swing_at(const Settings *s, double index, int phase, double time_s
     return index * sine * (1 + s->third_harmonic * (3 - 4 * sine * sine)) / 2;
 }
 
-/* Straight lines between the points, and level beyond them. */
-static double scheduled(const Schedule *schedule, double time_s) {
-    int count = choice(schedule->points), next = 0;
-    if (count == 0) return 0;
-    while (next < count && schedule->time_s[next] <= time_s) next++;
-    if (next == 0 || next == count) return schedule->value[next ? count - 1 : 0];
-    const double *times_s = &schedule->time_s[next - 1], *values = &schedule->value[next - 1];
-    return values[0] + (values[1] - values[0]) * (time_s - times_s[0]) / (times_s[1] - times_s[0]);
+static double circulating_a(const Converter *c, int p) {
+    return (c->arms[2 * p].measured_a + c->arms[2 * p + 1].measured_a) / 2;
 }
 
-static double resonant_v(const Settings *s, Phasor *phasor, double error_a, double resonant_hz,
-                         double bandwidth_hz, double henry) {
-    double turn_rad = TWO_PI * resonant_hz / s->sample_hz, cosine = cos(turn_rad), sine = sin(turn_rad);
-    *phasor = (Phasor){phasor->real * cosine - phasor->imaginary * sine,
-                       phasor->real * sine + phasor->imaginary * cosine};
-    phasor->real += 2 * RESONANT_ALPHA_RAD_S / s->sample_hz * error_a;
-    return TWO_PI * bandwidth_hz * henry * (error_a + phasor->real);
-}
-
-/* What the output needs on top of the grid's voltage, for its current to follow. */
-static double grid_control_v(Converter *c, int p) {
+/* What both arms add, against a circulating current beyond `wanted_a`, and most of all against
+ * its second harmonic. */
+static double circulating_v(Converter *c, int p, Phasor turn, double wanted_a) {
     const Settings *s = &c->settings;
-    double time_s = sample_start_s(c), angle_rad = output_rad(s, p, time_s);
-    double wanted_a = (s->active_a + scheduled(&s->active_schedule, time_s)) * sin(angle_rad) +
-                      (s->reactive_a + scheduled(&s->reactive_schedule, time_s)) * cos(angle_rad);
-    double error_a = wanted_a - (c->arms[2 * p].measured_a - c->arms[2 * p + 1].measured_a);
-    return resonant_v(s, &c->controller.output[p], error_a, s->output_hz, s->grid_bandwidth_hz,
-                      s->arm_inductance_h / 2 + s->load_inductance_h);
-}
-
-/* What both arms add, against the circulating current's second harmonic. */
-static double suppression_v(Converter *c, int p) {
-    const Settings *s = &c->settings;
-    double *direct_a = &c->controller.direct_a[p];
-    double error_a = (c->arms[2 * p].measured_a + c->arms[2 * p + 1].measured_a) / 2 - *direct_a;
-    *direct_a += error_a * DIRECT_CORNER_SHARE * TWO_PI * s->output_hz / s->sample_hz;
-    return resonant_v(s, &c->controller.circulating[p], error_a, 2 * s->output_hz, s->circulating_hz,
-                      s->arm_inductance_h);
+    double error_a = circulating_a(c, p) - wanted_a;
+    return TWO_PI * s->circulating_hz * s->arm_inductance_h *
+           (error_a + resonate(s, &c->controller.circulating[p], times(turn, turn), error_a));
 }
 
 static bool is_digital(const Settings *s) {
-    return is_on(s->digital) || choice(s->kind) == HELD || s->grid_peak_v > 0;
+    return is_on(s->digital) || choice(s->kind) == HELD || controls_current(s) || s->energy_hz > 0;
 }
 
-/* An arm's voltage as a share of the link's. */
-static double link_share(const Settings *s, double volts) {
-    return s->dc_link_v > 0 ? volts / s->dc_link_v : 0;
-}
-
-/* The grid's voltage at that time, as a swing. */
-static double grid_swing(const Settings *s, int p, double time_s) {
-    return link_share(s, s->grid_peak_v * sin(output_rad(s, p, time_s)));
+/* A voltage as a share of an arm's, if the modules follow the link. */
+static double arm_share(const Settings *s, double volts) {
+    return s->dc_link_v > 0 ? s->link_ratio * volts / s->dc_link_v : 0;
 }
 
 static void set_references(Commands *commands, int p, double middle, double swing) {
     commands->reference[2 * p] = middle - swing;
     commands->reference[2 * p + 1] = middle + swing;
+}
+
+/* References that take the modules to be at their rated voltage. The arms' energies settle by
+ * themselves, and the circulating current's mean is left alone. */
+static void modulate_directly(Converter *c, int p, Phasor turn, double swing, bool runs) {
+    const Settings *s = &c->settings;
+    double middle = c->stage.middle, *direct_a = &c->controller.direct_a[p];
+    if (runs && s->circulating_hz > 0) {
+        middle += arm_share(s, circulating_v(c, p, turn, *direct_a));
+        *direct_a += (circulating_a(c, p) - *direct_a) * DIRECT_CORNER_SHARE * TWO_PI * s->output_hz / s->sample_hz;
+    }
+    set_references(&c->controller.next, p, middle, swing);
+}
+
+/* References from the measured voltages of the link and the modules, under control of the energy. */
+static void modulate_by_energy(Converter *c, int p, Phasor turn, double output_v, bool runs) {
+    const EnergyControl *energy = &c->controller.energy;
+    double middle_v = energy->link_v / 2;
+    if (runs) middle_v += circulating_v(c, p, turn, wanted_circulating_a(c, p, output_v));
+    c->controller.next.reference[2 * p] = (middle_v - output_v) / energy->arm_v[2 * p];
+    c->controller.next.reference[2 * p + 1] = (middle_v + output_v) / energy->arm_v[2 * p + 1];
 }
 
 /* Replaces what comes from outside. Returns whether the current loops are then out of use. */
@@ -85,43 +70,69 @@ static bool take_external(const Settings *s, Commands *commands) {
     commands->follows_sine = !external && !is_digital(s);
     for (int a = 0; a < ARMS && external; a++) {
         int inserted = 0;
-        for (int j = 0; j < MODULES; j++) inserted += commands->gate[a][j] = is_on(s->external_gate[a][j]);
+        for (int j = 0; j < MODULES; j++)
+            inserted += commands->level[a][j] = is_on(s->external_level[a][j]) - is_on(-s->external_level[a][j]);
         commands->reference[a] =
             commands->sets_gates ? inserted / (double)MODULES : s->external_reference[a];
     }
     return external;
 }
 
-/* The commands that hold until the controller's first ones apply. */
-static void first_commands(const Settings *s, Commands *commands) {
-    for (int p = 0; p < PHASES; p++) set_references(commands, p, 0.5, grid_swing(s, p, 0));
+/* Sets the commands that hold until the controller's first ones apply. */
+static void start_controller(Converter *c) {
+    const Settings *s = &c->settings;
+    Commands *commands = &c->controller.next;
+    Sources sources = sources_at(c, 0);
+    start_pll(c);
+    for (int p = 0; p < PHASES; p++) {
+        double grid_v = is_on(s->use_external_grid) ? sources.grid_v[p]
+                                                    : s->grid_share[p] * s->grid_peak_v * sin(grid_rad(c, p, 0));
+        set_references(commands, p, s->link_ratio / 2, controls_current(s) ? arm_share(s, grid_v) : 0);
+    }
     for (int a = 0; a < ARMS; a++)
         for (int j = 0; j < MODULES; j++) commands->rank[a][j] = j;
     commands->offsets_are_order = choice(s->kind) != PHASE_SHIFTED && is_on(s->use_external_order);
     take_external(s, commands);
 }
 
-static void control(Converter *c, const Stage *stage) {
-    const Settings *s = &c->settings;
+/* Loops that cannot act must not wind up. */
+static void rest_loops(Converter *c) {
     Controller *controller = &c->controller;
-    bool external = take_external(s, &controller->next), runs = !external && !stage->blocked;
-    /* A held value stands for the middle of the sample period in which it applies. */
-    double ahead_s = sample_start_s(c) + (s->latency_samples + 0.5) / s->sample_hz;
     for (int p = 0; p < PHASES; p++) {
-        if (!runs) { /* loops that cannot act must not wind up */
-            controller->output[p] = controller->circulating[p] = (Phasor){0, 0};
-            controller->direct_a[p] = (c->arms[2 * p].measured_a + c->arms[2 * p + 1].measured_a) / 2;
-        }
-        if (external) continue;
-        double middle = stage->middle, swing = 0;
-        if (s->grid_peak_v > 0)
-            swing = grid_swing(s, p, ahead_s) + (runs ? link_share(s, grid_control_v(c, p)) : 0);
-        else if (is_digital(s))
-            swing = swing_at(s, stage->index_share * s->index, p, ahead_s);
-        if (runs && s->circulating_hz > 0) middle += link_share(s, suppression_v(c, p));
-        set_references(&controller->next, p, middle, swing);
+        controller->output[p] = controller->circulating[p] = (Phasor){0, 0};
+        controller->direct_a[p] = circulating_a(c, p);
     }
-    if (!controller->next.sets_gates) balance(c, &controller->next);
+    for (int a = 0; a < ARMS; a++) controller->energy.integral_v[a] = 0;
+}
+
+static void control(Converter *c) {
+    const Settings *s = &c->settings;
+    Commands *next = &c->controller.next;
+    bool external = take_external(s, next), runs = !external && !c->stage.blocked;
+    if (!runs) rest_loops(c);
+    /* A held value stands for the middle of the sample period in which it applies. */
+    double ahead_s = (s->latency_samples + 0.5) / s->sample_hz, output_v[PHASES] = {0}, swing[PHASES] = {0};
+    bool has_loops = controls_current(s) || s->circulating_hz > 0 || s->energy_hz > 0;
+    Phasor turn = {1, 0};
+    if (has_loops) turn = polar(1, TWO_PI * (controls_current(s) ? locked_hz(c) : s->output_hz) / s->sample_hz);
+    if (controls_current(s)) {
+        follow_grid(c, turn);
+        feed_grid_forward(c, ahead_s, output_v);
+        if (runs) control_grid_current(c, turn, output_v);
+        for (int p = 0; p < PHASES; p++) swing[p] = arm_share(s, output_v[p]);
+    } else if (is_digital(s)) {
+        for (int p = 0; p < PHASES; p++) {
+            double of_link = swing_at(s, c->stage.index_share * s->index, p, sample_start_s(c) + ahead_s);
+            swing[p] = s->link_ratio * of_link, output_v[p] = s->dc_link_v * of_link;
+        }
+    }
+    if (s->energy_hz > 0) follow_energy(c, turn, output_v);
+    bool by_energy = s->energy_hz > 0 && c->stage.index_share > 0; /* not while a start charges the modules */
+    for (int p = 0; p < PHASES && !external; p++) {
+        if (by_energy) modulate_by_energy(c, p, turn, output_v[p], runs);
+        else modulate_directly(c, p, turn, swing[p], runs);
+    }
+    if (!next->sets_gates) balance(c, next);
 }
 
 #endif

@@ -28,7 +28,7 @@ static double steps_needed(const Settings *s) {
     double least_f = INFINITY, most_esr_ohm = 0;
     /* Between held gates, with no clamps and no grid, only the arms' slow ringing is left to follow. */
     bool smooth = !has_carriers(s) && is_digital(s) && !is_on(s->clamps) && s->grid_peak_v == 0;
-    double per_s = (smooth ? 100 : 400) * s->output_hz;
+    double per_s = (smooth ? 100 : 400) * greater(s->output_hz, s->grid_hz);
     if (has_carriers(s)) per_s = greater(per_s, 20 * s->carrier_hz);
     if (s->ripple_share > 0) per_s = greater(per_s, 50 * s->ripple_hz);
     for (int a = 0; a < ARMS; a++)
@@ -37,7 +37,7 @@ static double steps_needed(const Settings *s) {
             most_esr_ohm = greater(most_esr_ohm, s->esr_ohm[a][j]);
             per_s = greater(per_s, 100 / (s->leakage_ohm[a][j] * s->capacitance_f[a][j]));
         }
-    double arm_ohm = MODULES * (most_esr_ohm + s->switch_resistance_ohm);
+    double arm_ohm = MODULES * (most_esr_ohm + SIDES * s->switch_resistance_ohm);
     if (is_on(s->clamps)) per_s = greater(per_s, clamp_steps_per_s(s, least_f, most_esr_ohm));
     per_s = greater(per_s, (smooth ? 18 : 50) * sqrt(MODULES / (s->arm_inductance_h * least_f)));
     per_s = greater(per_s, 20 * arm_ohm / s->arm_inductance_h);
@@ -49,10 +49,14 @@ static double steps_needed(const Settings *s) {
 /* Takes new settings, or changes nothing. */
 static const char *converter_apply(Converter *c, const Settings *s) {
     double steps = steps_needed(s);
+    if (FULL_BRIDGE && is_on(s->clamps)) return "full bridges have no clamps";
+    if (s->dc_fault_ohm > 0 && link_is_ideal(s))
+        return "a DC fault needs a link with resistance or inductance: an ideal one would not feel it";
     if (!(steps <= MAX_STEPS_PER_SAMPLE))
         return "a time constant is too short for sample_hz: check the inductances, capacitances and leakage";
     c->settings = *s;
     c->usual_steps = (int)steps;
+    hold_grid_frequency(c);
     for (int a = 0; a < ARMS; a++)
         for (int j = 0; j < MODULES; j++) {
             Module *module = &c->arms[a].modules[j];
@@ -67,7 +71,7 @@ static const char *converter_apply(Converter *c, const Settings *s) {
 /* The modulator takes the controller's latest commands. */
 static void apply_commands(Converter *c) {
     c->commands = c->controller.next;
-    c->index = c->commands.follows_sine ? c->stage.index_share * c->settings.index : 0;
+    c->index = c->commands.follows_sine ? c->stage.index_share * c->settings.index * c->settings.link_ratio : 0;
     for (int a = 0; a < ARMS; a++) hold_shifts(c, a);
 }
 
@@ -76,6 +80,7 @@ static void hold_stage(Converter *c) {
     const Settings *s = &c->settings;
     bool was_blocked = c->stage.blocked;
     c->stage = stage_at(s, sample_start_s(c));
+    c->stage.blocked |= c->trip.tripped;
     if (c->stage.blocked != was_blocked) hold_faults(c, c->stage.blocked);
     c->steps = c->usual_steps;
     for (int a = 0; a < ARMS; a++)
@@ -91,45 +96,47 @@ static const char *converter_start(Converter *c, Sensors *sensors, const Setting
     if (whole_gate_delay(s) > MAX_GATE_DELAY_SAMPLES) return "gate_delay_s must be less than 64 samples";
 
     hold_stage(c);
-    first_commands(s, &c->controller.next);
+    start_controller(c);
     apply_commands(c);
     for (int a = 0; a < ARMS; a++) {
         double swing = c->swing[a / 2] = swing_at(s, c->index, a / 2, 0);
         double reference = a % 2 ? 0.5 + swing : 0.5 - swing;
         Waveforms w = make_waveforms(s, 0, 0, reference, reference);
-        for (int j = 0; j < MODULES; j++) {
-            Module *module = &c->arms[a].modules[j];
-            module->carrier_shift = carrier_shift(s, a, j);
-            module->voltage_v = s->initial_voltage_v[a][j];
-            module->gate = module->driven = module->inserted = margin(&w, module, own_turns(&w, module), 0) > 0;
-            module->insertion = module->inserted && module->fault != SHORTED;
-            module->logged_gates = module->gate ? UINT64_MAX : 0;
-            latch_reference(&w, module, 0);
+        for (int j = 0; j < MODULES; j++) c->arms[a].modules[j].voltage_v = s->initial_voltage_v[a][j];
+        for (int h = 0; h < HALVES; h++) {
+            HalfBridge *half = &c->arms[a].halves[h];
+            if (h == MODULES) negate_for_right_side(&w);
+            half->carrier_shift = carrier_shift(s, a, h % MODULES);
+            half->gate = half->driven = half->inserted = margin(&w, half, own_turns(&w, half), 0) > 0;
+            half->insertion = half->inserted && half->fault != SHORTED;
+            half->logged_gates = half->gate ? UINT64_MAX : 0;
+            latch_reference(&w, half, 0);
         }
     }
     read_sample(c, sensors, out);
     return NULL;
 }
 
-/* From each of an arm's gates to its module's pattern. The logger takes the gates at this step's
+/* From each of an arm's gates to its half bridge's pattern. The logger takes the gates at this step's
  * share `logs_at`, if that is from 0 to 1. */
 static void switch_arm(Converter *c, Arm *arm, Waveforms waveforms, double weight, double logs_at,
-                       Pattern patterns[MODULES]) {
+                       Pattern patterns[HALVES]) {
     const Waveforms *w = &waveforms;
     int latch = has_carriers(&c->settings) ? choice(c->settings.latch) : NO_LATCH;
     bool logs = 0 < logs_at && logs_at <= 1;
-    for (int j = 0; j < MODULES; j++) {
-        Module *module = &arm->modules[j];
-        if (!latch && !logs && is_at_rest(module) && gate_stays(w, module)) { /* most steps, so be quick */
-            follow_gate(module, NULL, 0, weight);
-            make_steady(&patterns[j], module->inserted);
+    for (int h = 0; h < HALVES; h++) {
+        HalfBridge *half = &arm->halves[h];
+        if (FULL_BRIDGE && h == MODULES) negate_for_right_side(&waveforms);
+        if (!latch && !logs && is_at_rest(half) && gate_stays(w, half)) { /* most steps, so be quick */
+            follow_gate(half, NULL, 0, weight);
+            make_steady(&patterns[h], half->inserted);
             continue;
         }
         double edges[MAX_EDGES];
-        int count = latch ? latched_edges(w, module, latch, edges) : natural_edges(w, module, edges);
-        if (logs) take_gate(module, edges, count, logs_at);
-        follow_gate(module, edges, count, weight);
-        drive_module(c, arm, j, w->step_s, edges, count, &patterns[j]);
+        int count = latch ? latched_edges(w, half, latch, edges) : natural_edges(w, half, edges);
+        if (logs) take_gate(half, edges, count, logs_at);
+        follow_gate(half, edges, count, weight);
+        drive_half(c, arm, h, w->step_s, edges, count, &patterns[h]);
     }
 }
 
@@ -141,10 +148,11 @@ static void integrate(Converter *c, Sensors *sensors, double from, double to) {
     double step_s = (to - from) / (s->sample_hz * steps), weight = (to - from) * c->steps / steps;
     double start_s = ((double)c->sample + from) / s->sample_hz;
     double logs_at = s->gate_delay_s > 0 ? (gates_taken_at(s) - from) / (to - from) * steps : 0;
-    Branches branches = make_branches(s, c->stage.resistor_ohm, step_s);
-    Sources sources = sources_at(s, start_s);
-    Pattern patterns[ARMS][MODULES];
-    Current currents[ARMS];
+    Branches branches;
+    make_branches(&branches, s, c->stage.resistor_ohm, step_s);
+    Sources sources = sources_at(c, start_s);
+    Pattern patterns[ARMS][HALVES];
+    Currents currents;
     bool faulty = false;
 
     for (int a = 0; a < ARMS; a++) faulty |= c->arms[a].faulty;
@@ -160,15 +168,16 @@ static void integrate(Converter *c, Sensors *sensors, double from, double to) {
                 mirror_for_lower_arm(s, &w);
             }
         }
-        Drive drive = {sources, sources_at(s, end_s)};
+        Drive drive = {sources, sources_at(c, end_s)};
         sources = drive.end;
-        if (faulty) step_faulty_currents(c, &branches, &drive, step_s, patterns, currents);
-        else step_healthy_currents(c, &branches, &drive, step_s, patterns, currents);
+        if (faulty) step_faulty_currents(c, &branches, &drive, step_s, patterns, &currents);
+        else step_healthy_currents(c, &branches, &drive, step_s, patterns, &currents);
+        c->source_a = currents.source_a;
 
         double age_s = (1 - to) / s->sample_hz + (steps - 1 - step) * step_s;
         for (int a = 0; a < ARMS; a++) {
-            if (sensors && sensors->current[a].memory_s > 0) sense_current(sensors, c, a, currents[a], step_s, age_s);
-            charge_arm(s, s->esr_ohm[a], &c->arms[a], patterns[a], currents[a], step_s);
+            if (sensors && sensors->current[a].memory_s > 0) sense_current(sensors, c, a, currents.arms[a], step_s, age_s);
+            charge_arm(s, s->esr_ohm[a], &c->arms[a], patterns[a], currents.arms[a], step_s);
         }
         if (sensors) sense_voltages(sensors, c, &sources, patterns, step_s, age_s);
     }
@@ -178,9 +187,10 @@ static void integrate(Converter *c, Sensors *sensors, double from, double to) {
  * start apply `latency_samples` into it, and so at 1 only with the sample after. */
 static void advance(Converter *c, Sensors *sensors, double share) {
     double latency = c->settings.latency_samples;
+    watch_currents(c);
     hold_stage(c);
     if (latency > 0) apply_commands(c);
-    control(c, &c->stage);
+    control(c);
     integrate(c, sensors, 0, lesser(latency, share));
     if (latency >= share) return;
     apply_commands(c);

@@ -14,23 +14,23 @@ static double gates_taken_at(const Settings *s) {
 }
 
 /* Call it before `follow_gate`, in the step in which the gates are taken, at its share τ. */
-static void take_gate(Module *module, const double *edges, int count, double tau) {
-    bool gate = module->gate;
+static void take_gate(HalfBridge *half, const double *edges, int count, double tau) {
+    bool gate = half->gate;
     for (int edge = 0; edge < count && edges[edge] < tau; edge++) gate = !gate;
-    module->logged_gates = module->logged_gates << 1 | gate;
+    half->logged_gates = half->logged_gates << 1 | gate;
 }
 
 /* Moves the gate through a step. `weight` is that step's length over the sample's usual one. */
-static void follow_gate(Module *module, const double *edges, int count, double weight) {
-    module->gate_steps += weight * module->gate;
+static void follow_gate(HalfBridge *half, const double *edges, int count, double weight) {
+    half->gate_steps += weight * half->gate;
     for (int edge = 0; edge < count; edge++) {
-        module->gate = !module->gate;
-        module->gate_steps += weight * (module->gate ? 1 - edges[edge] : edges[edge] - 1);
+        half->gate = !half->gate;
+        half->gate_steps += weight * (half->gate ? 1 - edges[edge] : edges[edge] - 1);
     }
 }
 
-static bool logged_gate(const Settings *s, const Module *module) {
-    return s->gate_delay_s > 0 ? module->logged_gates >> whole_gate_delay(s) & 1 : module->gate;
+static bool logged_gate(const Settings *s, const HalfBridge *half) {
+    return s->gate_delay_s > 0 ? half->logged_gates >> whole_gate_delay(s) & 1 : half->gate;
 }
 
 #endif

@@ -32,66 +32,74 @@ static const char *start_sensors(Sensors *sensors, const Settings *s) {
     return problem;
 }
 
-/* What each voltage sensor is connected to at this instant, and the voltage across each load. */
-static void probe_voltages(const Converter *c, const Sources *sources, double probed_v[ARMS][GROUPS],
-                           double out_v[PHASES]) {
+/* The true voltages at one instant. */
+typedef struct {
+    double probed_v[ARMS][GROUPS]; /* what each voltage sensor is connected to */
+    double out_v[PHASES], dc_v;
+} Voltages;
+
+static void probe_voltages(const Converter *c, const Sources *sources, Voltages *now) {
     const Settings *s = &c->settings;
-    double arm_v[ARMS] = {0};
+    double arm_v[ARMS] = {0}, a_per_s[PHASES];
     for (int a = 0; a < ARMS; a++)
-        for (int g = 0; g < GROUPS; g++) arm_v[a] += probed_v[a][g] = group_voltage(s, s->esr_ohm[a], &c->arms[a], g);
+        for (int g = 0; g < GROUPS; g++) arm_v[a] += now->probed_v[a][g] = group_voltage(s, s->esr_ohm[a], &c->arms[a], g);
+    now->dc_v = terminal_dc_v(c, sources->link_v, legs_voltage(arm_v));
+    load_slopes(c, arm_v, sources->grid_v, a_per_s);
     for (int p = 0; p < PHASES; p++) {
         double load_a = c->arms[2 * p].current_a - c->arms[2 * p + 1].current_a;
-        double drive_v = load_drive_v(s, arm_v, p), loop_ohm = load_loop_ohm(s) + c->stage.resistor_ohm;
-        double a_per_s = (drive_v - 2 * sources->grid_v[p] - loop_ohm * load_a) / load_loop_h(s);
-        out_v[p] = s->load_resistance_ohm * load_a + s->load_inductance_h * a_per_s + sources->grid_v[p];
+        now->out_v[p] = s->load_resistance_ohm * load_a + s->load_inductance_h * a_per_s[p] + sources->grid_v[p];
         if (choice(s->voltage_across) != ACROSS_ARM) continue;
-        double neutral_v = (arm_v[2 * p + 1] - arm_v[2 * p] - drive_v) / 2;
-        probed_v[2 * p][0] = sources->link_v / 2 - out_v[p] - neutral_v;
-        probed_v[2 * p + 1][0] = sources->link_v / 2 + out_v[p] + neutral_v;
+        double drop_v = (s->arm_resistance_ohm + c->stage.resistor_ohm) * load_a + s->arm_inductance_h * a_per_s[p];
+        double above_middle_v = (arm_v[2 * p + 1] - arm_v[2 * p] - drop_v) / 2; /* the output, between the poles */
+        now->probed_v[2 * p][0] = now->dc_v / 2 - above_middle_v;
+        now->probed_v[2 * p + 1][0] = now->dc_v / 2 + above_middle_v;
     }
 }
 
 /* The share of a jump in the modules of arm `cause` that arm a's voltage sensor sees. */
-static double share_seen(const Settings *s, int a, int cause) {
+static double share_seen(const Converter *c, int a, int cause) {
+    const Settings *s = &c->settings;
     if (choice(s->voltage_across) != ACROSS_ARM) return a == cause;
-    Branches at_once = {{{1, 1}, 1 / s->arm_inductance_h}, {{1, 1}, 1 / load_loop_h(s)}};
+    Admittances at_once = slope_admittances(c);
     return (a == cause) - s->arm_inductance_h * amps_lost_per_volt(s, &at_once, a, cause);
 }
 
 /* Tells the sensor of arm a's group g of the edges in that group of arm `cause`. Returns their sum. */
 static double sense_edges(Sensors *sensors, const Converter *c, int a, int g, int cause,
-                          const Pattern patterns[MODULES], double step_s, double age_s) {
+                          const Pattern patterns[HALVES], double step_s, double age_s) {
     const Settings *s = &c->settings;
-    double share = share_seen(s, a, cause), sum_v = 0;
-    for (int j = group_start(g); j < group_start(g + 1) && share != 0; j++) {
-        if (patterns[j].toggles == 0) continue;
-        double jump_v = share * (terminal_v(&c->arms[cause], s->esr_ohm[cause], j) + s->diode_excess_v);
-        if (patterns[j].starts_inserted) jump_v = -jump_v;
-        for (int toggle = 0; toggle < patterns[j].toggles; toggle++, jump_v = -jump_v) {
-            add_change(&sensors->voltage[a], sensors->voltage_to_come[a][g], c, jump_v, 0,
-                       age_s + (1 - patterns[j].at[toggle]) * step_s);
-            sum_v += jump_v;
+    double share = share_seen(c, a, cause), sum_v = 0;
+    for (int j = group_start(g); j < group_start(g + 1) && share != 0; j++)
+        for (int h = j; h < HALVES; h += MODULES) {
+            if (patterns[h].toggles == 0) continue;
+            double module_v = terminal_v(&c->arms[cause], s->esr_ohm[cause], j, LEVEL(patterns, j, share));
+            double jump_v = polarity(h) * share * (module_v + s->diode_excess_v);
+            if (patterns[h].starts_inserted) jump_v = -jump_v;
+            for (int toggle = 0; toggle < patterns[h].toggles; toggle++, jump_v = -jump_v) {
+                add_change(&sensors->voltage[a], sensors->voltage_to_come[a][g], c, jump_v, 0,
+                           age_s + (1 - patterns[h].at[toggle]) * step_s);
+                sum_v += jump_v;
+            }
         }
-    }
     return sum_v;
 }
 
 /* Tells the voltage sensors of a step that is `age_s` old at the coming sample. Call it after the
  * step. What the edges do not explain is a ramp. */
 static void sense_voltages(Sensors *sensors, const Converter *c, const Sources *sources,
-                           Pattern patterns[ARMS][MODULES], double step_s, double age_s) {
+                           Pattern patterns[ARMS][HALVES], double step_s, double age_s) {
     bool lags = false;
     for (int a = 0; a < ARMS; a++) lags |= sensors->voltage[a].memory_s > 0;
     if (!lags) return;
-    double end_v[ARMS][GROUPS], out_v[PHASES];
-    probe_voltages(c, sources, end_v, out_v);
+    Voltages end;
+    probe_voltages(c, sources, &end);
     for (int a = 0; a < ARMS; a++)
         for (int g = 0; g < GROUPS && sensors->voltage[a].memory_s > 0; g++) {
-            double ramp_v = end_v[a][g] - sensors->probed_v[a][g];
+            double ramp_v = end.probed_v[a][g] - sensors->probed_v[a][g];
             for (int cause = 0; cause < ARMS; cause++)
                 ramp_v -= sense_edges(sensors, c, a, g, cause, patterns[cause], step_s, age_s);
             add_change(&sensors->voltage[a], sensors->voltage_to_come[a][g], c, ramp_v, step_s, age_s);
-            sensors->probed_v[a][g] = end_v[a][g];
+            sensors->probed_v[a][g] = end.probed_v[a][g];
         }
 }
 
@@ -105,15 +113,20 @@ static void sense_current(Sensors *sensors, const Converter *c, int a, Current c
 
 /* The outputs that pass through no sensor, and what each voltage sensor is connected to. */
 static void read_true_values(const Converter *c, double time_s, Outputs *out, double probed_v[ARMS][GROUPS]) {
-    Sources sources = sources_at(&c->settings, time_s);
-    probe_voltages(c, &sources, probed_v, out->v_out);
-    out->v_dc = sources.link_v;
+    Sources sources = sources_at(c, time_s);
+    Voltages now;
+    probe_voltages(c, &sources, &now);
+    out->v_dc = now.dc_v;
+    out->i_dc = link_is_ideal(&c->settings) ? legs_current_a(c) : c->source_a;
+    out->is_blocked = c->stage.blocked;
     for (int a = 0; a < ARMS; a++) {
+        for (int g = 0; g < GROUPS; g++) probed_v[a][g] = now.probed_v[a][g];
         out->reference[a] = arm_reference(c, a);
         for (int j = 0; j < MODULES; j++) out->v_cap[a][j] = c->arms[a].modules[j].voltage_v;
     }
     for (int p = 0; p < PHASES; p++) {
         out->i_out[p] = c->arms[2 * p].current_a - c->arms[2 * p + 1].current_a;
+        out->v_out[p] = now.out_v[p];
         out->v_grid[p] = sources.grid_v[p];
     }
 }
@@ -149,13 +162,15 @@ static void read_between_samples(const Converter *c, const Sensors *sensors, dou
         if (sensors->voltage[a].memory_s == 0) show_voltages(a, volts[a], out);
         if (sensors->current[a].memory_s == 0) out->i_arm[a] = amps;
         for (int j = 0; j < MODULES && c->settings.gate_delay_s == 0; j++)
-            out->gate[a][j] = c->arms[a].modules[j].gate;
+            out->level[a][j] = LEVEL(c->arms[a].halves, j, gate);
     }
 }
 
 /* Ends a sample: reads every output, and starts the next sample's sums. */
 static void read_sample(Converter *c, Sensors *sensors, Outputs *out) {
     read_true_values(c, sample_start_s(c), out, sensors->probed_v);
+    c->measured_dc_v = out->v_dc;
+    for (int p = 0; p < PHASES; p++) c->measured_grid_v[p] = out->v_grid[p];
     for (int a = 0; a < ARMS; a++) {
         Arm *arm = &c->arms[a];
         double volts[GROUPS];
@@ -167,11 +182,13 @@ static void read_sample(Converter *c, Sensors *sensors, Outputs *out) {
         arm->measured_a = out->i_arm[a];
         for (int j = 0; j < MODULES; j++) {
             Module *module = &arm->modules[j];
-            out->gate[a][j] = logged_gate(&c->settings, module);
-            out->duty[a][j] = module->gate_steps / c->steps;
+            out->level[a][j] = logged_gate(&c->settings, &arm->halves[j]);
+            if (FULL_BRIDGE) out->level[a][j] -= logged_gate(&c->settings, &arm->halves[HALVES - MODULES + j]);
+            out->duty[a][j] = LEVEL(arm->halves, j, gate_steps) / c->steps;
             out->i_clamp[a][j] = module->clamp_coulomb * c->settings.sample_hz;
-            module->gate_steps = module->clamp_coulomb = 0;
+            module->clamp_coulomb = 0;
         }
+        for (int h = 0; h < HALVES; h++) arm->halves[h].gate_steps = 0;
     }
 }
 

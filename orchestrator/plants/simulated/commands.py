@@ -6,19 +6,25 @@ from dataclasses import replace
 import numpy as np
 
 from orchestrator.scenario.model import Scenario
-from plant_models.signals import SIGNALS, Signal
+from plant_models.signals import SIGNALS, Signal, switching_signal
 
 COMMANDS = {
     "reference": SIGNALS["reference"],
     "gates": SIGNALS["gates"],
+    "levels": SIGNALS["levels"],
     "offset": replace(SIGNALS["signed_offset"], prefix="offset"),
     "signed_offset": SIGNALS["signed_offset"],
     "blocked": Signal("blocked", "converter", "<f8", ""),
 }
 """By the key that a controller returns each under."""
 # Ours are the modulator's own until the input named here hands them over.
-_HAND_OVERS = {"reference": "use_external_references", "gates": "use_external_gates"}
-_NEEDED = {"references": ["reference"], "gates": ["gates"], "offsets": ["offset", "signed_offset"]}
+_HAND_OVERS = {
+    "reference": "use_external_references",
+    "gates": "use_external_gates",
+    "levels": "use_external_gates",
+}
+_NEEDED = {"references": ["reference"], "offsets": ["offset", "signed_offset"]}
+_STATES = {"gates": (0, 1), "levels": (-1, 0, 1), "blocked": (0, 1)}
 _OPTIONAL = {"references": ["offset", "signed_offset", "blocked"]}
 
 
@@ -32,7 +38,7 @@ class Commands:
     def __init__(self, scenario: Scenario, arms: Sequence[str]) -> None:
         assert scenario.controller is not None
         self._sets, converter = scenario.controller.sets, scenario.converter
-        self._needed = _NEEDED[self._sets]
+        self._needed = _NEEDED.get(self._sets, [switching_signal(converter)])
         self._allowed = self._needed + _OPTIONAL.get(self._sets, ["blocked"])
         self._balancer = scenario.balancer is not None
         self._shapes = {key: each.shape(converter, arms) for key, each in COMMANDS.items()}
@@ -85,10 +91,9 @@ class Commands:
         if array.shape != self._shapes[key]:
             raise CommandError(f"gives {key} of shape {array.shape}, not {self._shapes[key]}")
         values: list[float] = array.ravel().tolist()
-        switch = key in ("gates", "blocked")
+        states = _STATES.get(key)
         for name, value in zip(self._columns[key], values, strict=True):
-            if value not in (0, 1) if switch else value - value:  # which is NaN unless it is finite
-                raise CommandError(
-                    f"gives {name} = {value:g}, not {'0 or 1' if switch else 'a finite number'}"
-                )
+            if value not in states if states else value - value:  # which is NaN unless it is finite
+                wanted = " or ".join(map(str, states)) if states else "a finite number"
+                raise CommandError(f"gives {name} = {value:g}, not {wanted}")
         return values

@@ -11,6 +11,7 @@ from fmus.loading import open_fmu
 from fmus.slave import StepError
 from orchestrator.plants.simulated.commands import CommandError, Commands
 from orchestrator.plants.simulated.controller_fmu import FmuController
+from orchestrator.plants.simulated.controller_sensors import ControllerSensors
 from orchestrator.plants.simulated.estimate_feed import EstimateFeed
 from orchestrator.plants.simulated.own_controller import (
     NO_ESTIMATES,
@@ -40,6 +41,7 @@ class ControlLoop:
         self._period = self._next_step = settings.period_samples(scenario.sample_hz)
         self._delay = round(settings.delay_s * scenario.sample_hz)
         self._due: deque[tuple[int, dict[str, float]]] = deque()
+        self._sensors = ControllerSensors(scenario, plant)
         self._commands = Commands(scenario, plant.arms)
         self.estimates = EstimateFeed(scenario, plant.arms) if settings.estimates_period_s else None
         plant.check_inputs(self._commands.needed_inputs)
@@ -68,7 +70,7 @@ class ControlLoop:
         estimate = self.estimates.latest(taken) if self.estimates else None
         measured = Measurements(
             time_s=time_s,
-            **self._plant.last_sample(),
+            **self._sensors.read(),
             v_est=None if estimate is None else estimate.voltage_v.copy(),
             v_std=None if estimate is None else estimate.std_v.copy(),
             estimate_time_s=np.nan if estimate is None else estimate.taken / self._sample_hz,

@@ -24,8 +24,11 @@ from plant_models.signals import SIGNALS, Signal
 
 _MEASUREMENTS = {
     "time_s": Signal("time", "converter", "<f8", "s"),
-    **{name: SIGNALS[name] for name in ("v_arm", "i_arm", "gates", "v_out")},
-    "v_grid": replace(SIGNALS["v_out"], prefix="v_grid"),
+    **{
+        name: SIGNALS[name]
+        for name in ("v_arm", "i_arm", "gates", "levels", "v_out", "v_grid", "v_dc")
+    },
+    "v_module": replace(SIGNALS["v_cap"], prefix="v_module"),
     "v_est": ESTIMATES["voltage_v"],
     "v_std": ESTIMATES["std_v"],
     "estimate_time_s": Signal("estimate_time", "converter", "<f8", "s"),
@@ -133,6 +136,10 @@ class FmuController(ConverterController):
         label, scalars = self._slave.label, self._slave.description.scalars
         if not settings.estimates_period_s and self._inputs.keys() & {"v_est", "v_std"}:
             raise InputError(f"{label} takes the node's estimates, but {NO_ESTIMATES}")
+        if not settings.module_sensors and "v_module" in self._inputs:
+            raise InputError(
+                f"{label} takes v_module, which needs controller.module_sensors = true"
+            )
         fed = [name for each in self._inputs.values() for name in each.variables]
         fed += [name for name in values if scalars.get(name)]
         wired = [

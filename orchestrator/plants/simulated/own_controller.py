@@ -49,6 +49,12 @@ class Measurements:
     """Their standard deviations."""
     estimate_time_s: float
     """The time that the estimates are for."""
+    v_dc: float = np.nan
+    """Across the converter's DC terminals."""
+    levels: Floats | None = None
+    """Of full bridges, by arm and module: −1, 0 or 1. `gates` holds their magnitudes."""
+    v_module: Floats | None = None
+    """By arm and module, with `controller.module_sensors`."""
 
 
 class ConverterController(ABC):
@@ -64,8 +70,8 @@ class ConverterController(ABC):
     def step(self, measured: Measurements) -> Mapping[str, ArrayLike]:
         """The commands that follow from one sample. What is left out keeps its last value.
 
-        `reference` is by arm; `gates`, `offset` and `signed_offset` are by arm and module;
-        `blocked` is one truth value.
+        `reference` is by arm; `gates` or, for full bridges, `levels`, and `offset` and
+        `signed_offset` are by arm and module; `blocked` is one truth value.
         """
 
 

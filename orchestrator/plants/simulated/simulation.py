@@ -126,7 +126,9 @@ def open_simulation(
     if fmu is None:
         scenario.circuit()  # a scenario that cannot be simulated is refused before the build
         converter = scenario.converter
-        blank = blank_circuit(converter.modules, converter.phases, scenario.voltage_groups)
+        blank = blank_circuit(
+            converter.modules, converter.phases, scenario.voltage_groups, converter.bridge
+        )
         source, label = io.BytesIO(build_fmu(blank)), "the converter's FMU"
         scenario = scenario.model_copy(update={"channels": {}})  # the map is another plant's
     else:

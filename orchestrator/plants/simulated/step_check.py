@@ -6,7 +6,7 @@ import numpy as np
 
 from fmus.archive import Description
 from orchestrator.scenario.model import Scenario
-from orchestrator.signals import Array, Block, join_blocks
+from orchestrator.signals import Array, Block, join_blocks, switching_states
 
 _WATCHED_SAMPLES = 4000
 _FEWEST_CHANGES = 20
@@ -82,7 +82,7 @@ def _edge_scatter(block: Block, scenario: Scenario) -> float:
     sources = np.column_stack([np.ones_like(angle), np.sin(angle), np.cos(angle)])
     causes, effects = np.hstack([v[:-1], np.diff(v, axis=0), i[:-1], sources]), np.diff(i, axis=0)
     known = np.isfinite(causes).all(axis=1) & np.isfinite(effects).all(axis=1)
-    edges = (np.diff(block.gates.sum(axis=2), axis=0) != 0).any(axis=1)[known]
+    edges = (np.diff(switching_states(block).sum(axis=2), axis=0) != 0).any(axis=1)[known]
     if edges.sum() < _FEWEST_CHANGES + 2 * causes.shape[1]:
         return math.inf
     causes, effects, arms = causes[known], effects[known], v.shape[1]

@@ -19,11 +19,13 @@ from orchestrator.scenario.events import is_input
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import Array, Block
 from plant_models.errors import InputError
-from plant_models.signals import SIGNALS
+from plant_models.signals import SIGNALS, switching_signal
 from plant_models.truth import Load
 
 _EXTERNAL_ORDER = "use_external_order"
-_SEEN_BY_A_CONTROLLER = ("v_arm", "i_arm", "gates", "v_out")
+_ALWAYS_SHOWN = {"v_dc", "v_grid"}
+"""To a controller, whether or not they are recorded."""
+_SINGLE_PRECISION = {name for name, signal in SIGNALS.items() if signal.dtype == "<f4"}
 
 
 class SteppedFmu:
@@ -35,14 +37,18 @@ class SteppedFmu:
         self._scenario, self._slave = scenario, slave
         self.is_ours = slave.description.identifier == MODEL_IDENTIFIER
         scalars = slave.description.scalars
-        names = self._readable_names(with_reference)
+        unused = set(_unused_signals(scenario) if self.is_ours and not with_reference else ())
+        self._unrecorded = unused & _ALWAYS_SHOWN if scenario.controller else set()
+        names = self._readable_names(unused - self._unrecorded)
         settable = ("input", "parameter")
         self._inputs = {name for name, each in scalars.items() if each.causality in settable}
         outputs = {key: each for key, each in scenario.channels.items() if not _is_input(key)}
         self._map = ChannelMap(
             scenario.model_copy(update={"channels": outputs}), names, slave.label
         )
-        self.arms, self.columns = self._map.arms, frozenset(self._map.names)
+        self.arms = self._map.arms
+        unrecorded = (self._columns_of(name) for name in self._unrecorded)
+        self.columns = frozenset(self._map.names).difference(*unrecorded)
         self.faults = SensorFaults(self.arms, scenario.voltage_groups)
         self.done = 0
         """The samples taken so far."""
@@ -54,11 +60,8 @@ class SteppedFmu:
             self._offsets = OffsetRecord(scenario, self.arms)
         if scenario.balancer and self._offsets:
             self.check_inputs(self._offsets.inputs)
-        grid = [f"v_grid{suffix}" for suffix in scenario.converter.phase_suffixes]
-        grid = grid if scenario.controller and set(grid) <= set(names) else []
-        read = [names[position] for position in self._map.positions] + grid
+        read = [names[position] for position in self._map.positions]
         self._last_row = np.zeros(len(read))
-        self._grid_places = np.arange(len(read) - len(grid), len(read))
         faulty = any(event.voltage_sensor or event.current_sensor for event in scenario.events)
         self._places = None if outputs or faulty else self._plain_places()
         slave.start(self._start_values(built_here), read)
@@ -96,23 +99,20 @@ class SteppedFmu:
         if self._sub_steps:
             duty = self._sub_steps.take_duty()
             block = replace(block, duty=duty) if block.duty is None else block
+        if self._unrecorded:
+            block = replace(block, **dict.fromkeys(self._unrecorded))
         self._rows = []
         return self._offsets.added_to(block) if self._offsets else block
 
-    def last_sample(self) -> dict[str, Table]:
-        """What a controller measures of it, by the fields of `Measurements`."""
-        row, phases = self._last_row, self._scenario.converter.phases
-        if self._places is None:
+    def last_sample(self, signals: Iterable[str]) -> dict[str, Table]:
+        """Those of these signals that it has, as exact as a block holds them."""
+        row, places = self._last_row, self._places
+        if places is None:
             arrays = self.faults.spoil(self._map.block(self.done - 1, row[None])).arrays()
-            seen = {k: arrays[k][0].astype(float) for k in _SEEN_BY_A_CONTROLLER if k in arrays}
-        else:  # many times quicker
-            seen = {name: row[places] for name, places in self._places.items()}
-        if "v_out" in seen:  # as exact as a block holds it, whichever way it came
-            seen["v_out"] = seen["v_out"].astype(SIGNALS["v_out"].dtype).astype(float)
-        else:
-            seen["v_out"] = np.full(phases, np.nan)
-        has_grid = len(self._grid_places)
-        seen["v_grid"] = row[self._grid_places] if has_grid else np.full(phases, np.nan)
+            return {name: arrays[name][0].astype(float) for name in signals if name in arrays}
+        seen = {name: row[places[name]] for name in signals if name in places}  # far quicker
+        for name in seen.keys() & _SINGLE_PRECISION:
+            seen[name] = seen[name].astype(np.float32).astype(float)
         return seen
 
     def _keep(self, rows: Table) -> None:
@@ -123,27 +123,27 @@ class SteppedFmu:
             if self._offsets:
                 self._offsets.note_samples(len(rows))
 
-    def _readable_names(self, every_signal: bool) -> list[str]:
+    def _readable_names(self, unused: set[str]) -> list[str]:
         """An input is not an output, whatever its name; positions count the outputs first."""
-        scenario, scalars = self._scenario, self._slave.description.scalars
-        names = [name for name, each in scalars.items() if each.causality == "output"]
-        if self.is_ours and not every_signal:
-            unused = ("reference_",) * (not scenario.sends_reference)
-            unused += ("i_clamp_",) * (not scenario.converter.clamps)
-            unused += ("v_dc",) * (not scenario.knows_link)
-            names = [name for name in names if not name.startswith(unused)]
+        scalars = self._slave.description.scalars
+        skipped = tuple(SIGNALS[name].prefix for name in unused)
+        outputs = (name for name, each in scalars.items() if each.causality == "output")
+        names = [name for name in outputs if not name.startswith(skipped)]
         return names + [name for name, each in scalars.items() if each.causality == "local"]
 
+    def _columns_of(self, signal: str) -> list[str]:
+        scenario = self._scenario
+        return SIGNALS[signal].columns(scenario.converter, self.arms, scenario.voltage_groups)
+
     def _plain_places(self) -> dict[str, Array] | None:
-        """Where a row holds what a controller sees, if each value has a column of its own."""
-        converter, places = self._scenario.converter, {}
-        for name in _SEEN_BY_A_CONTROLLER:
-            columns = SIGNALS[name].columns(converter, self.arms)
-            if not set(columns) <= self._map.names.keys():
-                return None
-            shape = SIGNALS[name].shape(converter, self.arms)
-            places[name] = np.reshape([self._map.names[each] for each in columns], shape)
-        return places
+        """Where a row holds each signal, if each of its values has a column of its own."""
+        scenario, found, places = self._scenario, self._map.names, {}
+        for name, signal in SIGNALS.items():
+            columns = self._columns_of(name)
+            if columns and found.keys() >= set(columns):
+                shape = signal.shape(scenario.converter, self.arms, scenario.voltage_groups)
+                places[name] = np.reshape([found[each] for each in columns], shape)
+        return places if places.keys() >= {"v_arm", switching_signal(scenario.converter)} else None
 
     def _start_values(self, built_here: bool) -> dict[str, Value]:
         scenario, slave = self._scenario, self._slave
@@ -191,6 +191,24 @@ class SteppedFmu:
                 )
             translated[name] = float(value)
         return translated
+
+
+def _unused_signals(scenario: Scenario) -> list[str]:
+    """Our FMU's outputs that would tell nothing in this scenario, and are not recorded."""
+    circuit = scenario.described_circuit()
+    is_told_to_block = any(event.blocked for event in scenario.events)
+    is_used = {
+        "reference": scenario.sends_reference,
+        "i_clamp": scenario.converter.clamps,
+        "v_dc": scenario.knows_link or circuit.dc_link.has_impedance,
+        "i_dc": circuit.dc_link.has_impedance,
+        "v_grid": circuit.grid,
+        "is_blocked": is_told_to_block
+        or circuit.control.trip_a
+        or circuit.start
+        or scenario.controller,
+    }
+    return [name for name, used in is_used.items() if not used]
 
 
 def _is_input(key: str) -> bool:

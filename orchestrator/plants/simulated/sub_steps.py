@@ -4,7 +4,7 @@ import numpy as np
 
 from fmus.slave import Slave, StepError, Table
 from orchestrator.plants.channels import ChannelMap
-from orchestrator.signals import Array, as_floats
+from orchestrator.signals import Array, switching_states
 from plant_models.signals import SIGNALS
 
 _MOST_STEPS = 10_000  # at a time, which keeps their table small
@@ -36,11 +36,10 @@ class SubSteps:
     def _samples(self, rows: Table) -> Table:
         steps = self._steps
         if len(rows := rows[: len(rows) // steps * steps]):
-            gates = self._channels.block(0, rows).gates
-            after = as_floats(gates)
+            after = switching_states(self._channels.block(0, rows))
             start = after[:1] if self._last_gates is None else self._last_gates
             before, self._last_gates = np.concatenate([start, after[:-1]]), after[-1:]
             # Tools differ in which end of a step their gates stand for, so take the middle.
-            by_sample = ((before + after) / 2).reshape(-1, steps, *gates.shape[1:])
+            by_sample = ((before + after) / 2).reshape(-1, steps, *after.shape[1:])
             self._duty.append(by_sample.mean(axis=1))
         return rows[steps - 1 :: steps].copy()
