@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -100,7 +101,8 @@ class SteppedFmu:
             duty = self._sub_steps.take_duty()
             block = replace(block, duty=duty) if block.duty is None else block
         if self._unrecorded:
-            block = replace(block, **dict.fromkeys(self._unrecorded))
+            absent: dict[str, Any] = dict.fromkeys(self._unrecorded)
+            block = replace(block, **absent)
         self._rows = []
         return self._offsets.added_to(block) if self._offsets else block
 
