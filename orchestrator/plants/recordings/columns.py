@@ -1,22 +1,17 @@
 """Match the columns of one or several files to our signals, by their names and units."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from orchestrator.plants.channels import ChannelMap
 from orchestrator.plants.recordings.readers.source import Column, Source
-from orchestrator.plants.recordings.readers.units import parse_unit, slug, split_ending
+from orchestrator.plants.recordings.readers.units import is_our_name, parse_unit, slug, split_ending
 from orchestrator.results.wording import some_of
 from orchestrator.scenario.channel_keys import UNMAPPED, Channel
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import default_frame
 from plant_models.errors import InputError
 from plant_models.signals import SIGNALS
-
-_OURS = re.compile(
-    f"({'|'.join(each.prefix for each in SIGNALS.values())})(_[abc])?(_upper|_lower)?(_\\d+)?"
-)
 
 
 @dataclass(frozen=True)
@@ -148,7 +143,7 @@ class MappedColumns:
         for k, each in enumerate(self._all):
             column = each.column
             spellings = map(slug, (column.name, column.bare, *column.aliases))
-            if name := next(filter(_OURS.fullmatch, spellings), None):
+            if name := next(filter(is_our_name, spellings), None):
                 ours.setdefault(name, []).append(k)
         names = [each.column.name for each in self._all]
         for name, found in ours.items():
@@ -208,9 +203,9 @@ class MappedColumns:
 
 def with_our_unit(column: Column) -> Column:
     """After one of our own names, as in `v_arm_upper_kv`, a last word can only be a unit."""
-    if _OURS.fullmatch(slug(column.bare)):  # as `i_out_a`, whose last word is its phase
+    if is_our_name(column.bare):  # as `i_out_a`, whose last word is its phase
         return column
     stem, ending = split_ending(column.bare)
-    if not (ending and parse_unit(ending) and _OURS.fullmatch(slug(stem))):
+    if not (ending and parse_unit(ending) and is_our_name(stem)):
         return column
     return replace(column, bare=stem, unit=column.unit or ("" if ending in "aA" else ending))

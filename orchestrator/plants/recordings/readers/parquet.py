@@ -1,6 +1,7 @@
 """Parquet files."""
 
 import contextlib
+import json
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -20,8 +21,10 @@ class ParquetSource(Source):
     def open(self, stack: contextlib.ExitStack) -> None:
         import pyarrow.parquet
 
-        self._fields = list(pyarrow.parquet.read_schema(self.path))
-        self.columns = [Column.titled(field.name, _unit(field)) for field in self._fields]
+        schema = pyarrow.parquet.read_schema(self.path)
+        self._fields = list(schema)
+        attributes = json.loads((schema.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
+        self.columns = [Column.titled(each.name, _unit(each, attributes)) for each in schema]
         if not any(is_time_name(each.bare) for each in self.columns):
             for k, field in enumerate(self._fields):
                 # pandas writes its index last, and under this name if it has none.
@@ -46,7 +49,9 @@ class ParquetSource(Source):
         # Asking by name gives every column of that name.
         read = [k for k, field in enumerate(self._fields) if field.name in names]
         with (
-            pyarrow.parquet.ParquetFile(self.path, pre_buffer=False, buffer_size=2**16) as file,
+            pyarrow.parquet.ParquetFile(
+                self.path, pre_buffer=False, buffer_size=2**16, page_checksum_verification=True
+            ) as file,
         ):
             wanted = [self._fields[k].name for k in read] if len(read) == len(names) else None
             places = {k: place if wanted else k for place, k in enumerate(read)}
@@ -63,9 +68,13 @@ def _is_clock(kind: Any) -> bool:  # noqa: ANN401
     return bool(types.is_timestamp(kind) or types.is_duration(kind) or types.is_time64(kind))
 
 
-def _unit(field: Any) -> str:  # noqa: ANN401
-    stated: bytes = (field.metadata or {}).get(b"unit", b"")
-    return "s" if _is_clock(field.type) else stated.decode(errors="replace")
+def _unit(field: Any, attributes: dict[str, Any]) -> str:  # noqa: ANN401
+    """From the field's metadata, or from a table of units among a DataFrame's attributes."""
+    own = {k.lower(): v.decode(errors="replace") for k, v in (field.metadata or {}).items()}
+    tables = [v for k, v in attributes.items() if k.lower() in ("unit", "units")]
+    stated = [own.get(b"unit"), own.get(b"units")]
+    stated += [each.get(field.name) for each in tables if isinstance(each, dict)]
+    return "s" if _is_clock(field.type) else str(next(filter(None, stated), ""))
 
 
 def _floats(column: Any) -> Table:  # noqa: ANN401

@@ -1,6 +1,7 @@
 """What every reader of a file format gives: named columns of numbers, a few rows at a time."""
 
 import contextlib
+import logging
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Hashable, Iterable, Iterator, Sequence
@@ -15,6 +16,7 @@ from orchestrator.scenario.recording_keys import RecordingSettings
 from plant_models.errors import InputError
 
 MAX_COLUMNS = 2**15
+_MAX_WARNINGS = 200
 _CHUNK_VALUES = 2**18
 _OUT_OF_RANGE = 1e37  # instruments write 9.9E+37
 
@@ -79,6 +81,7 @@ class Source(ABC):
     def __init__(self, path: Path, settings: RecordingSettings) -> None:
         self.path, self.settings = path, settings
         self.warnings: list[str] = []
+        self._is_reading = False
         self.skipped: list[str] = []
         """What else the file holds that cannot be a signal, such as a note or a single number."""
         with contextlib.ExitStack() as stack, self._reading():
@@ -121,8 +124,24 @@ class Source(ABC):
         """Drop the columns that it takes from these files, which are opened as well."""
 
     def warn(self, text: str) -> None:
-        if (warning := f"{self.path}: {text}") not in self.warnings:
+        warning = f"{self.path}: {text if len(self.warnings) < _MAX_WARNINGS else 'and more'}"
+        if warning not in self.warnings:
             self.warnings.append(warning)
+
+    def relay_log(self, library: str, stack: contextlib.ExitStack) -> None:
+        """What a library logs while it reads this file becomes one of our warnings."""
+
+        def relay(record: logging.LogRecord) -> bool:
+            if self._is_reading and record.levelno >= logging.WARNING:
+                self.warn(f"{library} says: {' '.join(record.getMessage().split())[:200]}")
+            return not self._is_reading
+
+        for name in list(logging.root.manager.loggerDict):
+            if name.partition(".")[0] == library:
+                logger = logging.getLogger(name)
+                logger.setLevel(min(logger.getEffectiveLevel(), logging.WARNING))
+                logger.addFilter(relay)
+                stack.callback(logger.removeFilter, relay)
 
     def error(self, text: str) -> InputError:
         return InputError(f"{self.path}: {text}")
@@ -130,6 +149,7 @@ class Source(ABC):
     @contextlib.contextmanager
     def _reading(self) -> Iterator[None]:
         """Name the file in whatever a library raises: for damage, that can be any exception."""
+        self._is_reading = True
         try:
             yield
         except InputError:
@@ -137,6 +157,8 @@ class Source(ABC):
         except Exception as error:
             cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
             raise self.error(f"cannot read it as {self.format}: {cause}") from error
+        finally:
+            self._is_reading = False
 
 
 def sibling(path: Path, name: str) -> Path | None:

@@ -16,6 +16,7 @@ from orchestrator.plants.recordings.readers.source import Source, check_width
 from orchestrator.plants.recordings.readers.spice import SpiceSource, is_raw
 from orchestrator.plants.recordings.readers.tdms import TdmsSource
 from orchestrator.plants.recordings.readers.text.delimited import TextSource
+from orchestrator.plants.recordings.readers.text.instek import InstekSource, is_instek
 from orchestrator.plants.recordings.readers.text.pscad import PscadSource, names_of
 from orchestrator.plants.recordings.readers.time_columns import split_at_time_columns
 from orchestrator.scenario.recording_keys import RecordingSettings
@@ -42,6 +43,7 @@ FORMATS = (
     Format(Hdf5Source, marks=(b"\x89HDF",), suffixes=(".h5", ".hdf5")),
     Format(MdfSource, marks=(b"MDF     ", b"UnFinMF "), suffixes=(".mf4", ".mdf")),
     Format(PscadSource, test=names_of),
+    Format(InstekSource, test=is_instek),
     Format(SpiceSource, test=is_raw),
 )
 

@@ -1,7 +1,6 @@
 """LabVIEW's TDMS files."""
 
 import contextlib
-import logging
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -19,8 +18,9 @@ from orchestrator.plants.recordings.readers.source import (
     chunk_rows,
 )
 from orchestrator.plants.recordings.readers.time_columns import rises
-from orchestrator.plants.recordings.readers.units import mentions_time
+from orchestrator.plants.recordings.readers.units import mentions_time, parse_unit
 
+_UNIT_PROPERTIES = ("unit_string", "ni_unitdescription", "unit", "units")
 _LABVIEW_EPOCH = np.datetime64("1904-01-01")
 
 
@@ -31,9 +31,8 @@ class TdmsSource(Source):
 
     def open(self, stack: contextlib.ExitStack) -> None:
         from nptdms import TdmsFile
-        from nptdms.log import log_manager
 
-        log_manager.set_level(logging.ERROR)  # it would print over ours; `file_status` says it too
+        self.relay_log("nptdms", stack)
         # An open file keeps npTDMS from trusting an index file beside it, which may be stale.
         self._file = TdmsFile.open(stack.enter_context(self.path.open("rb")))
         self._describe(self._file, self.settings.group)
@@ -86,14 +85,29 @@ class TdmsSource(Source):
         counts = Counter(each.name for each in found)
         self.columns = []
         for each in self._channels:
-            unit = "s" if each.dtype.kind == "M" else str(each.properties.get("unit_string", ""))
+            unit = "s" if each.dtype.kind == "M" else _unit(each)
             column = Column.titled(each.name, unit)
             name, alias = column.name, f"{each.group_name}/{column.name}"
             if counts[each.name] > 1:
                 name, alias = alias, name
             column = replace(column, name=name, aliases=(alias, *column.aliases))
             self.columns.append(column)
+            self._check_scale(each, name)
         self._set_timebases()
+
+    def _check_scale(self, channel: Any, name: str) -> None:  # noqa: ANN401
+        """npTDMS leaves out a scale of a kind that it does not know, and gives the raw values."""
+        from nptdms.scaling import get_scaling
+
+        for owner in (channel, self._file[channel.group_name], self._file):
+            own = owner.properties
+            kinds = [str(kind) for key, kind in own.items() if key.endswith("]_Scale_Type")]
+            if kinds and own.get("NI_Scaling_Status") != "scaled":
+                if get_scaling(own, {}, {}) is None:
+                    self.warn(
+                        f"{name} is raw, since its scale ({', '.join(kinds)}) cannot be applied"
+                    )
+                return
 
     def _set_timebases(self) -> None:
         """A group's own time channel, or else a waveform's properties, or else a neighbour's."""
@@ -123,11 +137,17 @@ class TdmsSource(Source):
             self.set_timebase([position], timebase)
 
 
+def _unit(channel: Any) -> str:  # noqa: ANN401
+    stated = {key.casefold(): str(value) for key, value in channel.properties.items()}
+    return next(filter(None, map(stated.get, _UNIT_PROPERTIES)), "")
+
+
 def _clock(channel: Any) -> tuple[float, float] | None:  # noqa: ANN401
     """The step and the start. LabVIEW writes a step of 1 when it knows none."""
     step_s = float(channel.properties.get("wf_increment", 1))
     start_s = float(channel.properties.get("wf_start_offset", 0))
-    return None if step_s in (0, 1) else (step_s, start_s)
+    _, factor = parse_unit(str(channel.properties.get("wf_xunit_string", ""))) or ("", 1.0)
+    return None if step_s * factor in (0, 1) else (step_s * factor, start_s * factor)
 
 
 def _date(channel: Any) -> np.datetime64 | None:  # noqa: ANN401
@@ -139,10 +159,10 @@ def _date(channel: Any) -> np.datetime64 | None:  # noqa: ANN401
 
 def _later_s(channel: Any, first: np.datetime64 | None) -> float:  # noqa: ANN401
     """How long after the file's first waveform this one starts."""
-    if first is None or (date := _date(channel)) is None:
+    if first is None or (date := _date(channel)) is None or (clock := _clock(channel)) is None:
         return 0.0
     later_s = float(as_seconds(date - first))
-    odd_s = math.remainder(later_s, channel.properties["wf_increment"])
+    odd_s = math.remainder(later_s, clock[0])
     return later_s - odd_s if abs(odd_s) < 1.5e-6 else later_s  # dates are cut to a microsecond
 
 

@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+from plant_models.signals import SIGNALS
+
 TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 """By the unit in which pandas and Arrow count a time."""
 _PREFIXES = {
@@ -39,6 +41,9 @@ _TIME_NAMES = {
     *("simulation_time", "sim_time", "elapsed_time", "relative_time", "datetime", "date_time"),
     *("second", "seconds", "zeit", "temps", "tiempo", "tempo", "tid", "tijd"),
 }
+_OURS = re.compile(
+    f"({'|'.join(each.prefix for each in SIGNALS.values())})(_[abc])?(_upper|_lower)?(_\\d+)?"
+)
 _TIME_WORD = re.compile(r"time|zeit|temps|tiempo|^(t|x_value|x_axis)(_|\d|$)|_t$")
 
 
@@ -50,6 +55,11 @@ def parse_unit(unit: str) -> tuple[str, float] | None:
     if _ALSO_NAMES.fullmatch(folded) and unit != unit[0].lower() + unit[1].upper():
         return None
     return ("", 1.0) if folded in _NO_UNIT else _UNITS.get(folded)
+
+
+def has_prefix(unit: str) -> bool:
+    """Whether its numbers would be wrong if it were ignored."""
+    return (parse_unit(unit.strip("[]() ")) or ("", 1))[1] != 1
 
 
 def looks_like_unit(cell: str) -> bool:
@@ -99,6 +109,10 @@ def is_time_unit(unit: str) -> bool:
 def slug(name: str) -> str:
     """`V Arm Upper` as `v_arm_upper`."""
     return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
+
+
+def is_our_name(title: str) -> bool:
+    return _OURS.fullmatch(slug(title)) is not None
 
 
 def is_time_name(title: str) -> bool:

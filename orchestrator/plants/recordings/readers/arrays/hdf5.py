@@ -14,4 +14,4 @@ class Hdf5Source(ArraySource):
     def find_series(self, stack: contextlib.ExitStack) -> list[MatrixSeries]:
         from orchestrator.plants.recordings.readers.arrays.hdf5_tree import Hdf5Tree
 
-        return timed_series(self, Hdf5Tree(self.path, stack).root)
+        return timed_series(self, Hdf5Tree(self, stack).root)

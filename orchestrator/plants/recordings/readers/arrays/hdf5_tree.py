@@ -4,17 +4,18 @@ import contextlib
 import io
 import math
 import pickle
+import re
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from orchestrator.plants.recordings.readers.arrays.hdf5_storage import is_partly_unwritten, readable
+from orchestrator.plants.recordings.readers.arrays.stated_units import UNIT_KEY
 from orchestrator.plants.recordings.readers.arrays.structures import (
     STATED_CLOCKS,
     STATED_SCALE,
-    UNIT_FIELDS,
 )
 from orchestrator.plants.recordings.readers.arrays.variables import (
     Entry,
@@ -23,11 +24,12 @@ from orchestrator.plants.recordings.readers.arrays.variables import (
     Unread,
     characters,
 )
-from orchestrator.plants.recordings.readers.source import MAX_COLUMNS
+from orchestrator.plants.recordings.readers.source import MAX_COLUMNS, Source
 from orchestrator.plants.recordings.readers.units import TICKS_PER_SECOND, is_time_name
 from orchestrator.signals import Array
 
 MAX_NODES = 200_000
+_SCALE_KEY = re.compile(r"(?i)scal(e|ing)|factor|gain|slope|multiplier|conversion|offset|bias")
 _MAX_DEPTH = 16
 _EMPTY = Matrix.of(np.empty((0, 0)))
 _MAX_CHARACTERS = 2**24
@@ -36,8 +38,9 @@ _MAX_CHARACTERS = 2**24
 class Hdf5Tree:
     """Follows groups, MATLAB's references and pandas' tables, but nothing into another file."""
 
-    def __init__(self, path: Path, stack: contextlib.ExitStack) -> None:
-        self._file, self._nodes = stack.enter_context(h5py.File(path, "r")), 0
+    def __init__(self, source: Source, stack: contextlib.ExitStack) -> None:
+        self._source, self._nodes = source, 0
+        self._file = stack.enter_context(h5py.File(source.path, "r"))
         self.with_objects: list[str] = []
         """The variables that hold MATLAB objects, which this class does not read."""
         self.root = self._members(self._file, [])
@@ -49,8 +52,8 @@ class Hdf5Tree:
             for key in keys
             if key in group.attrs
         }
-        if trail and (unit := _unit(group)):
-            members["unit"] = Text((unit,))
+        if trail and (units := _units(group)):
+            members["unit"] = Text(units)
         for key in group:
             if not isinstance(group.get(key, getlink=True), h5py.HardLink):
                 members[key] = Unread("a link")
@@ -85,6 +88,12 @@ class Hdf5Tree:
             return Text(()) if _attribute(item, "MATLAB_class") == "char" else _EMPTY
         if h5py.check_dtype(ref=item.dtype) is h5py.Reference and item.size <= MAX_NODES:
             return [self._node(self._file[each], [*trail, ""]) for each in item[()].flat]
+        item, path = readable(item), ".".join(filter(None, trail))
+        if is_partly_unwritten(item):
+            self._source.warn(f"part of {path} was never written, and reads as {item.fillvalue}")
+        for key in filter(_SCALE_KEY.fullmatch, item.attrs):
+            if (value := _attribute(item, key)) not in ("0", "0.0", "1", "1.0"):
+                self._source.warn(f"{path} has {key} = {value[:40]}, which is not applied")
         return _dataset(item)
 
 
@@ -104,46 +113,56 @@ def _dataset(item: Any) -> Entry:  # noqa: ANN401
     if _attribute(item, "MATLAB_class") == "char" and item.ndim == 2:
         return characters(item[()].T) if item.size <= _MAX_CHARACTERS else Text(())
     if item.dtype.names and set(item.dtype.names) not in ({"real", "imag"}, {"r", "i"}):
-        return {name: _numbers(item, name) for name in item.dtype.names}
+        fields = {name: _numbers(item, name) for name in item.dtype.names}
+        units = _units(item)
+        if len(units) != len(fields):
+            return fields | {"units": Text(units)} if units else fields
+        return fields | {"units": {k: Text((unit,)) for k, unit in zip(fields, units, strict=True)}}
     if item.dtype.kind in "SO":
         texts = np.ravel(item[()]) if item.size <= MAX_COLUMNS else ()
         return Text(tuple(t.decode(errors="replace") for t in texts if isinstance(t, bytes)))
     node = _numbers(item)
     if not isinstance(node, Matrix):
         return node
-    return replace(_unpacked(node, item.attrs), unit=_unit(item))
+    node, units = _unpacked(node, item.attrs), _units(item)
+    if 1 < len(units) == min(node.shape):
+        return replace(node, units=units)
+    return replace(node, unit=", ".join(units))
 
 
-def _unit(item: Any) -> str:  # noqa: ANN401
-    return next(filter(None, (_attribute(item, key) for key in UNIT_FIELDS)), "")
+def _units(item: Any) -> tuple[str, ...]:  # noqa: ANN401
+    """One for the whole, or one for each of its channels."""
+    for key in item.attrs:
+        if (match := UNIT_KEY.fullmatch(key)) and match[1].lower() in ("", "y", "data"):
+            units = np.ravel(item.attrs[key]).tolist()
+            if any(isinstance(each, bytes | str) and each for each in units):
+                return tuple(
+                    u.decode(errors="replace") if isinstance(u, bytes) else u for u in units
+                )
+    return ()
 
 
 def _unpacked(variable: Matrix, attributes: Any) -> Matrix:  # noqa: ANN401
     """By netCDF's convention, a value is scale_factor·count + add_offset."""
-    defaults = {"scale_factor": 1.0, "add_offset": 0.0, "_FillValue": np.nan}
+    defaults = {
+        "scale_factor": 1.0,
+        "add_offset": 0.0,
+        "_FillValue": np.nan,
+        "missing_value": np.nan,
+    }
     if not any(key in attributes for key in defaults):
         return variable
-    scale, offset, lost = (np.ravel(attributes.get(*each))[0] for each in defaults.items())
+    scale, offset, *lost = (np.ravel(attributes.get(*each))[0] for each in defaults.items())
 
     def read(rows: slice, columns: slice) -> Array:
         counts = variable.read(rows, columns)
-        return np.where(counts == lost, np.nan, counts * float(scale) + float(offset))
+        return np.where(np.isin(counts, lost), np.nan, counts * float(scale) + float(offset))
 
     return replace(variable, read=read)
 
 
-def _check_packing(item: Any) -> None:  # noqa: ANN401
-    """h5py's own message for a compression that it lacks names only a folder of plugins."""
-    stages = item.id.get_create_plist()
-    for code, _, _, name in map(stages.get_filter, range(stages.get_nfilters())):
-        if not h5py.h5z.filter_avail(code):
-            packing = name.decode(errors="replace").partition(";")[0] or f"filter {code}"
-            raise ValueError(f"it is packed with {packing}; save it with gzip (zlib), or unpacked")
-
-
 def _numbers(item: Any, field: str | None = None) -> Entry:  # noqa: ANN401
     """A dataset or one field of it, with its dimensions reversed as MATLAB shows them."""
-    _check_packing(item)
     dtype = item.dtype[field] if field else item.dtype
     if dtype.base.kind not in "biuf":
         return Text(()) if dtype.base.kind in "SO" else Unread("complex")
@@ -171,7 +190,7 @@ def _data_frame(group: Any) -> Entry:  # noqa: ANN401
     """pandas' `to_hdf`, which Typhoon HIL uses. `read_hdf` would run code that a file holds."""
     blocks: list[tuple[list[str], Entry, str]] = []
     if "table" in group:
-        table = group["table"]
+        table = readable(group["table"])
         order = _plain_data(group.attrs["non_index_axes"])[0][1]
         for field in _plain_data(group.attrs["values_cols"]):
             names = _plain_data(table.attrs[f"{field}_kind"])
@@ -182,12 +201,12 @@ def _data_frame(group: Any) -> Entry:  # noqa: ANN401
     elif "axis0" in group and "axis1" in group:
         order = _labels(group["axis0"])
         for number in range(group.attrs["nblocks"]):
-            values = group[f"block{number}_values"]
+            values = readable(group[f"block{number}_values"])
             node = _numbers(values)
             node = node.turned() if isinstance(node, Matrix) else node
             kind = _attribute(values, "value_type")
             blocks.append((_labels(group[f"block{number}_items"]), node, kind))
-        index, index_kind = _numbers(group["axis1"]), _attribute(group["axis1"], "kind")
+        index, index_kind = _numbers(readable(group["axis1"])), _attribute(group["axis1"], "kind")
     else:
         return Unread("a DataFrame with several levels")
     columns = {
@@ -218,8 +237,9 @@ def _column(block: Entry, place: int, label: str, kind: str) -> Entry:
 
 
 def _labels(dataset: Any) -> list[str]:  # noqa: ANN401
-    _check_packing(dataset)
-    return [each.decode() if isinstance(each, bytes) else str(each) for each in dataset[()]]
+    return [
+        each.decode() if isinstance(each, bytes) else str(each) for each in readable(dataset)[()]
+    ]
 
 
 class _PlainUnpickler(pickle.Unpickler):

@@ -1,6 +1,10 @@
 """What SciPy and mat-io load from a MAT file, as a tree of variables."""
 
+import contextlib
+import itertools
+import re
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, BinaryIO
 
@@ -17,26 +21,41 @@ from orchestrator.plants.recordings.readers.arrays.variables import (
 from orchestrator.plants.recordings.readers.dates import as_seconds
 from orchestrator.plants.recordings.readers.source import Source
 
+# How dates are shown, and SciPy's name for every object.
+_HARMLESS = re.compile(r"timezone|'fmt'|Unknown format|rounded to nanoseconds|name \"None\"")
+
 
 def load_objects(source: Source, names: list[str] | None = None) -> dict[str, Entry]:
     """Load variables whole, with the time series, data sets and tables in them."""
     try:
         from matio import load_from_mat
 
-        with warnings.catch_warnings(action="ignore"):  # about each class that it does not know
-            return _tree(load_from_mat(str(source.path), variable_names=names))
+        with _relayed_warnings(source):
+            return _tree(load_from_mat(str(source.path), None, names, add_table_attrs=True))
+    except ImportError:
+        source.warn("its MATLAB objects need the library mat-io: pip install mat-io")
     except Exception as error:  # the plain variables can still be read
         source.warn(f"its MATLAB objects cannot be read: {error}")
-        return {}
+    return {}
 
 
-def load_arrays(file: BinaryIO) -> dict[str, Entry]:
+def load_arrays(source: Source, file: BinaryIO) -> dict[str, Entry]:
     """Load a file of version 5 to 7 whole, but for its objects."""
     from scipy.io import loadmat
 
     file.seek(0)
-    with warnings.catch_warnings(action="ignore"):  # it names every object None
+    with _relayed_warnings(source):
         return _tree(loadmat(file))
+
+
+@contextlib.contextmanager
+def _relayed_warnings(source: Source) -> Iterator[None]:
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    for each in caught:
+        about_code = issubclass(each.category, DeprecationWarning | FutureWarning)
+        if not (about_code or _HARMLESS.search(str(each.message))):
+            source.warn(f"its reader says: {' '.join(str(each.message).split())[:200]}")
 
 
 def _tree(variables: dict[str, Any]) -> dict[str, Entry]:
@@ -83,10 +102,34 @@ def _table(frame: Any) -> Entry:  # noqa: ANN401
     fields: dict[str, Entry] = {}
     if frame.index.dtype.kind in "mM":
         fields["time"] = _numbers(np.asarray(frame.index.values))
-    for name in frame.columns:
+    names = list(map(str, frame.columns))
+    stated = frame.attrs.get("VariableUnits") or frame.attrs.get("varUnits") or []
+    if not (units := _column_units(names, stated)) and stated:
+        fields["VariableUnits"] = Text(tuple(stated))
+    for name, unit in itertools.zip_longest(names, units):
         values = np.asarray(frame[name].values)
-        fields[str(name)] = Text(()) if values.dtype.kind in "OUT" else _numbers(values)
+        node = Text(()) if values.dtype.kind in "OUT" else _numbers(values)
+        if unit and isinstance(node, Matrix) and not node.unit:
+            node = replace(node, unit=unit)
+        fields[name] = node
     return fields
+
+
+def _column_units(names: list[str], units: list[str]) -> tuple[str, ...]:
+    """mat-io splits a matrix into NAME_1, NAME_2 and so on, but gives it one unit.
+
+    Variables may have such names too. Nothing is returned if that leaves a doubt.
+    """
+    if len(units) == len(names):
+        return tuple(units)
+    stems = (re.sub(r"_\d+$", "", name) for name in names)
+    runs = [len(list(run)) for _, run in itertools.groupby(stems)]
+    choices = [([size], [1] * size) if size > 1 else ([1],) for size in runs]
+    readings = set()
+    for choice in itertools.islice(itertools.product(*choices), 4096):
+        if len(widths := [width for run in choice for width in run]) == len(units):
+            readings.add(tuple(map(str, np.repeat(units, widths))))
+    return readings.pop() if len(readings) == 1 else ()
 
 
 def _object(value: Any) -> Entry:  # noqa: ANN401

@@ -105,7 +105,7 @@ def _version_5(source: Source, file: BinaryIO, order: str, has_objects: bool) ->
         raise source.error(
             f"it unpacks past the limit of {MAX_LOADED_BYTES >> 30} GiB; save it with -v7.3"
         )
-    return (has_objects and load_objects(source)) or load_arrays(file)
+    return (has_objects and load_objects(source)) or load_arrays(source, file)
 
 
 def _unpacked_bytes(file: BinaryIO, order: str) -> int:
@@ -141,7 +141,7 @@ def _version_7_3(source: Source, stack: contextlib.ExitStack) -> dict[str, Entry
     """Arrays stay on disk. A variable with an object in it is loaded whole."""
     from orchestrator.plants.recordings.readers.arrays.hdf5_tree import Hdf5Tree
 
-    tree = Hdf5Tree(source.path, stack)
+    tree = Hdf5Tree(source, stack)
     if tree.with_objects and source.path.stat().st_size > MAX_LOADED_BYTES:
         source.warn(f"objects are read only from files of up to {MAX_LOADED_BYTES >> 30} GiB")
     elif tree.with_objects:

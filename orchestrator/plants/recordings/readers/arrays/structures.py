@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from orchestrator.plants.recordings.readers.arrays.stated_units import UNIT_KEY, with_units
 from orchestrator.plants.recordings.readers.arrays.variables import (
     Entry,
     Matrix,
@@ -12,9 +13,10 @@ from orchestrator.plants.recordings.readers.arrays.variables import (
     Unread,
     number_of,
     text_of,
+    texts_of,
 )
 from orchestrator.plants.recordings.readers.source import Column, Source, Timebase
-from orchestrator.plants.recordings.readers.units import is_time_name
+from orchestrator.plants.recordings.readers.units import has_prefix, is_time_name
 from orchestrator.results.wording import some_of
 
 _VALUE_FIELDS = ("values", "Data", "data")
@@ -97,6 +99,7 @@ class _Walk:
         self, path: str, fields: dict[str, Entry], stated: Timebase
     ) -> Iterator[FoundArray]:
         prefix, used = f"{path}." if path else "", set()
+        fields = with_units(fields)
         for step, start in STATED_CLOCKS:
             if (step_s := number_of(fields.get(step))) is not None:
                 stated = Timebase(step_s=step_s, start_s=number_of(fields.get(start)) or 0.0)
@@ -112,10 +115,16 @@ class _Walk:
         if titled := _titled_matrix({k: each for k, each in fields.items() if k not in used}):
             key, titles_key = titled
             for found in self.node(prefix + key, fields[key], stated):
-                yield replace(found, titles=_texts(fields[titles_key]))
+                yield replace(found, titles=texts_of(fields[titles_key]))
             used |= set(titled)
         for key, each in fields.items():
             if key not in used:
+                texts = map(text_of, each.values()) if isinstance(each, dict) else texts_of(each)
+                if UNIT_KEY.fullmatch(key) and (units := list(filter(has_prefix, texts))):
+                    self._source.warn(
+                        f"{prefix}{key} says {some_of(units)}, but not of what; give those "
+                        "channels a scale in [channels]"
+                    )
                 yield from self.node(prefix + key, each, stated)
 
     def _point_out_counts(self, prefix: str, fields: dict[str, Entry]) -> None:
@@ -175,7 +184,7 @@ def _is_controldesk(fields: dict[str, Entry]) -> bool:
 
 def _titled_matrix(fields: dict[str, Entry]) -> tuple[str, str] | None:
     """The keys of a matrix and of its list of names, if there is just one such pair."""
-    lists = {key: len(_texts(each)) for key, each in fields.items() if _TITLES.search(key)}
+    lists = {key: len(texts_of(each)) for key, each in fields.items() if _TITLES.search(key)}
     pairs = [
         (key, titles_key)
         for titles_key, count in lists.items()
@@ -183,12 +192,6 @@ def _titled_matrix(fields: dict[str, Entry]) -> tuple[str, str] | None:
         if isinstance(each, Matrix) and 1 < count == min(each.shape)
     ]
     return pairs[0] if len(pairs) == 1 else None
-
-
-def _texts(node: Entry) -> tuple[str, ...]:
-    if isinstance(node, list):
-        return tuple(map(text_of, node))
-    return tuple(row.strip("\0 ") for row in node.rows) if isinstance(node, Text) else ()
 
 
 def _value_field(fields: dict[str, Entry]) -> str | None:

@@ -135,9 +135,10 @@ def _channels(found: FoundArray, matrix: Matrix, timebase: Timebase) -> list[Mat
         name, bare, *aliases = (
             f"{each}_{k + 1}" for each in (whole.name, whole.bare, *whole.aliases)
         )
-        column = replace(whole, name=name, bare=bare, aliases=tuple(aliases))
+        unit = matrix.units[k] if len(matrix.units) == matrix.shape[1] else whole.unit
+        column = replace(whole, name=name, unit=unit, bare=bare, aliases=tuple(aliases))
         if len(found.titles) == matrix.shape[1] and found.titles[k]:
-            titled = Column.titled(found.titles[k], whole.unit)
+            titled = Column.titled(found.titles[k], unit)
             column = replace(titled, aliases=(*titled.aliases, name, bare), timebase=timebase)
         series.append(MatrixSeries(column, matrix, k))
     return series

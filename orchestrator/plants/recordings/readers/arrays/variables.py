@@ -21,6 +21,8 @@ class Matrix:
     unit: str = ""
     label: str = ""
     """What the file calls it, where that is more than its place in the tree."""
+    units: tuple[str, ...] = ()
+    """Of each of its channels, if they have their own."""
 
     @classmethod
     def of(cls, values: Array) -> "Matrix":
@@ -52,6 +54,12 @@ Entry: TypeAlias = "dict[str, Entry] | list[Entry] | Matrix | Text | Unread"
 
 def text_of(node: "Entry | None") -> str:
     return node.rows[0].strip("\0 ") if isinstance(node, Text) and node.rows else ""
+
+
+def texts_of(node: Entry) -> tuple[str, ...]:
+    if isinstance(node, list):
+        return tuple(map(text_of, node))
+    return tuple(row.strip("\0 ") for row in node.rows) if isinstance(node, Text) else ()
 
 
 def number_of(node: "Entry | None") -> float | None:

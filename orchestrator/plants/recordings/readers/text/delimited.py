@@ -15,7 +15,6 @@ from orchestrator.plants.recordings.readers.text.lines import note_code_page, re
 from orchestrator.plants.recordings.readers.text.rows import RowReader
 from orchestrator.plants.recordings.readers.time_columns import rising_step
 from orchestrator.plants.recordings.readers.units import is_time_name, is_time_unit
-from orchestrator.results.wording import some_of
 
 
 class TextSource(Source):
@@ -42,8 +41,8 @@ class TextSource(Source):
         ]
         self._name_clock_times()
         self._say_unread_times()
-        if skipped := layout.doubtful_row:
-            self.warn(f"a line below its names is skipped: {some_of(skipped, 4)[:80]}")
+        for warning in layout.warnings:
+            self.warn(warning)
         if re.search(r"_\d\d\.out$", self.path.name, re.IGNORECASE):
             self.warn("if it is PSCAD's, its names and units are missing; put its .inf beside it")
         for position, timebase in header.channel_timebases().items():

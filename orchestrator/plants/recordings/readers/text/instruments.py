@@ -61,7 +61,10 @@ class InstrumentHeader:
         """The start and the step, where an older Rigol's first column counts the rows."""
         places = {name.casefold(): k for k, name in enumerate(self._layout.names)}
         if {"start", "increment"} <= places.keys() and (row := self._layout.keyed("Sequence")):
-            return self._number(row, places["start"]), self._number(row, places["increment"])
+            start_s, step_s = (
+                self._layout.number(self._source, row, places[k]) for k in ("start", "increment")
+            )
+            return start_s, step_s
         return None
 
     def common_timebase(self) -> Timebase | None:
@@ -91,7 +94,10 @@ class InstrumentHeader:
         if times and not all(k < len(steps) and steps[k] for k in channels):
             return {}
         clocks = {
-            k: (self._number(steps, k), self._number(starts, k) if starts else 0.0)
+            k: (
+                layout.number(self._source, steps, k),
+                layout.number(self._source, starts, k) if starts else 0.0,
+            )
             for k in channels
         }
         # An LVM file counts X0 from each channel's own time of day, unless X0 tells them apart.
@@ -129,13 +135,6 @@ class InstrumentHeader:
             return None
         value = parse_number(match["number"], self._layout.decimal)
         return value and value * (parse_unit(unit) or ("", 1))[1]
-
-    def _number(self, row: list[str], position: int) -> float:
-        cell = row[position] if position < len(row) else ""
-        value = parse_number(cell, self._layout.decimal)
-        if value is None or not math.isfinite(value):
-            raise self._source.error(f"its {row[0]} line has {cell!r} where a number belongs")
-        return value
 
 
 class LvmSegments:

@@ -1,20 +1,30 @@
 """Work out from a text file's first lines where its names, units and numbers are."""
 
 import contextlib
+import math
 import re
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-from orchestrator.plants.recordings.readers.source import MAX_COLUMNS, check_width
+from orchestrator.plants.recordings.readers.source import MAX_COLUMNS, Source, check_width
 from orchestrator.plants.recordings.readers.text.cells import (
     decimal_mark,
     kind_of,
     opens_quote,
+    parse_number,
     split_cells,
 )
 from orchestrator.plants.recordings.readers.text.lines import read_lines
-from orchestrator.plants.recordings.readers.units import is_time_name, looks_like_unit
+from orchestrator.plants.recordings.readers.text.names import (
+    KEYED_HEADERS,
+    find_header,
+    find_units,
+    may_be_shifted,
+    stated_scales,
+    whole_names,
+)
+from orchestrator.results.wording import some_of
 from orchestrator.scenario.recording_keys import RecordingSettings
 from plant_models.errors import InputError
 
@@ -22,7 +32,6 @@ HEAD_LINES = 1000
 _HEAD_CHARACTERS = 2**21
 _SAMPLE_CHARACTERS = 2**16
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_KEYED_HEADERS = ("X_Value", "TraceName")  # LVM and Yokogawa: keys, then a value for each channel
 _COMMENT = re.compile(r"\s*(#+|%|//)(?![A-Z/0]+!?(\W|$)) *")  # but not a spreadsheet's #N/A
 
 
@@ -43,23 +52,23 @@ class Layout:
     """The positions of the columns that hold numbers."""
     width: int
     """The cells in a usual row."""
+    warnings: tuple[str, ...] = ()
 
     @property
     def is_lvm(self) -> bool:
         return bool(self.preamble) and self.preamble[0][0].startswith("LabVIEW Measurement")
 
-    @property
-    def doubtful_row(self) -> list[str]:
-        """A line between the names and the numbers that may be a damaged first row, if any."""
-        if not self.names or self.names[0] in _KEYED_HEADERS:
-            return []
-        row = self.preamble[-1]
-        is_header = row is self.names or row is self.units
-        return [] if is_header or "number" not in _kinds(row, self.numeric) else row
-
     def keyed(self, key: str) -> list[str]:
         """The line of the preamble that starts with `key`, or nothing."""
         return next((row for row in self.preamble if row[0].casefold() == key.casefold()), [])
+
+    def number(self, source: Source, row: list[str], position: int) -> float:
+        """From a line of the preamble."""
+        cell = row[position] if position < len(row) else ""
+        value = parse_number(cell, self.decimal)
+        if value is None or not math.isfinite(value):
+            raise source.error(f"its {row[0]} line has {cell!r} where a number belongs")
+        return value
 
 
 def is_comment(line: str) -> bool:
@@ -79,7 +88,7 @@ def find_layout(path: Path, settings: RecordingSettings) -> Layout:
             rows[number] = cells
     numeric, width = _shape([split_cells(line, separator) for line in sample])
     lines = [n for n in rows if n > (settings.header_line or 0) and not is_comment(head[n])]
-    if any(row[0] in _KEYED_HEADERS for row in rows.values()):
+    if any(row[0] in KEYED_HEADERS for row in rows.values()):
         lines = [n for n in lines if kind_of(rows[n][0]) != "text"]
     start = _first_numbers(lines, rows, numeric)
     if start is None:
@@ -89,10 +98,22 @@ def find_layout(path: Path, settings: RecordingSettings) -> Layout:
             else f"{path}: it is empty"
         )
     above = {number: row for number, row in rows.items() if number < start}
-    header = _header(above, numeric) if settings.header_line is None else settings.header_line
+    header = find_header(above, numeric) if settings.header_line is None else settings.header_line
     if header and header not in above:
         raise InputError(f"{path}: recording.header_line is {header}, but that line is empty")
-    names = above.get(header, [])
+    numbers = [row for number, row in rows.items() if number >= start]
+    names, preamble, warnings = above.get(header, []), list(above.values()), []
+    if names and names[0] not in KEYED_HEADERS:
+        line = _COMMENT.sub("", head[header], 1) if is_comment(head[header]) else head[header]
+        names = above[header] = whole_names(names, line, separator, numeric[-1] + 1)
+        if may_be_shifted(names, numbers):
+            surplus = f"line {header} has {len(names)} names, but the rows have {width} cells"
+            if settings.header_line is None:
+                raise InputError(
+                    f"{path}: {surplus}. If a name holds the separator, put it in quotes; if the "
+                    f"last names have no values, set recording.header_line = {header}"
+                )
+            warnings.append(f"{surplus}; the last names are taken to have no values")
     if names and numeric[-1] >= len(names):
         raise InputError(
             f"{path}: line {header} names {len(names)} columns, but the rows have "
@@ -103,11 +124,26 @@ def find_layout(path: Path, settings: RecordingSettings) -> Layout:
     early = {k for k, cell in enumerate(rows[start][: len(names)]) if kind_of(cell) == "number"}
     early -= set(numeric)
     numeric = sorted({*numeric, *(k for k in early if names[k] and _ends_early(k, rows, start))})
-    numbers = [row for number, row in rows.items() if number >= start]
     decimal = settings.decimal or stated_decimal or _decimal(path, numbers, separator)
-    units = _units(above, header)
-    preamble = list(above.values())
-    return Layout(separator, decimal, names, units, preamble, start, rows[start], numeric, width)
+    units = find_units(above, header)
+    if scales := stated_scales(above, header):
+        warnings.append(f"these are not applied, unless [channels] does so: {some_of(scales)}")
+    last = above[max(above)] if names and names[0] not in KEYED_HEADERS else names
+    if last not in (names, units) and "number" in _kinds(last, numeric):  # a damaged first row?
+        warnings.append(f"a line below its names is skipped: {some_of(last, 4)[:80]}")
+    first_row = rows[start]
+    return Layout(
+        separator,
+        decimal,
+        names,
+        units,
+        preamble,
+        start,
+        first_row,
+        numeric,
+        width,
+        tuple(warnings),
+    )
 
 
 def _head(path: Path, encoding: str | None) -> dict[int, str]:
@@ -211,37 +247,6 @@ def _ends_early(position: int, rows: dict[int, list[str]], start: int) -> bool:
 def _has_decimals(row: list[str]) -> bool:
     """Channels may be named 1, 2 and 3, but not 4808.91."""
     return sum(kind_of(cell) == "number" and not cell.isdigit() for cell in row) > 1
-
-
-def _is_unit_row(row: list[str]) -> bool:
-    filled = [cell for cell in row if cell and kind_of(cell) != "number"]
-    return sum(map(looks_like_unit, filled)) > len(filled) / 2
-
-
-def _header(above: dict[int, list[str]], numeric: list[int]) -> int:
-    """The last line that can name the columns, or better, one with our names or a time."""
-
-    def merit(number: int) -> tuple[bool, bool, bool, bool, bool, int]:
-        row = above[number]
-        keyed, timed = row[0] in _KEYED_HEADERS, any(map(is_time_name, row))
-        ours = any(cell.casefold().startswith(("v_arm_", "v_group_")) for cell in row)
-        return len(row) > numeric[-1], keyed, not _is_unit_row(row), ours, timed, number
-
-    def names_enough(row: list[str]) -> bool:
-        return sum(bool(row[k]) for k in numeric if k < len(row)) > len(numeric) / 2 or (
-            len(numeric) > 4 and sum(map(bool, row)) > 3
-        )
-
-    return max((n for n, row in above.items() if names_enough(row)), key=merit, default=0)
-
-
-def _units(above: dict[int, list[str]], header: int) -> list[str]:
-    """A row of units below the names, or else just above them."""
-    near = [n for n in above if n > header] + [n for n in above if n == header - 1]
-    for row in map(above.__getitem__, near if header else ()):
-        if _is_unit_row(row) and len(row) > 1:
-            return row
-    return []
 
 
 def _decimal(path: Path, rows: list[list[str]], separator: str) -> str:

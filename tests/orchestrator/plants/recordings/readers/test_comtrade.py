@@ -185,3 +185,15 @@ def test_a_channel_s_skew_is_pointed_out(tmp_path):
     cfg, dat = parts("BINARY")
     replayed = replay(write_pair(tmp_path, cfg.replace("0.0625,0,0", "0.0625,0,12.5"), dat))
     assert "skews, from 0 to 12.5 µs, are not applied" in replayed.warnings
+
+
+def test_a_decimal_comma_does_not_shift_a_channel_s_fields(tmp_path):
+    cfg, dat = parts("ASCII")
+    with pytest.raises(InputError, match="a channel has more than 13 fields: 2,i_arm_upper"):
+        replay(write_pair(tmp_path, cfg.replace("0.0625", "0,0625"), dat))
+
+
+def test_the_stamps_are_multiplied_whatever_year_the_revision_has(tmp_path):
+    assert_reads_as(
+        replay(write_pair(tmp_path, *parts("ASCII", "0\n0,40", year=2000))), expected_table()
+    )
