@@ -161,6 +161,9 @@ class Sensor(Section):
     """A moving mean, applied `average_order` times: 3 is a sigma-delta's sinc³."""
     average_order: Annotated[int, Field(ge=1, le=5)] = 1
     delay_s: Lag = 0.0
+    full_scale: Annotated[float, Field(ge=0)] = 0.0
+    bow_share: Annotated[float, Field(ge=-0.1, le=0.1)] = 0.0
+    """Nonlinearity: the error at half of `full_scale`, as a share of that scale."""
     gain: Positive = 1.0
     gain_tolerance: Annotated[float, Field(ge=0, le=0.5)] = 0.0
     """The most by which the real gain may differ from `gain`, as a share."""
@@ -176,6 +179,18 @@ class Sensor(Section):
             return -math.inf, math.inf
         least, most = self.range
         return least + 1e-6 * (most - least), most - 1e-6 * (most - least)
+
+    @property
+    def bow_terms(self) -> tuple[float, float]:
+        """The bow adds x·(a − b·|x|) to a value x. These are a and b."""
+        return 4 * self.bow_share, 4 * self.bow_share / (self.full_scale or 1.0)
+
+    @field_validator("bow_share")
+    @classmethod
+    def _bow_spans_a_scale(cls, share: float, info: ValidationInfo) -> float:
+        if share and info.data.get("full_scale") == 0:
+            raise ValueError("a bow needs a full_scale")
+        return share
 
     @field_validator("first_order_hz", "second_order_hz")
     @classmethod
@@ -255,6 +270,8 @@ class Sensors(Section):
     current: Sensor | None = None
     voltage_across: VoltageAcross = "modules"
     """Under "arm", the probe spans the arm's inductor too."""
+    hum_tolerance_v: NonNegative = 0.0
+    """The peak of what else a voltage sensor may pick up near the output's frequency."""
     dc_link_tolerance: Annotated[float, Field(ge=0, le=0.5)] | None = None
     """The share within which `converter.dc_link_v`, or the column `v_dc`, is known."""
     upper: ArmSensors | None = None

@@ -131,6 +131,11 @@ static void read_true_values(const Converter *c, double time_s, Outputs *out, do
     }
 }
 
+static double amplified(const SensorSettings *sensor, double value) {
+    if (sensor->full_scale > 0) value += 4 * sensor->bow_share * value * (1 - fabs(value) / sensor->full_scale);
+    return sensor->gain * value;
+}
+
 /* Turns arm a's signals into its readings, in place. Noise is held from one sample to the next. */
 static void measure(const Converter *c, int a, double volts[GROUPS], double *amps) {
     const Settings *s = &c->settings;
@@ -138,12 +143,12 @@ static void measure(const Converter *c, int a, double volts[GROUPS], double *amp
     uint64_t draw = (uint64_t)c->sample * ARMS + (uint64_t)a;
     double noise[2];
     draw_noise(s->seed, draw, s->voltage_noise_v, s->current_noise_a, noise);
-    *amps = digitise(current, current->gain * *amps + s->current_offset_a + noise[1]);
+    *amps = digitise(current, amplified(current, *amps) + s->current_offset_a + noise[1]);
     for (int g = 0; g < GROUPS; g++) {
         if (g % 2) /* the first pair went to group 0 and the current */
             draw_noise(s->seed + FURTHER_GROUPS_SEED, draw * GROUPS + (uint64_t)g, s->voltage_noise_v,
                        s->voltage_noise_v, noise);
-        volts[g] = digitise(voltage, voltage->gain * volts[g] + s->voltage_offset_v + noise[g % 2]);
+        volts[g] = digitise(voltage, amplified(voltage, volts[g]) + s->voltage_offset_v + noise[g % 2]);
     }
 }
 

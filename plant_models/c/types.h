@@ -28,7 +28,7 @@ enum { HEALTHY, UPPER_OPEN, LOWER_OPEN, SHORTED, BYPASSED, RIGHT_UPPER_OPEN, RIG
 typedef struct {
     double tail_share, tail_s, ringing_share, ringing_hz, ringing_decay_s;
     double time_constant_s, first_order_hz, second_order_hz, average_s, average_order, delay_s;
-    double gain, lowest, highest, bits;
+    double full_scale, bow_share, gain, lowest, highest, bits;
 } SensorSettings;
 
 enum { SCHEDULE_POINTS = 16 };

@@ -44,6 +44,7 @@ def test_sensors_modulators_and_control(name, effects):
     [
         ("s-multiplexed", {"voltage_sensor": {"lower": {"gain": 0.98}}}),
         ("s-tail-300us", {"voltage_sensor": {"lower": {"time_constant_s": 2e-5, "tail_s": 1e-3}}}),
+        ("s-bow", {}),
         ("baseline", {"circuit": {"diode_excess_v": -8.0}}),
     ],
 )
