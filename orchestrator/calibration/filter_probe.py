@@ -10,18 +10,17 @@ from numpy.typing import NDArray
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.diagnosis import CALIBRATE_ADVICE
 from estimator_node.estimators.edge_aware.adaptation import dormant
-from estimator_node.estimators.edge_aware.diagnosis import trust
 from estimator_node.estimators.edge_aware.estimator import EdgeAware
-from estimator_node.estimators.edge_aware.modulator import carrier, reference
-from estimator_node.estimators.edge_aware.setup import states
+from estimator_node.estimators.edge_aware.modulator import reference
+from estimator_node.estimators.edge_aware.setup import const, states
 from orchestrator.calibration.working_model import Guess
 from orchestrator.signals import Block
 
 SETTLING_SHARE = 0.2
 """Of the samples: the first ones, in which the filter is still finding its feet."""
-UNFIT_MISFIT = trust.UNFIT_MISFIT
+UNFIT_MISFIT = const.UNFIT_MISFIT
 """The share of wrong gates past which the filter does not trust its modulator."""
-HOPELESS_MISFIT = carrier.UNLOCKED_MISFIT
+HOPELESS_MISFIT = const.UNLOCKED_MISFIT
 """The share of wrong gates at which the filter gives up its modulator."""
 _OPEN_LAG_S = 100e-6
 """The standard deviation with which a lag is left to the data."""
@@ -80,12 +79,12 @@ def filter_arm(
     for name in lags:
         state = 3 * count + places[name]
         memory.dormant["awake"][0, dormant.PLACES.index(places[name])] = 1
-        memory.covariance[state, state] = (_OPEN_LAG_S / units_s[name]) ** 2
+        memory.P[state, state] = (_OPEN_LAG_S / units_s[name]) ** 2
     rest = estimator.update(block.rows(1).arm_samples(arm))
 
     def lag(name: str) -> Lag:
         state, unit_s = 3 * count + places[name], units_s[name]
-        return Lag(memory.x[state] * unit_s, math.sqrt(memory.covariance[state, state] * unit_s**2))
+        return Lag(memory.x[state] * unit_s, math.sqrt(memory.P[state, state] * unit_s**2))
 
     assert rest.capacitance_f is not None
     return Pass(

@@ -6,22 +6,29 @@ it passes, each group's reading corrects the state.
 
 import math
 
-from estimator_node.estimators.base import Floats
 from estimator_node.estimators.edge_aware.adaptation import changes
 from estimator_node.estimators.edge_aware.diagnosis import switch_faults, trust
 from estimator_node.estimators.edge_aware.inputs import screening
 from estimator_node.estimators.edge_aware.inputs.current import sign_is_sure
-from estimator_node.estimators.edge_aware.kalman import blocks, covariance
-from estimator_node.estimators.edge_aware.kalman.blocks import Block
-from estimator_node.estimators.edge_aware.memory import Constants, State
+from estimator_node.estimators.edge_aware.kalman import steps
+from estimator_node.estimators.edge_aware.kalman.per_block import OpenBlock
+from estimator_node.estimators.edge_aware.memory import FilterConstants, FilterScratch, FilterState
 from estimator_node.estimators.edge_aware.model import measurement
+from estimator_node.estimators.edge_aware.output import visibility
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.kernels import Record, kernel
 
 
 @kernel
-def correct(constants: Constants, state: State, block: Block, PH: Floats, v_arm: float) -> float:
+def correct(
+    constants: FilterConstants,
+    state: FilterState,
+    block: OpenBlock,
+    scratch: FilterScratch,
+    v_arm: float,
+) -> float:
     """Return the innovation. On a long arm the readings only join the block."""
-    tuning, x, P, modules = constants.tuning[0], state.x, state.covariance, state.modules
+    tuning, x, P, modules = constants.tuning[0], state.x, state.P, state.modules
     seen, voltage, current = state.measurement[0], state.voltage[0], state.current[0]
     noticed, watch = state.changes[0], state.switch_watch[0]
     if switch_faults.is_floating(watch, modules):
@@ -29,15 +36,14 @@ def correct(constants: Constants, state: State, block: Block, PH: Floats, v_arm:
     measurement.weigh_modules(
         tuning, state.measurement, modules, x, state.recent, constants.response
     )
-    innovation_v = v_arm - measurement.expected_voltage(tuning, seen, current, modules, x)
-    if tuning.block:
-        HPH = blocks.guess_variance(block.progress[0], seen, modules, P, PH)
-    else:
-        HPH = covariance.project(seen, modules, P, PH)
+    innovation_v = v_arm - measurement.expected_voltage(
+        tuning, seen, current, modules, x, scratch.H
+    )
+    HPH = steps.project(P, block, scratch.H, scratch.PH)
     variance = HPH + screening.noise_variance(tuning, voltage, seen, current, modules, x, HPH)
     if state.trust[0].implausible:
         switch_faults.withdraw(watch, modules, state.switch_scores)
-    elif noticed.located and not voltage.blocked:
+    elif noticed.level_found and not voltage.blocked:
         switch_faults.score_faults(
             tuning, watch, current, modules, x, state.switch_scores, seen, innovation_v,
             variance,
@@ -50,13 +56,13 @@ def correct(constants: Constants, state: State, block: Block, PH: Floats, v_arm:
         # A rare outlier is put down only to the nearest edges, since it costs nothing as it is.
         # One of whole modules teaches nothing: the gate catches the next one just as well.
         if accepted or trust.rejects_many(state.trust[0]):
-            bins = measurement.AGE_BINS
+            bins = const.AGE_BINS
         else:
             whole = screening.is_whole_modules(innovation_v, variance, seen.mean_v)
-            bins = 0 if whole else measurement.NEAR_BINS
+            bins = 0 if whole else const.NEAR_BINS
         screening.learn_edges(tuning, voltage, seen, innovation_v, variance, bins)
     trust.note_sample(tuning, state.trust[0], voltage, seen, innovation_v, accepted)
-    _note_gates(tuning, state, block)
+    visibility.note_gates(tuning, state, int(block.progress[0].samples))
     if not accepted:
         changes.note_common_error(tuning, noticed, P, seen.inserted, innovation_v)
         if not suspected:
@@ -64,11 +70,11 @@ def correct(constants: Constants, state: State, block: Block, PH: Floats, v_arm:
         return innovation_v
     variance += screening.lasting_variance(voltage, seen)
     trust.note_edge_slope(tuning, state.trust[0], seen.per_lag_v, voltage.variance / variance)
-    _use_readings(tuning, state, block, PH, innovation_v, HPH, variance - HPH)
+    _use_readings(tuning, state, block, scratch, innovation_v, HPH, variance - HPH)
     changes.note_common_error(tuning, noticed, P, seen.inserted, innovation_v)
-    model_error_v = state.trust[0].junction_doubt_v
-    if changes.innovations_lean(
-        tuning, noticed, current, modules, x, state.leans, PH, innovation_v, variance,
+    model_error_v = state.trust[0].junction_error_v
+    if changes.innovations_are_biased(
+        tuning, noticed, current, modules, x, state.biases, scratch.PH, innovation_v, variance,
         model_error_v,
     ):  # fmt: skip
         changes.reopen(tuning, noticed, x, P, state.former)
@@ -76,40 +82,25 @@ def correct(constants: Constants, state: State, block: Block, PH: Floats, v_arm:
 
 
 @kernel
-def _note_gates(tuning: Record, state: State, block: Block) -> None:
-    modules = state.modules
-    for j in range(len(modules)):
-        if tuning.block:
-            block.gates[int(block.progress[0].samples), j] = modules[j].gate
-        elif modules[j].gate:
-            for c in range(len(modules)):
-                state.coincidence[j, c] += modules[c].gate
-
-
-@kernel
 def _use_readings(
     tuning: Record,
-    state: State,
-    block: Block,
-    PH: Floats,
+    state: FilterState,
+    block: OpenBlock,
+    scratch: FilterScratch,
     innovation_v: float,
     HPH: float,
     noise: float,
 ) -> None:
     """`innovation_v`, `HPH` and the variance `noise` are the whole arm's."""
-    x, P, modules, current = state.x, state.covariance, state.modules, state.current[0]
-    voltage, grouped = state.voltage[0], len(state.measurement) > 1
+    x, P, modules, current = state.x, state.P, state.modules, state.current[0]
+    voltage, grouped, H, PH = state.voltage[0], len(state.measurement) > 1, scratch.H, scratch.PH
     for sensor in range(int(grouped), len(state.measurement)):
         seen = state.measurement[sensor]
         if grouped:
             innovation_v = state.voltage[sensor].last_v * tuning.per_voltage_gain
-            innovation_v -= measurement.expected_voltage(tuning, seen, current, modules, x)
+            innovation_v -= measurement.expected_voltage(tuning, seen, current, modules, x, H)
             if not tuning.block:
-                HPH = covariance.project(seen, modules, P, PH)
+                HPH = steps.project(P, block, H, PH)
             noise = screening.noise_variance(tuning, voltage, seen, current, modules, x, HPH)
             noise += screening.lasting_variance(voltage, seen)
-        if tuning.block:
-            blocks.add_row(block, seen, modules, innovation_v, noise)
-        else:
-            variance = max(HPH + noise, (innovation_v / screening.GATE) ** 2)
-            covariance.correct(x, P, PH, innovation_v, variance)
+        steps.correct(x, P, block, state.F, H, PH, innovation_v, HPH, noise)

@@ -13,17 +13,21 @@ from estimator_node.estimators.edge_aware.diagnosis import switch_faults
 from estimator_node.estimators.edge_aware.diagnosis.trust import TRUST
 from estimator_node.estimators.edge_aware.inputs.current import CURRENT
 from estimator_node.estimators.edge_aware.inputs.screening import VOLTAGE
-from estimator_node.estimators.edge_aware.kalman import covariance
-from estimator_node.estimators.edge_aware.kalman.blocks import Block, new_block
+from estimator_node.estimators.edge_aware.kalman.covariance import Covariance
+from estimator_node.estimators.edge_aware.kalman.jacobians import (
+    Observation,
+    Transition,
+    new_transition,
+)
+from estimator_node.estimators.edge_aware.kalman.per_block import OpenBlock, new_block
 from estimator_node.estimators.edge_aware.model.measurement import RECENT, new_measurements
 from estimator_node.estimators.edge_aware.modulator import reference
-from estimator_node.estimators.edge_aware.setup import states
+from estimator_node.estimators.edge_aware.setup import const, states
 from estimator_node.estimators.edge_aware.setup.tuning import (
-    Variant,
+    FilterVariant,
     derive_tuning,
     first_edge_variances,
     prior,
-    voltage_groups,
     voltage_sensor,
 )
 from estimator_node.estimators.sensor_response import step_response
@@ -32,10 +36,10 @@ from plant_models.modulation import carrier_shifts, level_shares
 from plant_models.parameters import group_bounds
 
 WAITING_CURRENT, WAITING_REFERENCE, WAITING_VOLTAGE = range(3)
-"""The rows of `State.waiting`. The groups' voltages follow the arm's."""
+"""The rows of `FilterState.waiting`. The groups' voltages follow the arm's."""
 
 
-class Constants(NamedTuple):
+class FilterConstants(NamedTuple):
     """What follows from the setup."""
 
     tuning: Records
@@ -43,11 +47,12 @@ class Constants(NamedTuple):
     response: Floats
 
 
-class State(NamedTuple):
-    """What changes from sample to sample. A checkpoint holds this and the `Block`."""
+class FilterState(NamedTuple):
+    """What changes from sample to sample. A checkpoint holds this and the `OpenBlock`."""
 
     x: Floats
-    covariance: Floats
+    P: Covariance
+    F: Transition
     modules: Records
     waiting: Floats
     """The latest readings, as rings, for signals that are ahead of the gates."""
@@ -58,7 +63,7 @@ class State(NamedTuple):
     recent: Records
     voltage: Records
     changes: Records
-    leans: Floats
+    biases: Floats
     former: Floats
     dormant: Records
     charging: Records
@@ -67,20 +72,24 @@ class State(NamedTuple):
     trust: Records
     coincidence: Floats
     """The sum of S·Sᵀ over the samples, where S is the column of gates."""
+    block_gates: Floats
 
 
-class Scratch(NamedTuple):
+class FilterScratch(NamedTuple):
     """Room that one sample fills and the next one does not need."""
 
     edges: Floats
     toggles: Records
+    H: Observation
     PH: Floats
 
 
-def new_memory(setup: ArmSetup, variant: Variant) -> tuple[Constants, State, Block, Scratch]:
+def new_memory(
+    setup: ArmSetup, variant: FilterVariant
+) -> tuple[FilterConstants, FilterState, OpenBlock, FilterScratch]:
     """A filter that has seen nothing."""
     response = step_response(voltage_sensor(setup))
-    constants = Constants(derive_tuning(setup, variant), prior(setup, variant), response)
+    constants = FilterConstants(derive_tuning(setup, variant), prior(setup, variant), response)
     for array in constants:
         array.flags.writeable = False
     count, tuning, first = setup.converter.modules, constants.tuning[0], constants.prior
@@ -89,11 +98,12 @@ def new_memory(setup: ArmSetup, variant: Variant) -> tuple[Constants, State, Blo
     # Carriers give a module two edges a period. Sorting may give it one more each sample.
     edges_per_sample = 2.2 * tuning["turns_per_sample"] + (not tuning["phase_shifted"])
     recent = math.ceil(count * (edges_per_sample * (tuning["toggle_memory"] + 1) + 2))
-    bounds = group_bounds(count, voltage_groups(setup))
+    bounds = group_bounds(count, setup.voltage_groups)
     measurements = new_measurements(bounds)
-    state = State(
+    state = FilterState(
         x=first[states.FIRST].copy(),
-        covariance=np.diag(first[states.VARIANCE]),
+        P=np.diag(first[states.VARIANCE]),
+        F=new_transition(count, states.MOVING),
         modules=np.zeros(count, states.MODULE),
         waiting=np.full((WAITING_VOLTAGE + len(measurements), math.ceil(longest_wait) + 2), np.nan),
         modulator=np.zeros(1, reference.MODULATOR),
@@ -103,7 +113,7 @@ def new_memory(setup: ArmSetup, variant: Variant) -> tuple[Constants, State, Blo
         recent=np.zeros(recent, RECENT),
         voltage=np.zeros(len(measurements), VOLTAGE),
         changes=np.zeros(1, changes.CHANGES),
-        leans=np.zeros((changes.SHAPES, 2, 2 * count)),
+        biases=np.zeros((changes.SHAPES, 2, 2 * count)),
         former=np.zeros((2, 3 * count)),
         dormant=np.zeros(1, DORMANT),
         charging=np.zeros(1, CHARGING),
@@ -111,10 +121,11 @@ def new_memory(setup: ArmSetup, variant: Variant) -> tuple[Constants, State, Blo
         switch_scores=np.zeros((count, switch_faults.KINDS)),
         trust=np.zeros(1, TRUST),
         coincidence=np.zeros((count, count)),
+        block_gates=np.zeros((int(tuning["block"]), count)),
     )
     for run, scale in ((states.VOLTAGE, tuning["rated_v"]), (states.ELASTANCE, not setup.learnt)):
         places = slice(run * count, (run + 1) * count)
-        state.covariance[places, places] += (covariance.SHARED_SPREAD * scale) ** 2
+        state.P[places, places] += (const.SHARED_PRIOR_SHARE * scale) ** 2
     state.modules["due"] = math.inf
     state.modules["apart_std_v"] = math.sqrt(2 * first[states.VARIANCE, 0])
     if len(measurements) > 1:
@@ -134,10 +145,12 @@ def new_memory(setup: ArmSetup, variant: Variant) -> tuple[Constants, State, Blo
     state.voltage["variance"] = tuning["first_voltage_variance"]
     state.voltage["variance_by_age"] = first_edge_variances(setup, response)
     state.changes["next_closing"], state.changes["next_reopening"] = math.inf, tuning["open_for"]
-    scratch = Scratch(
+    arm_states = len(state.x) - 3 * count
+    scratch = FilterScratch(
         edges=np.zeros((count + 1, most_edges)),
         toggles=np.zeros(count * (most_edges + 1), states.TOGGLE),
+        H=Observation(np.zeros(count), np.zeros(arm_states)),
         PH=np.zeros(len(state.x)),
     )
-    block = new_block(count, len(state.x) - 3 * count, int(tuning["block"]), len(bounds) - 1)
+    block = new_block(count, arm_states, int(tuning["block"]) * setup.voltage_groups)
     return constants, state, block, scratch

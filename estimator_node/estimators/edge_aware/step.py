@@ -7,49 +7,48 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.adaptation import changes, charging, dormant
+from estimator_node.estimators.edge_aware.adaptation import changes, charging, dormant, restarting
 from estimator_node.estimators.edge_aware.correcting import correct
 from estimator_node.estimators.edge_aware.diagnosis import trust
 from estimator_node.estimators.edge_aware.inputs import screening
 from estimator_node.estimators.edge_aware.inputs.current import take_current
-from estimator_node.estimators.edge_aware.kalman import blocks, covariance
-from estimator_node.estimators.edge_aware.kalman.blocks import Block
+from estimator_node.estimators.edge_aware.kalman import covariance, per_block, steps
+from estimator_node.estimators.edge_aware.kalman.per_block import OpenBlock
 from estimator_node.estimators.edge_aware.memory import (
     WAITING_CURRENT,
     WAITING_REFERENCE,
     WAITING_VOLTAGE,
-    Constants,
-    Scratch,
-    State,
+    FilterConstants,
+    FilterScratch,
+    FilterState,
 )
 from estimator_node.estimators.edge_aware.model import measurement
 from estimator_node.estimators.edge_aware.model.circuit import integrate
+from estimator_node.estimators.edge_aware.model.circuit_by_clamp import integrate_by_clamp
 from estimator_node.estimators.edge_aware.model.clamps import soften_clamps
-from estimator_node.estimators.edge_aware.model.long_circuit import integrate_by_clamp
+from estimator_node.estimators.edge_aware.model.transition import linearise
 from estimator_node.estimators.edge_aware.modulator import carrier, reference, switching
 from estimator_node.estimators.edge_aware.modulator.edges import find_phase_shifted
 from estimator_node.estimators.edge_aware.modulator.sorted_edges import find_sorted
-from estimator_node.estimators.edge_aware.output.reporting import Results, read_covariance, report
+from estimator_node.estimators.edge_aware.output.reporting import (
+    FilterOutputs,
+    read_covariance,
+    report,
+)
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.edge_aware.setup.states import (
     CURRENT_LAG,
     CURRENT_OFFSET,
-    ELASTANCE,
-    FIRST,
     INDEX_ERROR,
     LEVEL_ERROR,
+    PROCESS_NOISE,
     VARIANCE,
-    WANDER,
     Gates,
 )
 from estimator_node.kernels import Record, Records, kernel
 
-_LEAST_ELASTANCE, _MOST_ELASTANCE = 0.1, 20.0
-_MOST_MODULE_VOLTAGES = 5
-_COASTING_CYCLES = 5
-"""For how long the voltages are carried on with neither sensor."""
 
-
-class Signals(NamedTuple):
+class FilterInputs(NamedTuple):
     """A block's samples, as in `ArmSamples`. An absent signal is an empty array."""
 
     v_arm: Floats
@@ -64,12 +63,12 @@ class Signals(NamedTuple):
 
 @kernel
 def run_filter(
-    constants: Constants,
-    state: State,
-    block: Block,
-    scratch: Scratch,
-    signals: Signals,
-    results: Results,
+    constants: FilterConstants,
+    state: FilterState,
+    block: OpenBlock,
+    scratch: FilterScratch,
+    signals: FilterInputs,
+    results: FilterOutputs,
     first: int,
 ) -> int:
     """Fill one row of `results` for each sample from `first` on, and return the next row.
@@ -81,10 +80,10 @@ def run_filter(
     progress = block.progress[0]
     for k in range(first, len(signals.v_arm)):
         gates, now = signals.gates[k], int(state.measurement[0].now)
-        if tuning.block and blocks.is_due(tuning, progress, now):
+        if tuning.block and per_block.is_due(block, tuning.block, now):
             return k
         if tuning.block and not progress.samples:
-            _look_after(constants, state, scratch.PH)
+            _adapt(constants, state, scratch.PH)
         inserted = _count_inserted(gates)
         column = signals.reference[k] if len(signals.reference) else math.nan
         column = _waited(state.waiting[WAITING_REFERENCE], now, column, tuning.reference_wait)
@@ -103,16 +102,16 @@ def run_filter(
 
         voltage.known_for = voltage.known_for + 1 if inserted >= 0 else 0
         if due and live and screening.shows_modules(tuning, voltage, current, x, v_arm):
-            results.innovation_v[k] = correct(constants, state, block, scratch.PH, v_arm)
+            results.innovation_v[k] = correct(constants, state, block, scratch, v_arm)
         if tuning.block:
             progress.samples += 1
         elif due:
-            _look_after(constants, state, scratch.PH)
+            _adapt(constants, state, scratch.PH)
         results.doubt[k] = trust.judge(
             tuning, state.trust[0], state.modulator[0], voltage, current, state.switch_watch[0],
             modules, x,
         )  # fmt: skip
-        report(tuning, state, progress.drift_variance, results, k)
+        report(tuning, state, block, results, k)
     return len(signals.v_arm)
 
 
@@ -129,7 +128,7 @@ def _count_inserted(gates: Gates) -> float:
 
 @kernel
 def _read_voltage(
-    tuning: Record, state: State, signals: Signals, k: int, inserted: float
+    tuning: Record, state: FilterState, signals: FilterInputs, k: int, inserted: float
 ) -> tuple[float, bool]:
     """The arm's voltage, and whether all its sensors are live."""
     now, grouped = int(state.measurement[0].now), len(state.voltage) > 1
@@ -159,7 +158,12 @@ def _waited(ring: Floats, now: int, reading: float, wait: float) -> float:
 
 @kernel
 def _follow_modulator(
-    constants: Constants, state: State, signals: Signals, k: int, column: float, inserted: float
+    constants: FilterConstants,
+    state: FilterState,
+    signals: FilterInputs,
+    k: int,
+    column: float,
+    inserted: float,
 ) -> None:
     tuning, modulator, comparators = constants.tuning[0], state.modulator[0], state.comparators
     if tuning.phase_shifted:
@@ -182,23 +186,28 @@ def _follow_modulator(
     if modulator.surprised:
         modulator.surprised = 0
         for r in range(3 * len(comparators) + INDEX_ERROR, 3 * len(comparators) + LEVEL_ERROR + 1):
-            state.covariance[r, r] = max(state.covariance[r, r], constants.prior[VARIANCE, r])
+            lost = constants.prior[VARIANCE, r] - covariance.variance(state.P, r)
+            covariance.add_own(state.P, r, max(lost, 0.0))
 
 
 @kernel
-def _notice_blocking(tuning: Record, state: State, inserted: float, v_arm: float) -> None:
+def _notice_blocking(tuning: Record, state: FilterState, inserted: float, v_arm: float) -> None:
     voltage, count, was_blocked = state.voltage[0], len(state.modules), state.voltage[0].blocked
-    screening.notice_blocking(tuning, voltage, state.changes[0].located > 0, inserted == 0, v_arm)
+    screening.notice_blocking(
+        tuning, voltage, state.changes[0].level_found > 0, inserted == 0, v_arm
+    )
     if voltage.blocked and not was_blocked:
         # The current may have charged them all since the gates went off.
         missed_s = min(voltage.idle_for, tuning.quarter_cycle) * tuning.period_s
         variance = state.current[0].squares * (missed_s * tuning.per_farad) ** 2
-        variance += (1 - state.changes[0].located) * tuning.rated_v**2
-        covariance.doubt_together(count, state.covariance, variance)
+        variance += (1 - state.changes[0].level_found) * tuning.rated_v**2
+        covariance.add_shared(state.P, 0, count, variance)
 
 
 @kernel
-def _switch(tuning: Record, state: State, scratch: Scratch, gates: Gates, duty: Floats) -> int:
+def _switch(
+    tuning: Record, state: FilterState, scratch: FilterScratch, gates: Gates, duty: Floats
+) -> int:
     """List the interval's toggles, and count them."""
     modulator, current, modules = state.modulator[0], state.current[0], state.modules
     comparators, edges, toggles, total = state.comparators, scratch.edges, scratch.toggles, 0
@@ -222,67 +231,50 @@ def _switch(tuning: Record, state: State, scratch: Scratch, gates: Gates, duty: 
 
 @kernel
 def _predict(
-    constants: Constants, state: State, block: Block, toggles: Records, live: bool, due: bool
+    constants: FilterConstants,
+    state: FilterState,
+    block: OpenBlock,
+    toggles: Records,
+    live: bool,
+    due: bool,
 ) -> None:
-    tuning, x, P, modules = constants.tuning[0], state.x, state.covariance, state.modules
+    tuning, x, P, modules = constants.tuning[0], state.x, state.P, state.modules
     count, current = len(modules), state.current[0]
-    shared_variance = state.modulator[0].shared_duty_variance
-    if not live and current.missing * tuning.cycles_per_sample > _COASTING_CYCLES:
+    if not live and current.missing * tuning.cycles_per_sample > const.COASTING_CYCLES:
         # The voltages are held, and could by now be anywhere in their ripple.
         for j in range(count):
             modules[j].inserted, modules[j].due = modules[j].gate, math.inf
             modules[j].extra_coulomb = 0.0
         if not block.progress[0].samples:
-            covariance.restart(tuning, 0, count, constants.prior[VARIANCE], P)
-    elif tuning.block:
+            restarting.forget_voltages(tuning, P, constants.prior)
+        return
+    if tuning.block:
         integrate_by_clamp(tuning, current, modules, x, toggles)
-        soften_clamps(modules, x)
-        blocks.carry(tuning, current, modules, block, shared_variance)
     else:
         integrate(tuning, current, modules, x, toggles)
-        soften_clamps(modules, x)
-        if tuning.every > 1:
-            covariance.pool_intervals(modules, due)
-        if due:
-            covariance.propagate(
-                tuning, current, modules, P, constants.prior[WANDER], shared_variance
-            )
+    soften_clamps(modules, x)
+    linearise(tuning, current, modules, state.modulator[0].shared_duty_variance, state.F)
+    if due:
+        steps.propagate(P, block, state.F, constants.prior[PROCESS_NOISE], tuning.every)
 
 
 @kernel
-def _look_after(constants: Constants, state: State, PH: Floats) -> None:
-    """What needs x and P to be of the same instant."""
-    tuning, x, P = constants.tuning[0], state.x, state.covariance
+def _adapt(constants: FilterConstants, state: FilterState, PH: Floats) -> None:
+    """Reopen, close or forget parameters. For this, x and P must be of the same instant."""
+    tuning, x, P = constants.tuning[0], state.x, state.P
     noticed, sleepers, now = state.changes[0], state.dormant[0], state.measurement[0].now
     while noticed.accepted >= noticed.next_closing:
         changes.close_least_suspect(tuning, noticed, x, P, state.former, PH)
     if now >= sleepers.next_check:
         sleepers.next_check += tuning.waking_every
         dormant.wake_if_needed(tuning, sleepers, x, P, constants.prior[VARIANCE], PH)
-    if noticed.located and charging.has_moved(tuning, state.charging[0], x, now):
-        charging.forget_parameters(tuning, x, P, constants.prior)
+    if noticed.level_found and charging.has_moved(tuning, state.charging[0], x, now):
+        restarting.forget_parameters(tuning, x, P, constants.prior)
+        for j in range(len(state.modules)):
+            covariance.add_own(P, j, (const.CHARGING_ERROR_SHARE * tuning.rated_v) ** 2)
         changes.begin_again(tuning, noticed, state.former)
         dormant.put_to_sleep(sleepers)
-    if not _is_sound(tuning, state.modules, x, P, constants.prior[FIRST]):
+    if not restarting.keep_physical(tuning, state.modules, x, P, constants.prior):
         dormant.put_to_sleep(sleepers)
         trust.note_restart(tuning, state.trust[0])
-        covariance.restart(tuning, 0, len(x), constants.prior[VARIANCE], P)
     read_covariance(tuning, state)
-
-
-@kernel
-def _is_sound(tuning: Record, modules: Records, x: Floats, P: Floats, first: Floats) -> bool:
-    """Keep the state physical. If nonsense has broken it, put the first one in its place."""
-    count, sound, most_v = len(modules), True, _MOST_MODULE_VOLTAGES * tuning.rated_v
-    for j in range(count):
-        sound &= abs(x[j]) < most_v and P[j, j] < most_v**2
-        r = ELASTANCE * count + j
-        x[r] = min(max(x[r], _LEAST_ELASTANCE), _MOST_ELASTANCE)
-    for r in range(len(x)):
-        sound &= P[r, r] > 0
-    if not sound:
-        for r in range(len(x)):
-            x[r] = first[r]
-        for j in range(count):
-            modules[j].clamp_a = 0.0
-    return sound

@@ -8,7 +8,7 @@ import pytest
 import threadpoolctl
 
 from estimator_node.estimators.edge_aware.estimator import EdgeAware
-from estimator_node.estimators.edge_aware.setup import tuning
+from estimator_node.estimators.edge_aware.setup import const
 from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.signals import blanked, measured_arrays
 from tests.estimator_node.converters import resized
@@ -45,7 +45,7 @@ def usual():
 def test_blocks_lose_little_against_a_covariance_for_each_sample(overrides, monkeypatch):
     case = long_arm(48, overrides)
     fast = score(*case)
-    monkeypatch.setattr(tuning, "LONG_ARM_MODULES", 1000)
+    monkeypatch.setattr(const, "LONG_ARM_MODULES", 1000)
     exact = score(*case)
     assert not np.array_equal(fast.error_pct, exact.error_pct)
     assert fast.rms_pct <= 1.1 * exact.rms_pct

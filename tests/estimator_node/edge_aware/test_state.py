@@ -72,7 +72,7 @@ def test_ten_minutes_leave_it_accurate_and_positive_definite():
             estimates = estimator.update(block.arm_samples(0))
             if part:
                 assert np.abs(estimates.voltage_v - block.v_cap[:, 0]).max() < 0.002 * 1200, part
-            for covariance in (estimator.memory.covariance, estimator.memory.modulator["Y"][0]):
+            for covariance in (estimator.memory.P, estimator.memory.modulator["Y"][0]):
                 np.testing.assert_allclose(covariance, covariance.T, rtol=1e-9)
                 used = np.flatnonzero(covariance.diagonal())  # some serve only a `reference`
                 np.linalg.cholesky(covariance[np.ix_(used, used)])

@@ -8,27 +8,16 @@ one by one, least suspect first, and the evidence gathers on what remains.
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.kalman.covariance import doubt_together, measure_state
+from estimator_node.estimators.edge_aware.kalman import covariance
+from estimator_node.estimators.edge_aware.kalman.covariance import Covariance
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.edge_aware.setup.states import ELASTANCE, LEAKAGE
 from estimator_node.kernels import Count, Record, Records, kernel, record_type
 
 SHAPES = 3
-_REJECTIONS_OF_A_STEP = 8
-_FAR_OFF = 0.05
-"""Of the rated voltage, for each inserted module."""
-_OFF_AT_FIRST, _OFF_ONCE_LOCATED = 3, 50
-"""In samples. The second is longer than it takes to find a failed switch."""
-_USUAL_RIPPLE = 0.05
-"""Of the rated voltage. It scales the ripple's shape to about 1."""
-_LEAST_LEAN = 0.001
-"""Of the rated voltage. Less is put down to the model, however significant it is."""
-_LEAN_DEVIATIONS = 6.5
-_CHANGED_DEVIATIONS = 3.0
-_SHARED_PART = 0.7
-"""How much of a lean that all modules share is left out: the filter soon corrects that."""
 
 CHANGES = record_type(
-    "located",  # whether a sample with a module in it has fitted yet
+    "level_found",  # whether a sample with a module in it has fitted yet
     Count("accepted"),
     Count("learning_since"),
     "off_for",  # samples in a row that were far too high, or minus those far too low
@@ -44,43 +33,45 @@ FORMER_VALUE, FORMER_VARIANCE = range(2)
 
 @kernel
 def note_rejection(
-    tuning: Record, changes: Record, modules: Records, P: Floats, innovation_v: float
+    tuning: Record, changes: Record, modules: Records, P: Covariance, innovation_v: float
 ) -> None:
     """If every recent sample that held some module was rejected, a voltage has really stepped."""
     stepped = False
     for j in range(len(modules)):
         modules[j].rejections += modules[j].weight > 0.5
-        stepped |= modules[j].rejections >= _REJECTIONS_OF_A_STEP
+        stepped |= modules[j].rejections >= const.REJECTIONS_OF_A_STEP
     if stepped:
         changes.voltage_steps += 1
         for j in range(len(modules)):
             modules[j].rejections = 0
-            P[j, j] += min(innovation_v**2, tuning.rated_v**2 / 4)
+            covariance.add_own(P, j, min(innovation_v**2, tuning.rated_v**2 / 4))
 
 
 @kernel
 def note_common_error(
-    tuning: Record, changes: Record, P: Floats, inserted: float, innovation_v: float
+    tuning: Record, changes: Record, P: Covariance, inserted: float, innovation_v: float
 ) -> None:
     """If sample after sample is far off to one side, all voltages are: they may start empty."""
     if inserted < 0.5:
         return
     error_v = innovation_v / inserted
-    side = math.copysign(1.0, error_v) * (abs(error_v) > _FAR_OFF * tuning.rated_v)
+    side = math.copysign(1.0, error_v) * (abs(error_v) > const.FAR_OFF_SHARE * tuning.rated_v)
     changes.off_for = changes.off_for + side if side * changes.off_for >= 0 and side else 0
-    if abs(changes.off_for) >= (_OFF_ONCE_LOCATED if changes.located else _OFF_AT_FIRST):
+    if abs(changes.off_for) >= (
+        const.FAR_OFF_SAMPLES if changes.level_found else const.FAR_OFF_SAMPLES_AT_FIRST
+    ):
         changes.off_for = 0
-        doubt_together(int(tuning.modules), P, min(error_v**2, tuning.rated_v**2))
+        covariance.add_shared(P, 0, int(tuning.modules), min(error_v**2, tuning.rated_v**2))
 
 
 @kernel
-def innovations_lean(
+def innovations_are_biased(
     tuning: Record,
     changes: Record,
     current: Record,
     modules: Records,
     x: Floats,
-    leans: Floats,
+    biases: Floats,
     apart: Floats,
     innovation_v: float,
     variance: float,
@@ -89,38 +80,41 @@ def innovations_lean(
     """Whether innovations, which should be white, follow a fault's shape while a module is in.
 
     A leak shows as a constant. A wrong capacitance follows the ripple or, where the clamps tie
-    the module to its neighbours, the current. For each shape, `leans` holds a row of scores and
+    the module to its neighbours, the current. For each shape, `biases` holds a row of scores and
     one of their variances. `apart` is room for one such row.
     """
-    count, share, mean_v, leaning = len(modules), 0.0, 0.0, False
+    count, share, mean_v, biased = len(modules), 0.0, 0.0, False
     for j in range(count):
         modules[j].rejections *= modules[j].weight < 0.5
         share += modules[j].weight
         mean_v += x[j]
     share, mean_v = share / count, mean_v / count
     changes.accepted += 1
-    if share * count > 0.5 and abs(innovation_v) < _FAR_OFF * tuning.rated_v * share * count:
-        changes.located = 1
-    keep, ripple_v = tuning.lean_keep, mean_v - changes.level_v
+    if (
+        share * count > 0.5
+        and abs(innovation_v) < const.FAR_OFF_SHARE * tuning.rated_v * share * count
+    ):
+        changes.level_found = 1
+    keep, ripple_v = tuning.bias_keep, mean_v - changes.level_v
     changes.level_v += max(1 - keep, 1 / changes.accepted) * ripple_v
     current_share = current.end_a / math.sqrt(current.squares + current.variance)
-    shapes = (1.0, ripple_v / (_USUAL_RIPPLE * tuning.rated_v), current_share)
-    weight, least_v = 1 / variance, max(_LEAST_LEAN * tuning.rated_v, model_error_v)
+    shapes = (1.0, ripple_v / (const.USUAL_RIPPLE_SHARE * tuning.rated_v), current_share)
+    weight, least_v = 1 / variance, max(const.LEAST_BIAS_SHARE * tuning.rated_v, model_error_v)
     for j in range(count):
         # A module against the whole arm, and against its neighbours, whose gates are like its own.
-        apart[j] = modules[j].weight - _SHARED_PART * share
+        apart[j] = modules[j].weight - const.SHARED_BIAS_SHARE * share
         neighbours = (modules[j - 1].weight + modules[j + 1 - count].weight) / 2
         apart[count + j] = modules[j].weight - neighbours
     for shape in range(SHAPES):
-        scores, spreads, scale = leans[shape, 0], leans[shape, 1], shapes[shape]
+        scores, spreads, scale = biases[shape, 0], biases[shape, 1], shapes[shape]
         for place in range(len(scores)):
             part = apart[place] * scale
             score = scores[place] = keep * scores[place] + part * weight * innovation_v
             spread = spreads[place] = keep**2 * spreads[place] + part**2 * weight
-            # The lean itself is about score / (2·spread).
-            significant = score**2 > _LEAN_DEVIATIONS**2 * spread
-            leaning |= significant & (abs(score) > 2 * spread * least_v)
-    return leaning and changes.accepted > changes.next_reopening
+            # The bias itself is about score / (2·spread).
+            significant = score**2 > const.BIAS_DEVIATIONS**2 * spread
+            biased |= significant & (abs(score) > 2 * spread * least_v)
+    return biased and changes.accepted > changes.next_reopening
 
 
 @kernel
@@ -133,33 +127,34 @@ def begin_again(tuning: Record, changes: Record, former: Floats) -> None:
 
 
 @kernel
-def reopen(tuning: Record, changes: Record, x: Floats, P: Floats, former: Floats) -> None:
+def reopen(tuning: Record, changes: Record, x: Floats, P: Covariance, former: Floats) -> None:
     """Doubt every capacitance and leakage. `former` keeps each one's value and variance."""
     count = former.shape[1] // 3
     changes.reopenings += 1
     changes.next_closing = changes.accepted + tuning.open_for
     changes.next_reopening = changes.accepted + tuning.quiet_for
     for j in range(count):
-        P[j, j] += tuning.reopened_voltage
+        covariance.add_own(P, j, tuning.reopened_voltage)
     for r in range(ELASTANCE * count, (LEAKAGE + 1) * count):
-        former[FORMER_VALUE, r], former[FORMER_VARIANCE, r] = x[r], P[r, r]
-        P[r, r] += tuning.reopened_elastance if r < LEAKAGE * count else tuning.reopened_leakage
+        former[FORMER_VALUE, r], former[FORMER_VARIANCE, r] = x[r], covariance.variance(P, r)
+        added = tuning.reopened_elastance if r < LEAKAGE * count else tuning.reopened_leakage
+        covariance.add_own(P, r, added)
 
 
 @kernel
 def close_least_suspect(
-    tuning: Record, changes: Record, x: Floats, P: Floats, former: Floats, PH: Floats
+    tuning: Record, changes: Record, x: Floats, P: Covariance, former: Floats, PH: Floats
 ) -> None:
     """Give the reopened parameter that has moved least its former value back, as a measurement."""
     former_value, former_variance = former[FORMER_VALUE], former[FORMER_VARIANCE]
-    least, chosen = _CHANGED_DEVIATIONS**2, -1
+    least, chosen = const.CHANGED_DEVIATIONS**2, -1
     for r in range(len(former_value)):
-        moved = (x[r] - former_value[r]) ** 2 / (P[r, r] + former_variance[r])
+        moved = (x[r] - former_value[r]) ** 2 / (covariance.variance(P, r) + former_variance[r])
         if former_variance[r] > 0 and moved < least:
             least, chosen = moved, r
     changes.next_closing += tuning.closing_every
     if chosen >= 0:
-        measure_state(x, P, PH, chosen, former_value[chosen], former_variance[chosen])
+        covariance.measure_state(x, P, PH, chosen, former_value[chosen], former_variance[chosen])
         former_variance[chosen] = 0.0
     elif changes.accepted > changes.next_reopening:
         changes.next_closing = math.inf

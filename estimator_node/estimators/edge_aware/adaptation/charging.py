@@ -5,14 +5,8 @@ the way would be wrong by many of its σ, so it begins again once a cycle until 
 """
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.kalman import covariance
-from estimator_node.estimators.edge_aware.setup.states import FIRST, VARIANCE
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.kernels import Count, Record, kernel, record_type
-
-_FAR, _STEADY = 0.25, 0.01
-"""Of the rated voltage: from where the parameters were learnt, and from the cycle before."""
-_VOLTAGE_DOUBT = 0.005
-"""Of the rated voltage: what the parameters' errors may have left in each module."""
 
 CHARGING = record_type(
     Count("cycle_end"),  # in samples
@@ -36,20 +30,11 @@ def has_moved(tuning: Record, charging: Record, x: Floats, now: float) -> bool:
     charging.cycle_end = now + 1 / tuning.cycles_per_sample
     charging.total_v = charging.counted = 0.0
     if was_moving:
-        charging.moving = abs(level_v - charging.last_level_v) > _STEADY * tuning.rated_v
+        charging.moving = abs(level_v - charging.last_level_v) > const.STEADY_SHARE * tuning.rated_v
         charging.steady_level_v = level_v
     else:
-        charging.moving = abs(level_v - charging.steady_level_v) > _FAR * tuning.rated_v
+        charging.moving = (
+            abs(level_v - charging.steady_level_v) > const.CHARGING_SHARE * tuning.rated_v
+        )
     charging.last_level_v = level_v
     return bool(was_moving or charging.moving)
-
-
-@kernel
-def forget_parameters(tuning: Record, x: Floats, P: Floats, prior: Floats) -> None:
-    """Only the voltages are kept."""
-    count = int(tuning.modules)
-    covariance.restart(tuning, count, len(x), prior[VARIANCE], P)
-    for r in range(count, len(x)):
-        x[r] = prior[FIRST, r]
-    for j in range(count):
-        P[j, j] += (_VOLTAGE_DOUBT * tuning.rated_v) ** 2

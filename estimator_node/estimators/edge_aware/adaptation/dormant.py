@@ -10,24 +10,13 @@ the priors, just as if the state had been awake from the start.
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.kalman.covariance import measure_state
+from estimator_node.estimators.edge_aware.kalman import covariance
+from estimator_node.estimators.edge_aware.kalman.covariance import Covariance
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.edge_aware.setup.states import CURRENT_LAG, ESR_ERROR, STIFFENING
 from estimator_node.kernels import Count, Record, kernel, record_type
 
 PLACES = (ESR_ERROR, CURRENT_LAG, STIFFENING)
-CHECKS_PER_CYCLE = 2
-_SIGNIFICANT = 4.0
-"""In standard deviations."""
-_LARGE = (4.0, 0.7, 0.7)
-"""Of σ. Small faults of the model pass for an ESR, so that is only reported unless it is gross."""
-_SLIGHT = 0.2
-"""Of σ. This much of a mean is put down to the model, and not reported."""
-_WANDER_PER_CHECK = 1e-3
-"""Of σ, once awake."""
-_REPORTED_SHARE = 0.5
-"""Of the error that a sleeping state may hide."""
-_COVERED_SHARE = 0.3
-"""Of a voltage's variance: how much of such errors its process noise already allows for."""
 
 DORMANT = record_type(
     Count("next_check"),
@@ -38,29 +27,35 @@ DORMANT = record_type(
 
 @kernel
 def wake_if_needed(
-    tuning: Record, dormant: Record, x: Floats, P: Floats, asleep_variance: Floats, PH: Floats
+    tuning: Record, dormant: Record, x: Floats, P: Covariance, asleep_variance: Floats, PH: Floats
 ) -> None:
     """Wake the state with the most evidence, if any has enough."""
-    count, chosen, most = int(tuning.modules), -1, _SIGNIFICANT**2
+    count, chosen, most = int(tuning.modules), -1, const.WAKING_DEVIATIONS**2
     for each in range(len(PLACES)):
         r = 3 * count + PLACES[each]
         awake_variance = asleep_variance[r] / tuning.asleep_share**2
         if dormant.awake[each]:
-            P[r, r] += _WANDER_PER_CHECK**2 * awake_variance
+            covariance.add_own(P, r, const.AWAKE_WALK_SHARE**2 * awake_variance)
             continue
-        information, score = max(1 / P[r, r] - 1 / asleep_variance[r], 1e-30), x[r] / P[r, r]
+        own = covariance.variance(P, r)
+        information, score = max(1 / own - 1 / asleep_variance[r], 1e-30), x[r] / own
         variance = 1 / (information + 1 / awake_variance)
         mean = score * variance
-        excess = max(abs(mean) - _SLIGHT * math.sqrt(awake_variance), 0.0)
-        dormant.hidden[each] = _REPORTED_SHARE * (excess**2 + variance) / P[r, r] ** 2
+        excess = max(abs(mean) - const.DORMANT_MODEL_SHARE * math.sqrt(awake_variance), 0.0)
+        dormant.hidden[each] = const.HIDDEN_REPORTED_SHARE * (excess**2 + variance) / own**2
         if PLACES[each] == CURRENT_LAG and tuning.current_lag_is_stated:
             continue
-        if score**2 / information > most and mean**2 > _LARGE[each] ** 2 * awake_variance:
+        if (
+            score**2 / information > most
+            and mean**2 > const.WAKING_SIZES[each] ** 2 * awake_variance
+        ):
             chosen, most = each, score**2 / information
     if chosen >= 0:
         r = 3 * count + PLACES[chosen]
         dormant.awake[chosen], dormant.hidden[chosen] = 1, 0.0
-        measure_state(x, P, PH, r, 0.0, asleep_variance[r] / (tuning.asleep_share**2 - 1))
+        covariance.measure_state(
+            x, P, PH, r, 0.0, asleep_variance[r] / (tuning.asleep_share**2 - 1)
+        )
 
 
 @kernel
@@ -71,9 +66,9 @@ def put_to_sleep(dormant: Record) -> None:
 
 
 @kernel
-def hidden_variance(dormant: Record, count: int, P: Floats, j: int) -> float:
+def hidden_variance(dormant: Record, count: int, P: Covariance, j: int) -> float:
     """What the sleeping states may add to module j's voltage."""
     total = 0.0
     for each in range(len(PLACES)):
-        total += dormant.hidden[each] * P[j, 3 * count + PLACES[each]] ** 2
-    return max(total - _COVERED_SHARE * float(P[j, j]), 0.0)
+        total += dormant.hidden[each] * covariance.between(P, j, 3 * count + PLACES[each]) ** 2
+    return max(total - const.HIDDEN_COVERED_SHARE * covariance.variance(P, j), 0.0)

@@ -10,28 +10,11 @@ from estimator_node.estimators.base import Floats
 from estimator_node.estimators.diagnosis import SwitchFault
 from estimator_node.estimators.edge_aware.inputs.current import reading_is_signed
 from estimator_node.estimators.edge_aware.modulator.switching import conducts
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.kernels import Record, Records, kernel, record_type
 
 KINDS = 3
 """Column k of the scores is for the `SwitchFault` k + 1."""
-_MODEL_ERROR = 0.1
-"""Of a module's voltage. A failed module's own estimate soon strays."""
-_LEAST_MODULE = 0.3
-"""Of the rated voltage. An emptier module cannot be told from a bypassed one."""
-_UNEXPLAINED = 3.0
-"""In standard deviations. An innovation this far from a fault's prediction speaks against it."""
-_VAGUENESS = 0.25
-"""What a prediction pays for spanning a whole module. Dead time alone cannot earn that back."""
-# One sample adds at most 1 to a score, so these are numbers of telling samples.
-_SUSPECTED, _NAMED, _MOST_SCORE = 2.5, 12.0, 40.0
-_REFUTED, _REFUTED_NEAR_AN_EDGE, _REFUTED_ON_A_LONG_ARM = 4.0, 1.5, 0.5
-"""What a wrong prediction costs. Near an edge, a healthy module may be in the other state too, and
-on a long arm one often is."""
-_MODULE_LEAD, _KIND_LEAD = 3.5, 5.0
-"""Neighbours' gates may differ in just one sample a cycle, so one clean sample must decide."""
-_OTHER_SIDE, _KEPT = 0.2, 0.9
-_CYCLES_TO_TELL_KINDS = 1.0
-"""A short and an open upper switch differ only under a positive current, which may not come."""
 
 SWITCH_WATCH = record_type(
     "suspected",  # the best score
@@ -56,19 +39,22 @@ def score_faults(
     variance: float,
 ) -> None:
     """Take one sample, and keep the failed module's `fault` up to date."""
-    variance += (_MODEL_ERROR * tuning.rated_v) ** 2
+    variance += (const.FAULT_MODEL_ERROR * tuning.rated_v) ** 2
     if not (watch.suspected or watch.module) and innovation_v**2 < variance:
         return  # nothing is wrong, and no score has anything to lose
     if not watch.suspected:
-        watch.too_high, watch.too_low = _KEPT * watch.too_high, _KEPT * watch.too_low
+        watch.too_high, watch.too_low = (
+            const.SIDES_FADE * watch.too_high,
+            const.SIDES_FADE * watch.too_low,
+        )
     clear = tuning.block > 0 or not measurement.near_an_edge  # a long arm is always near some edge
     if clear and not watch.module and abs(innovation_v) > tuning.rated_v / 2:
         watch.too_high += innovation_v > 0
         watch.too_low += innovation_v < 0
     seen_a = measurement.seen_a
-    refuted = _REFUTED_NEAR_AN_EDGE if measurement.near_an_edge else _REFUTED
+    refuted = const.REFUTED_NEAR_AN_EDGE_COST if measurement.near_an_edge else const.REFUTED_COST
     if tuning.block and measurement.near_an_edge:
-        refuted = _REFUTED_ON_A_LONG_ARM
+        refuted = const.REFUTED_ON_A_LONG_ARM_COST
     charging, sure, failed = (
         seen_a > 0,
         reading_is_signed(tuning, current, seen_a),
@@ -80,19 +66,19 @@ def score_faults(
     for j in range(len(modules)):
         module = modules[j]
         weight = module.gate if j == failed else module.weight
-        for kind in range(KINDS if x[j] > _LEAST_MODULE * tuning.rated_v else 0):
+        for kind in range(KINDS if x[j] > const.LEAST_TELLING_VOLTAGE * tuning.rated_v else 0):
             # With no current, an open switch leaves any voltage between those of both signs.
             least = conducts(kind + 1.0, weight, charging and sure) - weight
             most = conducts(kind + 1.0, weight, charging or not sure) - weight
             if least or most:
                 gain = _gain(innovation_v, variance, least * x[j], most * x[j], refuted)
-                gain = max(gain - _VAGUENESS * (most - least), -refuted)
+                gain = max(gain - const.VAGUE_PREDICTION_COST * (most - least), -refuted)
             else:
                 gain = healthy_gain
             scores[j, kind] = score = max(scores[j, kind] + gain, 0.0)
             best = max(best, score)
     watch.suspected = best
-    if best >= _NAMED or watch.module:
+    if best >= const.NAMED_SCORE or watch.module:
         _decide(tuning, watch, modules, scores)
 
 
@@ -102,7 +88,7 @@ def _gain(
 ) -> float:
     """What one sample adds to the score of a fault that predicts an innovation in this range."""
     left_v = innovation_v - min(max(innovation_v, least_v), most_v)
-    if left_v**2 > _UNEXPLAINED**2 * variance:
+    if left_v**2 > const.REFUTING_DEVIATIONS**2 * variance:
         return -refuted
     return min((innovation_v**2 - left_v**2) / (2 * variance), 1.0)
 
@@ -121,12 +107,12 @@ def _decide(tuning: Record, watch: Record, modules: Records, scores: Floats) -> 
                 other_module = max(other_module, scores[j, each])
             elif each != kind:
                 other_kind = max(other_kind, scores[j, each])
-    if score > _MOST_SCORE:  # all give way together, so that the leader keeps its lead
+    if score > const.MOST_SCORE:  # all give way together, so that the leader keeps its lead
         for j in range(len(modules)):
             for each in range(KINDS):
-                scores[j, each] = max(scores[j, each] - (score - _MOST_SCORE), 0.0)
+                scores[j, each] = max(scores[j, each] - (score - const.MOST_SCORE), 0.0)
     failed = int(watch.module) - 1
-    if failed < 0 and is_likely(watch) and score - other_module >= _MODULE_LEAD:
+    if failed < 0 and is_likely(watch) and score - other_module >= const.MODULE_LEAD_SCORE:
         watch.module, watch.found_for, failed = best + 1, 0, best
     if failed < 0:
         return
@@ -136,8 +122,8 @@ def _decide(tuning: Record, watch: Record, modules: Records, scores: Floats) -> 
         watch.found_for += 1
         modules[failed].fault = kind + 1
         modules[failed - 1].held = failed > 0 and kind + 1 == SwitchFault.LOWER_OPEN.value
-        waited = watch.found_for * tuning.cycles_per_sample > _CYCLES_TO_TELL_KINDS
-        if not watch.named and (waited or score - other_kind >= _KIND_LEAD):
+        waited = watch.found_for * tuning.cycles_per_sample > const.CYCLES_TO_TELL_KINDS
+        if not watch.named and (waited or score - other_kind >= const.KIND_LEAD_SCORE):
             watch.named = kind + 1
 
 
@@ -161,14 +147,14 @@ def is_floating(watch: Record, modules: Records) -> bool:
 @kernel
 def is_suspected(watch: Record) -> bool:
     """Whether a fault may be under way that the filter does not yet allow for."""
-    return bool(watch.suspected >= _SUSPECTED and not watch.module)
+    return bool(watch.suspected >= const.SUSPECTED_SCORE and not watch.module)
 
 
 @kernel
 def is_likely(watch: Record) -> bool:
     """Whether some switch has failed, though the samples may not yet tell whose."""
     # A fault errs to one side, and a sensor that is late to both.
-    one_sided = min(watch.too_high, watch.too_low) < _OTHER_SIDE * max(
+    one_sided = min(watch.too_high, watch.too_low) < const.OTHER_SIDE_SHARE * max(
         watch.too_high, watch.too_low
     )
-    return bool(watch.suspected >= _NAMED and one_sided)
+    return bool(watch.suspected >= const.NAMED_SCORE and one_sided)

@@ -6,7 +6,7 @@ from estimator_node.estimators.base import Floats
 from estimator_node.estimators.diagnosis import Doubt
 from estimator_node.estimators.edge_aware.diagnosis.switch_faults import is_likely, is_suspected
 from estimator_node.estimators.edge_aware.inputs.current import sign_is_sure
-from estimator_node.estimators.edge_aware.inputs.screening import GATE
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.edge_aware.setup.states import (
     CLAMP_DROP,
     CURRENT_LAG,
@@ -15,40 +15,6 @@ from estimator_node.estimators.edge_aware.setup.states import (
     LEAKAGE,
 )
 from estimator_node.kernels import Record, Records, kernel, record_type
-
-_MEMORY_CYCLES = 2.0
-_CYCLES_TO_NAME = 5.0
-"""A doubt is named once it has lasted this long, and withdrawn once it has been gone as long."""
-UNFIT_MISFIT = 0.015
-_EXACT_SHARE = 5e-4
-"""Of the rated voltage. With innovations this small, misplaced edges do no harm."""
-_REJECTED_SHARE = 0.15
-_CLIPPED_SHARE = 0.01
-_EDGE_SHARE = 0.6
-"""Of the samples' worth, how much the noise near edges may take."""
-_SCATTER_SHARE = 0.015
-"""Of the DC link."""
-_SCATTER_FACTOR, _LEAST_SCATTER_SHARE = 2.0, 0.002
-"""Less scatter than that is a misfit too, if it is this far past the stated noise."""
-_PLAUSIBLE_FACTOR = 2.0
-"""How far from the nameplate most of an arm's capacitances can be."""
-_REOPENED_SHARE, _GROSS_SHARE = 0.12, 0.5
-"""Of the current that drains a module in a second. A leakage with a larger σ has been reopened. One
-that is then surely negative, or one that is grossly so, makes up for a clamp that is not there."""
-_CLAMPED_SHARE = 0.15
-"""Of the arm's RMS current. A clamp that carries more than this for good is not really there."""
-_MOST_CURRENT_LAG_RAD = 0.1
-"""Of the output. The filter corrects a lag by the current's slope, which holds only so far."""
-_WIDENING = 0.3
-"""Of the RMS innovation: what each module's standard deviation gains while there is doubt."""
-_LEAST_WIDENING = 0.005
-"""Of the rated voltage."""
-_UNSURE_JUNCTION = 0.6
-"""Of an arm's junction drops. At no load their sign follows the ripple, and so the gates."""
-_EDGE_BIAS = 0.45
-"""Of the noise, times the share that edges take. An edge's error near the noise passes unseen."""
-_STRAY_SHARE = 0.1
-"""Of the samples, how many may be off by a module with no edge near them."""
 
 TRUST = record_type(
     # Recent means
@@ -66,7 +32,7 @@ TRUST = record_type(
     "amiss_for",  # it counts up while something is amiss, and down while nothing is
     "named",
     "implausible",  # whether the capacitances are
-    "junction_doubt_v",
+    "junction_error_v",
     "widening_variance",
     samples_by_doubt=len(Doubt),
 )
@@ -82,10 +48,12 @@ def note_sample(
     accepted: bool,
 ) -> None:
     trust.offered += 1
-    rate = max(tuning.cycles_per_sample / _MEMORY_CYCLES, 1 / (trust.offered + 20))
+    rate = max(tuning.cycles_per_sample / const.TRUST_MEMORY_CYCLES, 1 / (trust.offered + 20))
     edge_share = measurement.edge_variance / (measurement.edge_variance + voltage.variance)
     trust.rejected += rate * ((not (accepted or measurement.near_an_edge)) - trust.rejected)
-    stray = abs(innovation_v) > tuning.rated_v / 2 + GATE * math.sqrt(voltage.variance)
+    stray = abs(innovation_v) > tuning.rated_v / 2 + const.GATE_DEVIATIONS * math.sqrt(
+        voltage.variance
+    )
     trust.stray += rate * ((stray and not measurement.near_an_edge) - trust.stray)
     trust.edge_share += rate * (edge_share - trust.edge_share)
     trust.innovation_squares += rate * (innovation_v**2 - trust.innovation_squares)
@@ -94,18 +62,18 @@ def note_sample(
 @kernel
 def note_edge_slope(tuning: Record, trust: Record, per_lag_v: float, worth: float) -> None:
     """How much an error in the edges' times moves the samples, each counted by its `worth`."""
-    rate = tuning.cycles_per_sample / _MEMORY_CYCLES
+    rate = tuning.cycles_per_sample / const.TRUST_MEMORY_CYCLES
     trust.edge_slope_squares += rate * worth * (per_lag_v**2 - trust.edge_slope_squares)
 
 
 @kernel
 def rejects_many(trust: Record) -> bool:
-    return bool(trust.rejected > _REJECTED_SHARE)
+    return bool(trust.rejected > const.REJECTED_SHARE)
 
 
 @kernel
 def note_restart(tuning: Record, trust: Record) -> None:
-    trust.restarted_for = 2 * _CYCLES_TO_NAME / tuning.cycles_per_sample
+    trust.restarted_for = 2 * const.CYCLES_TO_NAME / tuning.cycles_per_sample
 
 
 @kernel
@@ -122,36 +90,48 @@ def _likeliest_doubt(
     """Each cause also brings the signs of those below it, so the first that fits is taken."""
     count, strange, gains_charge = len(modules), 0, False
     for j in range(count):
-        strange += not 1 / _PLAUSIBLE_FACTOR < x[ELASTANCE * count + j] < _PLAUSIBLE_FACTOR
-        reopened = modules[j].leakage_std_a > _REOPENED_SHARE * tuning.drain_a
+        strange += (
+            not 1 / const.PLAUSIBLE_FACTOR < x[ELASTANCE * count + j] < const.PLAUSIBLE_FACTOR
+        )
+        reopened = modules[j].leakage_std_a > const.REOPENED_LEAKAGE_PER_S * tuning.drain_a
         most_a = x[LEAKAGE * count + j] + 3 * modules[j].leakage_std_a
-        gains_charge |= most_a < -(_REOPENED_SHARE if reopened else _GROSS_SHARE) * tuning.drain_a
+        gains_charge |= (
+            most_a
+            < -(const.REOPENED_LEAKAGE_PER_S if reopened else const.IMPOSSIBLE_LEAKAGE_PER_S)
+            * tuning.drain_a
+        )
     trust.implausible, link_v = 2 * strange > count, count * tuning.rated_v
     senseless = trust.innovation_squares > (0.3 * link_v) ** 2 and count > 3
     if trust.restarted_for > 0 or trust.implausible or senseless:
         return Doubt.NAMEPLATE.value
-    if trust.clipped > _CLIPPED_SHARE:
+    if trust.clipped > const.CLIPPED_SHARE:
         return Doubt.CLIPPING.value
-    exact = trust.innovation_squares < (_EXACT_SHARE * tuning.rated_v) ** 2
-    if modulator.guessed and modulator.misfit > UNFIT_MISFIT and not (voltage.blocked or exact):
+    exact = trust.innovation_squares < (const.EXACT_SHARE * tuning.rated_v) ** 2
+    if (
+        modulator.guessed
+        and modulator.misfit > const.UNFIT_MISFIT
+        and not (voltage.blocked or exact)
+    ):
         return Doubt.MODULATOR.value
     noise_v = math.sqrt(voltage.variance)
-    scatters = rejects_many(trust) or noise_v > _SCATTER_SHARE * link_v
-    if tuning.stated_noise_v > 0 and noise_v > _LEAST_SCATTER_SHARE * link_v:
-        scatters |= noise_v > _SCATTER_FACTOR * tuning.stated_noise_v
+    scatters = rejects_many(trust) or noise_v > const.SCATTER_SHARE * link_v
+    if tuning.stated_noise_v > 0 and noise_v > const.LEAST_SCATTER_SHARE * link_v:
+        scatters |= noise_v > const.SCATTER_FACTOR * tuning.stated_noise_v
     whole_modules = trust.innovation_squares > (0.05 * tuning.rated_v) ** 2
-    if trust.stray > _STRAY_SHARE:
+    if trust.stray > const.STRAY_SHARE:
         return Doubt.SENSOR_TIMING.value
-    if whole_modules and (trust.edge_share > _EDGE_SHARE or (scatters and trust.edge_share > 0.3)):
+    if whole_modules and (
+        trust.edge_share > const.EDGE_NOISE_SHARE or (scatters and trust.edge_share > 0.3)
+    ):
         return Doubt.SENSOR_TIMING.value
     if is_likely(watch):
         return Doubt.SWITCH.value
     if x[3 * count + CLAMP_DROP] > tuning.most_clamp_drop_v or (gains_charge and tuning.clamps):
         return Doubt.IDLE.value if trust.unsure_sign > 0.5 else Doubt.CLAMPS.value
     if scatters:
-        clamped = trust.clamp_a**2 > _CLAMPED_SHARE**2 * current.squares
+        clamped = trust.clamp_a**2 > const.IMPOSSIBLE_CLAMP_SHARE**2 * current.squares
         return Doubt.CLAMPS.value if clamped else Doubt.SCATTER.value
-    if abs(x[3 * count + CURRENT_LAG]) * tuning.step_rad > _MOST_CURRENT_LAG_RAD:
+    if abs(x[3 * count + CURRENT_LAG]) * tuning.step_rad > const.MOST_CURRENT_LAG_RAD:
         return Doubt.CURRENT_TIMING.value
     return Doubt.NONE.value
 
@@ -168,7 +148,7 @@ def judge(
     x: Floats,
 ) -> int:
     """This sample's `Doubt`. It also sets what the estimates' variances must gain."""
-    rate, clamp_coulomb = tuning.cycles_per_sample / _MEMORY_CYCLES, 0.0
+    rate, clamp_coulomb = tuning.cycles_per_sample / const.TRUST_MEMORY_CYCLES, 0.0
     for j in range(len(modules)):
         clamp_coulomb = max(clamp_coulomb, modules[j].clamp_coulomb)
     trust.clamp_a += rate * (clamp_coulomb / tuning.period_s - trust.clamp_a)
@@ -177,7 +157,7 @@ def judge(
     trust.restarted_for = max(trust.restarted_for - 1, 0.0)
 
     doubt = _likeliest_doubt(tuning, trust, modulator, voltage, current, watch, modules, x)
-    lasting = _CYCLES_TO_NAME / tuning.cycles_per_sample
+    lasting = const.CYCLES_TO_NAME / tuning.cycles_per_sample
     trust.amiss_for = min(max(trust.amiss_for + (1 if doubt else -1), 0.0), lasting)
     if watch.module:
         trust.named, trust.amiss_for = Doubt.SWITCH.value, lasting
@@ -192,10 +172,10 @@ def judge(
     trust.samples_by_doubt[verdict] += 1
     trust.widening_variance = trust.edge_slope_squares * tuning.edge_error**2
     unsure_v = trust.unsure_sign * tuning.modules * x[3 * len(modules) + JUNCTION]
-    trust.junction_doubt_v = _UNSURE_JUNCTION * abs(unsure_v)
-    trust.widening_variance += trust.junction_doubt_v**2
-    trust.widening_variance += (_EDGE_BIAS * trust.edge_share) ** 2 * voltage.variance
+    trust.junction_error_v = const.UNSURE_JUNCTION_SHARE * abs(unsure_v)
+    trust.widening_variance += trust.junction_error_v**2
+    trust.widening_variance += (const.EDGE_BIAS_SHARE * trust.edge_share) ** 2 * voltage.variance
     if verdict:
-        trust.widening_variance += _WIDENING**2 * trust.innovation_squares
-        trust.widening_variance += (_LEAST_WIDENING * tuning.rated_v) ** 2
+        trust.widening_variance += const.UNTRUSTED_INNOVATION_SHARE**2 * trust.innovation_squares
+        trust.widening_variance += (const.UNTRUSTED_VOLTAGE_SHARE * tuning.rated_v) ** 2
     return verdict

@@ -1,5 +1,6 @@
 """Notice readings at the end of a sensor's range, whether that is stated or not."""
 
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.kernels import Count, Record, kernel
 
 CLIP_FIELDS = (
@@ -14,10 +15,6 @@ CLIP_FIELDS = (
     "clips",
 )
 """What a sensor's record needs."""
-_REPEATS_OF_A_LIMIT = 12
-"""A converter's last bit can repeat at a peak by chance, but not this often with none beyond."""
-_STEPPED_SHARE = 0.3
-"""If this share of all other readings repeats too, the signal simply has few values."""
 
 
 @kernel
@@ -35,9 +32,9 @@ def is_clipped(sensor: Record, reading: float, least: float, most: float, idle: 
             sensor.between += 1
             sensor.between_repeats += repeated
     sensor.last_reading = reading
-    if sensor.between_repeats < _STEPPED_SHARE * sensor.between:
-        most = min(most, sensor.highest) if sensor.at_highest >= _REPEATS_OF_A_LIMIT else most
-        least = max(least, sensor.lowest) if sensor.at_lowest >= _REPEATS_OF_A_LIMIT else least
+    if sensor.between_repeats < const.FEW_VALUES_SHARE * sensor.between:
+        most = min(most, sensor.highest) if sensor.at_highest >= const.CLIPPED_REPEATS else most
+        least = max(least, sensor.lowest) if sensor.at_lowest >= const.CLIPPED_REPEATS else least
     sensor.clipped = abs(reading) < 1e30 and not least < reading < most
     sensor.clips += sensor.clipped
     return bool(sensor.clipped)

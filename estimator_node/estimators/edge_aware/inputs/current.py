@@ -3,18 +3,8 @@
 import math
 
 from estimator_node.estimators.edge_aware.inputs.clipping import CLIP_FIELDS, is_clipped
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.kernels import Record, kernel, record_type
-
-HARMONICS = 5
-"""From the mean upward. A row holds one harmonic's value and its quadrature."""
-_REPEATS_OF_A_FROZEN_SENSOR = 4
-_LONGEST_SPIKE = 2
-_SPIKE_DEVIATIONS = 20
-_SAMPLES_TO_JUDGE = 10
-_NOISE_MEMORY = 500
-_SLOPE_RATE = 0.25
-"""How fast the slope follows what the harmonics miss. Faster would follow the ripple."""
-_SURE_DEVIATIONS = 2.0
 
 CURRENT = record_type(
     "start_a",  # the true current, as far as it is known, at the interval's start
@@ -33,13 +23,15 @@ CURRENT = record_type(
     "missing",
     "repeats",
     *CLIP_FIELDS,
-    harmonics=(HARMONICS, 2),
+    harmonics=(const.CURRENT_HARMONICS, 2),
 )
 
 
 @kernel
 def sign_is_sure(current: Record, current_a: float) -> bool:
-    return bool(current_a**2 > _SURE_DEVIATIONS**2 * current.variance and not current.missing)
+    return bool(
+        current_a**2 > const.SURE_SIGN_DEVIATIONS**2 * current.variance and not current.missing
+    )
 
 
 @kernel
@@ -48,7 +40,9 @@ def reading_is_signed(tuning: Record, current: Record, current_a: float) -> bool
     variance = min(
         tuning.stated_current_variance + tuning.unseen_ripple * current.variance, current.variance
     )
-    return bool(current_a**2 > (_SURE_DEVIATIONS + 1) ** 2 * variance and not current.missing)
+    return bool(
+        current_a**2 > (const.SURE_SIGN_DEVIATIONS + 1) ** 2 * variance and not current.missing
+    )
 
 
 @kernel
@@ -68,7 +62,7 @@ def take_current(
     periodic_rise_a, former_a = _turn_harmonics(tuning, current), current.read_a
     clipped = is_clipped(current, reading_a, tuning.least_reading_a, tuning.most_reading_a, idle)
     i_arm = reading_a * tuning.per_current_gain
-    frozen = current.repeats >= _REPEATS_OF_A_FROZEN_SENSOR
+    frozen = current.repeats >= const.FROZEN_CURRENT_SAMPLES
     at_rest = blocked or (idle and not frozen)
     current.repeats = current.repeats + 1 if i_arm == current.measured_a and not at_rest else 0
     if math.isfinite(i_arm):
@@ -84,7 +78,7 @@ def take_current(
         current.rise_a, current.read_a = stand_in_a - current.read_a, stand_in_a
         current.missing += 1
     unexplained_a = current.read_a - former_a - periodic_rise_a
-    current.aperiodic_slope_a += _SLOPE_RATE * (unexplained_a - current.aperiodic_slope_a)
+    current.aperiodic_slope_a += const.SLOPE_RATE * (unexplained_a - current.aperiodic_slope_a)
     current.slope_a = periodic_rise_a + current.aperiodic_slope_a
     shift_a = lag * current.slope_a - offset_a
     current.start_a, current.end_a = former_a + shift_a, current.read_a + shift_a
@@ -94,7 +88,7 @@ def take_current(
 def _turn_harmonics(tuning: Record, current: Record) -> float:
     """Move them on by one sample, and return by how much their sum rose."""
     harmonics, before_a, after_a, cos, sin = current.harmonics, 0.0, 0.0, 1.0, 0.0
-    for n in range(HARMONICS):
+    for n in range(const.CURRENT_HARMONICS):
         value, quadrature = harmonics[n, 0], harmonics[n, 1]
         harmonics[n, 0] = cos * value + sin * quadrature
         harmonics[n, 1] = cos * quadrature - sin * value
@@ -110,11 +104,16 @@ def _turn_harmonics(tuning: Record, current: Record) -> float:
 @kernel
 def _is_believable(tuning: Record, current: Record, i_arm: float) -> bool:
     """Not if it is impossible, frozen or a spike."""
-    believed = abs(i_arm) < tuning.most_a and current.repeats < _REPEATS_OF_A_FROZEN_SENSOR
-    if current.count > _SAMPLES_TO_JUDGE:
-        rise_a, spike_a = i_arm - current.read_a, _SPIKE_DEVIATIONS * math.sqrt(current.variance)
+    believed = abs(i_arm) < tuning.most_a and current.repeats < const.FROZEN_CURRENT_SAMPLES
+    if current.count > const.SAMPLES_TO_JUDGE_SPIKES:
+        rise_a, spike_a = (
+            i_arm - current.read_a,
+            const.SPIKE_DEVIATIONS * math.sqrt(current.variance),
+        )
         believed &= abs(rise_a) < tuning.most_rise_a * (current.missing + 1) + spike_a
-        believed &= abs(rise_a - current.rise_a) < spike_a or current.missing >= _LONGEST_SPIKE
+        believed &= (
+            abs(rise_a - current.rise_a) < spike_a or current.missing >= const.LONGEST_SPIKE_SAMPLES
+        )
     return bool(believed)
 
 
@@ -124,7 +123,7 @@ def _learn(tuning: Record, current: Record, i_arm: float) -> None:
     rate, rise_a = tuning.harmonic_rate, i_arm - current.read_a
     if current.count and not current.missing:
         # The second difference of white noise has six times its variance. Ripple counts as noise.
-        weight = 1 / min(current.count + 1, _NOISE_MEMORY)
+        weight = 1 / min(current.count + 1, const.NOISE_MEMORY_SAMPLES)
         current.variance += weight * ((rise_a - current.rise_a) ** 2 / 6 - current.variance)
         current.variance = max(current.variance, tuning.least_current_variance)
         current.rise_a = rise_a
@@ -132,7 +131,7 @@ def _learn(tuning: Record, current: Record, i_arm: float) -> None:
     current.count += 1
     if not current.repeats:
         current.aperiodic_a = i_arm - current.periodic_a
-        for n in range(HARMONICS):  # least mean squares, with a memory of one cycle
+        for n in range(const.CURRENT_HARMONICS):  # least mean squares, with a memory of one cycle
             current.harmonics[n, 0] += (2 if n else 1) * rate * current.aperiodic_a
     weight = max(1 / current.count, rate)
     current.squares += weight * (i_arm**2 - current.squares)

@@ -11,29 +11,9 @@ import numpy as np
 
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.edge_aware.inputs.clipping import CLIP_FIELDS, is_clipped
-from estimator_node.estimators.edge_aware.model.measurement import AGE_BINS
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.edge_aware.setup.states import JUNCTION
 from estimator_node.kernels import Record, Records, kernel, record_type
-
-GATE = 5.0
-"""In standard deviations of the innovation. Beyond it, a sample is an outlier."""
-_NOISE_MEMORY, _GUESSING_SAMPLES = 500, 2000
-_FIRST_DOUBT, _DOUBT_KEPT, _FIRST_SAMPLES = 0.25, 0.7, 60
-"""In modules squared, fading. No gate can yet catch an outlier, so no one sample may decide."""
-_LASTING_SIGNS = 2.0
-"""For each switch whose current a clamp may hold at zero, where its junction's drop can be any.
-That comes back in every cycle, and on modules of low voltage it would lead capacitances astray."""
-_FIRST_EDGE_RATE, _EDGE_PATIENCE, _LAST_EDGE_RATE = 0.3, 50, 0.01
-"""An edge's noise may have to fall a millionfold, so it is learnt fast for its first samples."""
-_LEAST_EDGE_SHARE = 0.01
-"""Of the sensor's own variance, for all modules together. From zero it could not grow."""
-_LASTING_FACTOR = 10.0
-_CHARGED_SHARE = 0.75
-"""With all gates off, only a blocked arm shows this much of the DC link."""
-_OPEN_SHARE = 0.2
-"""Of a module. With all gates off for long, only a blocked arm shows this much."""
-_SEVERAL_MODULES = 2.5
-_MODULE_SPREAD = 0.03
 
 VOLTAGE = record_type(
     "variance",  # of every sample
@@ -50,15 +30,15 @@ VOLTAGE = record_type(
     "innovation_squares",  # each times its sample's worth
     "normalised_squares",
     *CLIP_FIELDS,
-    variance_by_age=2 * AGE_BINS,
-    learnt_by_age=2 * AGE_BINS,
+    variance_by_age=2 * const.AGE_BINS,
+    learnt_by_age=2 * const.AGE_BINS,
 )
 """The first is the whole arm's. Any others are the groups', and serve only `is_live`."""
 
 
 @kernel
 def notice_blocking(
-    tuning: Record, voltage: Record, located: bool, idle: bool, v_arm: float
+    tuning: Record, voltage: Record, level_found: bool, idle: bool, v_arm: float
 ) -> None:
     """Gates that are all off mean that the modules are bypassed, unless the arm has a voltage.
 
@@ -68,13 +48,19 @@ def notice_blocking(
         voltage.idle_for = voltage.open_for = voltage.blocked = 0
         return
     voltage.idle_for += 1
-    shown_v, count = v_arm - GATE * math.sqrt(voltage.variance), int(tuning.modules)
-    is_open = voltage.idle_for > tuning.toggle_memory and shown_v > _OPEN_SHARE * tuning.rated_v
+    shown_v, count = (
+        v_arm - const.GATE_DEVIATIONS * math.sqrt(voltage.variance),
+        int(tuning.modules),
+    )
+    is_open = (
+        voltage.idle_for > tuning.toggle_memory
+        and shown_v > const.BLOCKED_MODULE_SHARE * tuning.rated_v
+    )
     voltage.open_for = (voltage.open_for + 1) * is_open
-    several = shown_v > _SEVERAL_MODULES * tuning.rated_v or not located
+    several = shown_v > const.MORE_THAN_DEAD_TIME_MODULES * tuning.rated_v or not level_found
     if voltage.open_for > (1 if several else tuning.quarter_cycle):
         voltage.blocked = 1
-    if shown_v > _CHARGED_SHARE * count * tuning.rated_v:
+    if shown_v > const.BLOCKED_LINK_SHARE * count * tuning.rated_v:
         voltage.blocked = 1
 
 
@@ -92,7 +78,7 @@ def shows_modules(
         return True
     for j in range(int(tuning.modules)):
         v_arm -= x[j]
-    return bool(v_arm > GATE * math.sqrt(voltage.variance))
+    return bool(v_arm > const.GATE_DEVIATIONS * math.sqrt(voltage.variance))
 
 
 @kernel
@@ -118,22 +104,22 @@ def noise_variance(
     HPH: float,
 ) -> float:
     """R, which holds all that is doubtful about this reading."""
-    count, unsure_signs = len(modules), _LASTING_SIGNS * measurement.unsure_signs
+    count, unsure_signs = len(modules), const.HELD_JUNCTION_DROPS * measurement.unsure_signs
     # A sensor that lags also shows the junctions' drops of a moment ago.
     moved_a = min(tuning.lag_in_ripples, 1.0) * tuning.ripple_a
     moved_a += tuning.voltage_mean_lag * abs(current.slope_a)
     if current.missing or abs(measurement.seen_a) < 3 * math.sqrt(current.variance) + moved_a:
         unsure_signs = measurement.share * count
     # A narrow gate catches a module that is wholly in the other state, and a wide one does not.
-    wide = GATE**2 * (HPH + voltage.variance) > tuning.rated_v**2 / 4
+    wide = const.GATE_DEVIATIONS**2 * (HPH + voltage.variance) > tuning.rated_v**2 / 4
     modules_squared = measurement.blur_variance if wide or tuning.settling else 0.0
     for j in range(int(measurement.first), int(measurement.end) if wide else 0):
-        modules_squared += modules[j].doubt
-    if voltage.accepted < _FIRST_SAMPLES:
-        modules_squared += _FIRST_DOUBT * _DOUBT_KEPT**voltage.accepted
+        modules_squared += modules[j].wrong_chance
+    if voltage.accepted < const.FIRST_READINGS:
+        modules_squared += const.FIRST_READING_VARIANCE * const.FIRST_READING_FADE**voltage.accepted
     doubt = (unsure_signs * x[3 * count + JUNCTION]) ** 2 + modules_squared * tuning.rated_v**2
     edges = 0.0
-    for place in range(2 * AGE_BINS):
+    for place in range(2 * const.AGE_BINS):
         edges += measurement.toggles_by_age[place] * voltage.variance_by_age[place]
     measurement.edge_variance = edges
     return float(voltage.variance * measurement.noise_share + edges + doubt)
@@ -146,7 +132,9 @@ def lasting_variance(voltage: Record, measurement: Record) -> float:
     Such errors do not average out as noise does. Those far below the noise are left alone.
     """
     edges = measurement.edge_variance
-    return float(_LASTING_FACTOR * edges**2 / (edges + voltage.variance * measurement.noise_share))
+    return float(
+        const.EDGE_RECURRENCE * edges**2 / (edges + voltage.variance * measurement.noise_share)
+    )
 
 
 @kernel
@@ -155,20 +143,20 @@ def accept(
 ) -> bool:
     """Whether the sample is no outlier. If so, the sensor's noise is learnt from it."""
     voltage.offered += 1
-    if innovation_v**2 > max(GATE**2 * variance, tuning.least_gate_v**2):
+    if innovation_v**2 > max(const.GATE_DEVIATIONS**2 * variance, tuning.least_gate_v**2):
         return False
-    surprise = min(innovation_v**2 / variance, GATE**2)
+    surprise = min(innovation_v**2 / variance, const.GATE_DEVIATIONS**2)
     voltage.accepted += 1
     voltage.worth += voltage.variance / variance
     voltage.innovation_squares += innovation_v**2 * voltage.variance / variance
     voltage.normalised_squares += surprise
     if variance - HPH < 2 * voltage.variance and voltage.idle_for <= tuning.toggle_memory:
         # Steer log R until ν²/S averages 1. Quickly at first, since the first guess may be far off.
-        rate = max(8 / (voltage.accepted + 100), 1 / _NOISE_MEMORY)
+        rate = max(8 / (voltage.accepted + 100), 1 / const.NOISE_MEMORY_SAMPLES)
         factor = 1 + rate * math.sqrt(voltage.variance / variance) * (surprise - 1)
         factor = max(factor, tuning.least_voltage_variance / voltage.variance)
         voltage.variance *= factor
-        for place in range(2 * AGE_BINS if voltage.accepted < _GUESSING_SAMPLES else 0):
+        for place in range(2 * const.AGE_BINS if voltage.accepted < const.GUESSING_SAMPLES else 0):
             if voltage.variance_by_age[place] < voltage.variance:  # it was guessed from R
                 voltage.variance_by_age[place] *= factor
     return True
@@ -179,7 +167,9 @@ def is_whole_modules(innovation_v: float, variance: float, mean_v: float) -> boo
     """Whether an outlier is just what a module in the other state would give."""
     modules = np.rint(innovation_v / mean_v)
     left_v = innovation_v - modules * mean_v
-    return bool(modules != 0 and left_v**2 < 9 * variance + (_MODULE_SPREAD * mean_v) ** 2)
+    return bool(
+        modules != 0 and left_v**2 < 9 * variance + (const.MODULE_SPREAD_SHARE * mean_v) ** 2
+    )
 
 
 @kernel
@@ -192,13 +182,15 @@ def learn_edges(
     bins: int,
 ) -> None:
     """Steer the variances of the first `bins` ages as R is steered."""
-    surprise = min(innovation_v**2 / variance, GATE**2)
-    least = _LEAST_EDGE_SHARE * voltage.variance / tuning.modules
-    for place in range(2 * AGE_BINS):
-        if measurement.toggles_by_age[place] and place % AGE_BINS < bins:
+    surprise = min(innovation_v**2 / variance, const.GATE_DEVIATIONS**2)
+    least = const.LEAST_EDGE_SHARE * voltage.variance / tuning.modules
+    for place in range(2 * const.AGE_BINS):
+        if measurement.toggles_by_age[place] and place % const.AGE_BINS < bins:
             own = voltage.variance_by_age[place]
             part = math.sqrt(measurement.toggles_by_age[place] * own / variance)
             voltage.learnt_by_age[place] += part
-            rate = _FIRST_EDGE_RATE / (1 + voltage.learnt_by_age[place] / _EDGE_PATIENCE)
-            own *= 1 + max(rate, _LAST_EDGE_RATE) * part * (surprise - 1)
+            rate = const.FIRST_EDGE_RATE / (
+                1 + voltage.learnt_by_age[place] / const.EDGE_HALVING_READINGS
+            )
+            own *= 1 + max(rate, const.LAST_EDGE_RATE) * part * (surprise - 1)
             voltage.variance_by_age[place] = min(max(own, least), tuning.rated_v**2)

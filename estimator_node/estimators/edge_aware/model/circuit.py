@@ -9,6 +9,7 @@ W is a capacitor's terminal voltage, and d the drop across a module's conducting
 import math
 
 from estimator_node.estimators.base import Floats
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.edge_aware.setup.states import (
     ANGLE_ERROR,
     CLAMP_DROP,
@@ -22,7 +23,6 @@ from estimator_node.estimators.edge_aware.setup.states import (
 )
 from estimator_node.kernels import Record, Records, kernel
 
-_MOST_SURPLUS = 0.25
 Rates = tuple[float, float, float, float]
 
 
@@ -107,7 +107,9 @@ def begin_interval(tuning: Record, current: Record, modules: Records, x: Floats)
     count, per_rated_v = len(modules), 1 / tuning.rated_v
     for j in range(count):
         module = modules[j]
-        module.surplus = min(max(x[j] * per_rated_v - 1, -_MOST_SURPLUS), _MOST_SURPLUS)
+        module.surplus = min(
+            max(x[j] * per_rated_v - 1, -const.STIFFENING_RANGE), const.STIFFENING_RANGE
+        )
         stiffer = min(max(1 + x[3 * count + STIFFENING] * module.surplus, 0.5), 2.0)
         module.per_farad = x[ELASTANCE * count + j] * stiffer * tuning.per_farad
         module.leaking_s = tuning.period_s * x[j] * per_rated_v

@@ -11,22 +11,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimator_node.estimators.base import Floats
+from estimator_node.estimators.edge_aware.kalman.jacobians import Observation
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.edge_aware.setup.states import (
+    ANGLE_ERROR,
     ESR_ERROR,
+    INDEX_ERROR,
     JUNCTION,
-    REACH,
+    LEVEL_ERROR,
     RESISTANCE,
     VOLTAGE_LAG,
     VOLTAGE_OFFSET,
 )
 from estimator_node.kernels import Count, Record, Records, kernel, record_type
 
-AGE_BINS = 12
-"""Toggles are counted by their age at the sensor, as many again for those yet to reach it."""
-FIRST_BIN_S, BIN_RATIO = 0.5e-6, 1.7
-NEAR_BINS = 5
-"""They span 4 µs, in which a sensor of 100 kHz covers most of a step."""
-_BIN_ENDS = BIN_RATIO ** np.arange(AGE_BINS - 1)
+_BIN_ENDS = const.BIN_RATIO ** np.arange(const.AGE_BINS - 1)
 
 RECENT = record_type(Count("time"), "module", "change", "sooner", "later")
 """A toggle that the sensor may still be following. `time` counts samples from the run's start."""
@@ -43,16 +42,15 @@ MEASUREMENT = record_type(
     "seen_a",  # the arm current at the instant that the sensor shows
     "inserted",  # Σ w
     "mean_v",  # of its modules
-    "junction_signs",
-    "unsure_signs",  # how many of those a clamp's current may have changed
+    "unsure_signs",  # junctions whose sign a clamp's current may have changed
     "per_lag_v",  # ∂v/∂VOLTAGE_LAG
-    "near_an_edge",  # whether a toggle is due or came within `NEAR_BINS`
+    "near_an_edge",  # whether a toggle is due or came within `const.NEAR_BINS`
     "per_index_v",
     "per_angle_v",
     "per_level_v",
     "blur_variance",  # what the toggles' uncertain times add, in modules squared
     "edge_variance",  # what the toggles add to the noise
-    toggles_by_age=2 * AGE_BINS,
+    toggles_by_age=2 * const.AGE_BINS,
 )
 """The first is the whole arm's, and counts the intervals. Any others are the groups'."""
 
@@ -102,9 +100,9 @@ def _step_at(tuning: Record, response: Floats, age: float) -> float:
 @kernel
 def _age_bin(tuning: Record, age: float) -> int:
     firsts, place = abs(age) * tuning.per_first_bin, 0
-    for each in range(AGE_BINS - 1):
+    for each in range(const.AGE_BINS - 1):
         place += firsts > _BIN_ENDS[each]
-    return place + AGE_BINS * (age < 0)
+    return place + const.AGE_BINS * (age < 0)
 
 
 @kernel
@@ -126,7 +124,7 @@ def weigh_modules(
         modules[j].unseen = modules[j].inserted * tuning.voltage_mean_lag
     for sensor in range(len(measurements)):
         group = measurements[sensor]
-        for place in range(2 * AGE_BINS):
+        for place in range(2 * const.AGE_BINS):
             group.toggles_by_age[place] = 0.0
         group.per_lag_v = group.blur_variance = 0.0
         group.per_index_v = group.per_angle_v = group.per_level_v = 0.0
@@ -145,7 +143,7 @@ def weigh_modules(
         age -= tuning.voltage_delay
         place = _age_bin(tuning, age)
         group.toggles_by_age[place] += 1
-        if place % AGE_BINS < NEAR_BINS:
+        if place % const.AGE_BINS < const.NEAR_BINS:
             arm.near_an_edge = 1
         age -= lag
         sooner, later = toggle.sooner, toggle.later
@@ -154,7 +152,7 @@ def weigh_modules(
         module.weight += toggle.change * (_step_at(tuning, response, age) - 1)
         most = _step_at(tuning, response, age + sooner)
         least = _step_at(tuning, response, age - later + 1e-9)
-        group.blur_variance += ((most - least) / (2 * REACH)) ** 2
+        group.blur_variance += ((most - least) / (2 * const.EDGE_REACH_DEVIATIONS)) ** 2
         if age > later and sooner + later > 0:  # past any jump at age 0
             slope = (most - least) / (sooner + later)
             group.per_lag_v -= toggle.change * x[j] * slope
@@ -170,7 +168,7 @@ def weigh_modules(
 
 @kernel
 def _add_group(arm: Record, group: Record) -> None:
-    for place in range(2 * AGE_BINS):
+    for place in range(2 * const.AGE_BINS):
         arm.toggles_by_age[place] += group.toggles_by_age[place]
     arm.blur_variance += group.blur_variance
     arm.per_lag_v += group.per_lag_v
@@ -181,9 +179,15 @@ def _add_group(arm: Record, group: Record) -> None:
 
 @kernel
 def expected_voltage(
-    tuning: Record, measurement: Record, current: Record, modules: Records, x: Floats
+    tuning: Record,
+    measurement: Record,
+    current: Record,
+    modules: Records,
+    x: Floats,
+    H: Observation,
 ) -> float:
-    """It leaves in `measurement` what the arm's states are multiplied by."""
+    """What one sensor, or all together, should read. It fills in H."""
+    H.by_voltage[:] = H.by_arm[:] = 0.0
     arm, lag, first = 3 * len(modules), tuning.voltage_mean_lag, int(measurement.first)
     arm_a = current.end_a - lag * current.slope_a
     unseen_coulomb = (arm_a + current.end_a) / 2 * tuning.period_s
@@ -192,6 +196,7 @@ def expected_voltage(
     total_v = measurement.share * x[arm + RESISTANCE] * arm_a
     for sensor in range(int(measurement.first_sensor), int(measurement.end_sensor)):
         total_v += x[arm + VOLTAGE_OFFSET + sensor]
+        H.by_arm[VOLTAGE_OFFSET + sensor] = 1.0
     # Above the first module this takes the last one, which has no clamp.
     above, unsure, sum_v = modules[first - 1], 0.0, 0.0
     for j in range(first, int(measurement.end)):
@@ -201,9 +206,13 @@ def expected_voltage(
         total_v += module.weight * terminal_v + tuning.switch_ohm * through_a
         inserted, sum_v = inserted + module.weight, sum_v + x[j]
         signs += min(max(through_a * per_ampere, -1.0), 1.0)
-        if arm_a < 0 and abs(through_a) < above.clamp_doubt_a:
-            unsure += 1 - abs(through_a) / above.clamp_doubt_a
-        above = module
+        if arm_a < 0 and abs(through_a) < above.clamp_error_a:
+            unsure += 1 - abs(through_a) / above.clamp_error_a
+        H.by_voltage[j], above = module.weight, module
     measurement.unsure_signs, measurement.mean_v = unsure, sum_v / (measurement.end - first)
-    measurement.seen_a, measurement.inserted, measurement.junction_signs = arm_a, inserted, signs
+    measurement.seen_a, measurement.inserted = arm_a, inserted
+    H.by_arm[JUNCTION], H.by_arm[RESISTANCE] = signs, measurement.share * arm_a
+    H.by_arm[ESR_ERROR], H.by_arm[VOLTAGE_LAG] = inserted * arm_a, measurement.per_lag_v
+    H.by_arm[INDEX_ERROR], H.by_arm[ANGLE_ERROR] = measurement.per_index_v, measurement.per_angle_v
+    H.by_arm[LEVEL_ERROR] = measurement.per_level_v
     return float(total_v + signs * x[arm + JUNCTION] + inserted * arm_a * x[arm + ESR_ERROR])

@@ -22,38 +22,19 @@ from estimator_node.estimators.edge_aware.modulator.reference import (
     margin_after,
     update_end,
 )
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.kernels import Record, Records, kernel
-
-JITTER = 5e-4
-"""The margin's noise: a ten-thousandth of a carrier period or two."""
-UNLOCKED_MISFIT = 0.04
-"""Past this share of wrong gates, the middle of an interval is the better guess for an edge."""
-_CERTAIN = 3.0
-"""In standard deviations. A gate further than this from its edge is no news, or a surprise."""
-_NOVELTY = 0.3
-"""How far the reference typically moves, per radian of the output."""
-_MOST_WIDENING = 4.0
-"""In standard deviations, for one surprising gate."""
-_USUAL_SHORTFALL = 0.005
-_MOST_BALANCING_GAIN = 20.0
-_LOST_PHASE_VARIANCE = 0.05
-_CYCLES_TO_GIVE_UP = 3
-_CLEARLY_ON = 0.1
-"""A margin at which no offset of the rig's own would keep a module off."""
-_OVERDUE_WHEN_BYPASSED = 2
-_LEAST_SEARCH = 40
-"""Samples, in the search for a level-shifted carrier's phase."""
 
 
 @kernel
 def is_locked(modulator: Record) -> bool:
-    return bool(modulator.acquired and modulator.misfit < UNLOCKED_MISFIT)
+    return bool(modulator.acquired and modulator.misfit < const.UNLOCKED_MISFIT)
 
 
 @kernel
 def is_bypassed(comparator: Record) -> bool:
     """Whether the controller has taken the module out, so that its gate follows no carrier."""
-    return bool(comparator.overdue >= _OVERDUE_WHEN_BYPASSED)
+    return bool(comparator.overdue >= const.BYPASSED_AFTER_SAMPLES)
 
 
 @kernel
@@ -77,17 +58,17 @@ def advance(tuning: Record, modulator: Record) -> None:
         Y[r, PHASE] += Y[r, RATE]
         Y[r, SWING] = cos * a + sin * b + quadrature * Y[r, SPIN]
         Y[r, QUADRATURE] = cos * b - sin * a - swing * Y[r, SPIN]
-    Y[RATE, RATE] += tuning.rate_wander
+    Y[RATE, RATE] += tuning.rate_walk
     if not modulator.has_column:
-        Y[SPIN, SPIN] += tuning.spin_wander
-        Y[SWING, SWING] += tuning.swing_wander
-        Y[QUADRATURE, QUADRATURE] += tuning.swing_wander
+        Y[SPIN, SPIN] += tuning.spin_walk
+        Y[SWING, SWING] += tuning.swing_walk
+        Y[QUADRATURE, QUADRATURE] += tuning.swing_walk
     reference_variance = Y[SWING, SWING] + Y[LAG, LAG] * modulator.rise**2
     modulator.margin_variance = (
         4 * Y[PHASE, PHASE] + tuning.levels**2 * reference_variance + Y[LEVEL, LEVEL] / 12
     )
-    modulator.margin_variance += Y[BALANCE, BALANCE] * _USUAL_SHORTFALL**2
-    if not Y[PHASE, PHASE] < _LOST_PHASE_VARIANCE:  # after a long gap it could be anywhere
+    modulator.margin_variance += Y[BALANCE, BALANCE] * const.USUAL_SHORTFALL**2
+    if not Y[PHASE, PHASE] < const.LOST_PHASE_VARIANCE:  # after a long gap it could be anywhere
         modulator.acquired = 0
 
 
@@ -140,7 +121,7 @@ def _acquire_level_shifted(tuning: Record, modulator: Record, comparators: Recor
         modulator.searched * tuning.cycles_per_sample,
     )
     modulator.searched += 1
-    needed = max(_LEAST_SEARCH, 4 / tuning.turns_per_sample)
+    needed = max(const.LEAST_SEARCH_SAMPLES, 4 / tuning.turns_per_sample)
     if not modulator.has_column:  # the sine needs two cycles to follow the count first
         y[SWING] += 6 * tuning.cycles_per_sample * surplus / count
         needed += 2 / tuning.cycles_per_sample
@@ -164,7 +145,7 @@ def _widen(tuning: Record, modulator: Record, variance: float) -> None:
     variance /= tuning.levels**2
     if modulator.has_column:
         Y[LAG, LAG] += variance / tuning.step_rad**2
-        Y[BALANCE, BALANCE] += variance / _USUAL_SHORTFALL**2 * (tuning.levels == 1)
+        Y[BALANCE, BALANCE] += variance / const.USUAL_SHORTFALL**2 * (tuning.levels == 1)
     else:
         Y[SWING, SWING] += variance
         Y[QUADRATURE, QUADRATURE] += variance
@@ -183,7 +164,11 @@ def _cut(tuning: Record, modulator: Record, comparator: Record, sign: float, mar
     per_level = -comparator.level_share * modulator.level_sign
     tracked = LAG if modulator.has_column else SWING
     per_tracked = tuning.levels * (-modulator.rise if modulator.has_column else 1.0)
-    noise = JITTER**2 + modulator.scatter_variance + 2 * (1 - straight**2) * Y[PHASE, PHASE]
+    noise = (
+        const.MARGIN_JITTER**2
+        + modulator.scatter_variance
+        + 2 * (1 - straight**2) * Y[PHASE, PHASE]
+    )
     for attempt in range(2):
         for c in range(STATES):
             gain[c] = per_phase * Y[PHASE, c] + per_tracked * Y[tracked, c]
@@ -191,16 +176,20 @@ def _cut(tuning: Record, modulator: Record, comparator: Record, sign: float, mar
         known = per_phase * gain[PHASE] + per_tracked * gain[tracked] + per_level * gain[LEVEL]
         spread = math.sqrt(noise + known + comparator.shortfall * gain[BALANCE])
         z = margin / spread
-        if z > -_CERTAIN or attempt:
+        if z > -const.GATE_NEWS_DEVIATIONS or attempt:
             break
         # By steps, so that one corrupt gate does little harm and a real change soon gets in.
-        _widen(tuning, modulator, min(-margin, _MOST_WIDENING * spread) ** 2 / 2)
-    if abs(z) >= _CERTAIN:
+        _widen(tuning, modulator, min(-margin, const.MOST_SURPRISE_DEVIATIONS * spread) ** 2 / 2)
+    if abs(z) >= const.GATE_NEWS_DEVIATIONS:
         return
     pull = math.sqrt(2 / math.pi) * math.exp(-z * z / 2) / math.erfc(-z / math.sqrt(2))
     shrink = pull * (pull + z) / spread**2
     # Until the reference has moved by its own uncertainty, gates only repeat themselves.
-    novelty = min(1.0, _NOVELTY * tuning.levels * tuning.step_rad / spread) if z > 0 else 1.0
+    novelty = (
+        min(1.0, const.REFERENCE_PER_RAD * tuning.levels * tuning.step_rad / spread)
+        if z > 0
+        else 1.0
+    )
     pull, shrink = sign * novelty * pull / spread, novelty * shrink
     for r in range(STATES):
         y[r] += pull * gain[r]
@@ -215,8 +204,10 @@ def _cut(tuning: Record, modulator: Record, comparator: Record, sign: float, mar
 def observe(tuning: Record, modulator: Record, comparators: Records) -> None:
     """Learn from one sample's gates, and keep count of those that did not fit."""
     y, Y, count = modulator.y, modulator.Y, len(comparators)
-    modulator.unlocked_for = (modulator.unlocked_for + 1) * (modulator.misfit > UNLOCKED_MISFIT)
-    if modulator.unlocked_for * tuning.cycles_per_sample > _CYCLES_TO_GIVE_UP:
+    modulator.unlocked_for = (modulator.unlocked_for + 1) * (
+        modulator.misfit > const.UNLOCKED_MISFIT
+    )
+    if modulator.unlocked_for * tuning.cycles_per_sample > const.CYCLES_TO_REACQUIRE:
         modulator.acquired = 0
     if not modulator.acquired:
         if tuning.levels == 1:
@@ -224,18 +215,20 @@ def observe(tuning: Record, modulator: Record, comparators: Records) -> None:
         else:
             _acquire_level_shifted(tuning, modulator, comparators)
         return
-    wrong, noise = 0, JITTER**2 + modulator.scatter_variance
-    sure_margin = _CERTAIN * math.sqrt(3 * (modulator.margin_variance + Y[LEVEL, LEVEL]) + noise)
+    wrong, noise = 0, const.MARGIN_JITTER**2 + modulator.scatter_variance
+    sure_margin = const.GATE_NEWS_DEVIATIONS * math.sqrt(
+        3 * (modulator.margin_variance + Y[LEVEL, LEVEL]) + noise
+    )
     for j in range(count):
         comparator = comparators[j]
         sign = 2.0 * comparator.wanted - 1
         margin = sign * margin_after(tuning, modulator, comparator, 0.0)
         if comparator.wanted:
             comparator.overdue = 0
-        elif margin < -_CLEARLY_ON - sure_margin and tuning.levels == 1:
+        elif margin < -const.CLEARLY_ON_MARGIN - sure_margin and tuning.levels == 1:
             comparator.overdue += 1
         if margin < sure_margin and not is_bypassed(comparator):
-            wrong += margin < -_CERTAIN * JITTER
+            wrong += margin < -const.GATE_NEWS_DEVIATIONS * const.MARGIN_JITTER
             _cut(tuning, modulator, comparator, sign, margin)
     for r in range(STATES):
         for c in range(r):
@@ -244,10 +237,10 @@ def observe(tuning: Record, modulator: Record, comparators: Records) -> None:
     y[RATE] = min(max(y[RATE], 0.9 * tuning.turns_per_sample), 1.1 * tuning.turns_per_sample)
     y[SPIN] = min(max(y[SPIN], -0.25 * tuning.step_rad), 0.25 * tuning.step_rad)
     y[LAG] = min(max(y[LAG], -0.5 / tuning.step_rad), 0.5 / tuning.step_rad)
-    y[BALANCE] = min(max(y[BALANCE], 0.0), _MOST_BALANCING_GAIN)
+    y[BALANCE] = min(max(y[BALANCE], 0.0), const.MOST_BALANCING_GAIN)
     modulating = count / tuning.levels
     modulator.misfit += tuning.cycles_per_sample * (wrong / modulating - modulator.misfit)
     if modulator.has_column:  # the share of wrong gates is about the mean error of a margin
-        modulator.scatter_variance = min(modulator.misfit, UNLOCKED_MISFIT) ** 2
+        modulator.scatter_variance = min(modulator.misfit, const.UNLOCKED_MISFIT) ** 2
     modulator.gates_seen += modulating
     modulator.wrong_gates += wrong

@@ -8,12 +8,7 @@ import math
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.modulator.carrier import (
-    JITTER,
-    UNLOCKED_MISFIT,
-    is_bypassed,
-    is_locked,
-)
+from estimator_node.estimators.edge_aware.modulator.carrier import is_bypassed, is_locked
 from estimator_node.estimators.edge_aware.modulator.reference import (
     PHASE,
     QUADRATURE,
@@ -24,25 +19,17 @@ from estimator_node.estimators.edge_aware.modulator.reference import (
     offset_of,
     reference_at,
 )
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.edge_aware.setup.states import Gates
 from estimator_node.kernels import Record, Records, kernel
 
-ANYWHERE = 0.3
-"""The standard deviation of an edge that could be anywhere in its interval."""
 _TOUCHING = 1e-9
-_DUTY_ROUNDING = 1e-4
-_MOST_NUDGE = 0.1
-"""The furthest that a duty may move the modulator's edges before they are given up."""
-_LASTING_SHARE = 0.2
-"""Of a quarter cycle: for about how long an error in the tracked reference keeps its sign."""
-_SETTLED_MARGIN = 0.006
-"""The error of the reference that `INDEX_ERROR` can stand for."""
 
 
 @kernel
 def modulated_blur(tuning: Record, modulator: Record) -> float:
     """The standard deviation of an edge that the modulator's model has placed."""
-    variance = modulator.margin_variance + modulator.misfit**2 + JITTER**2
+    variance = modulator.margin_variance + modulator.misfit**2 + const.MARGIN_JITTER**2
     return float(math.sqrt(variance) / (2 * tuning.turns_per_sample))
 
 
@@ -114,17 +101,17 @@ def fit_duty(tuning: Record, module: Record, gate: int, duty: float, edges: Floa
         for edge in range(count):
             away += (1 - edges[edge]) * (-1 if edge % 2 else 1)
         nudge = (away - (1 - first_share)) / count
-        if abs(nudge) < _MOST_NUDGE and first_share < 1:
+        if abs(nudge) < const.MOST_NUDGE_SAMPLES and first_share < 1:
             for edge in range(count):
                 edges[edge] = min(max(edges[edge] + (-nudge if edge % 2 else nudge), 0.0), 1.0)
             return
     if gate != module.gate:
         edges[0], module.edges = first_share, 1
-    elif first_share > 1 - _DUTY_ROUNDING:
+    elif first_share > 1 - const.DUTY_ROUNDING:
         module.edges = 0
     else:
         edges[0], edges[1], module.edges = first_share / 2, 1 - first_share / 2, 2
-        module.blur = first_share * ANYWHERE
+        module.blur = first_share * const.UNPLACED_EDGE_STD
 
 
 @kernel
@@ -137,7 +124,7 @@ def place_midway(tuning: Record, module: Record, gate: int, edges: Floats) -> No
     """With no model of the modulator, an edge is put in the middle of its interval."""
     module.edges, edges[0] = 1.0 if gate >= 0 and gate != module.gate else 0.0, 0.5
     module.duty_variance += min(tuning.turns_per_sample, 1.0) ** 2 / 4 + module.edges / 12
-    module.blur = ANYWHERE
+    module.blur = const.UNPLACED_EDGE_STD
 
 
 @kernel
@@ -154,9 +141,13 @@ def find_phase_shifted(
     locked, blur = is_locked(modulator), modulated_blur(tuning, modulator)
     margin_variance = modulator.margin_variance + modulator.misfit**2
     # An error in the reference lasts, so it adds up as a white error many times its size would.
-    lasting_error = min(margin_variance, UNLOCKED_MISFIT**2) * tuning.quarter_cycle * _LASTING_SHARE
+    lasting_error = (
+        min(margin_variance, const.UNLOCKED_MISFIT**2)
+        * tuning.quarter_cycle
+        * const.REFERENCE_ERROR_LIFE
+    )
     # What `INDEX_ERROR` is too small for, while the tracker is still searching.
-    searching = max(margin_variance - _SETTLED_MARGIN**2, 0.0) * tuning.quarter_cycle
+    searching = max(margin_variance - const.SETTLED_MARGIN**2, 0.0) * tuning.quarter_cycle
     modulating = 0 < modulator.start < 1
     modulator.guessed = modulator.shared_duty_variance = 0.0
     for j in range(len(modules)):

@@ -13,6 +13,7 @@ import math
 import numpy as np
 
 from estimator_node.estimators.base import Floats
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.kernels import Record, Records, kernel, record_type
 
 PHASE, RATE, SWING, QUADRATURE, SPIN, LEVEL, LAG, BALANCE = range(8)
@@ -68,13 +69,6 @@ COMPARATOR = record_type(
     "overdue",  # samples for which it should clearly have been on, since it last was
 )
 
-_MOST_SHORTFALL = 0.05
-_TIE = 0.01
-"""In samples. A latch this close to the controller's step takes the new value, as the shadow
-registers of a PWM unit do."""
-_RELATCH = 0.5
-"""In samples. A latch is repeated for this long, since the tracked phase may step across it."""
-
 
 @kernel
 def carrier_at(turns: float) -> float:
@@ -103,7 +97,7 @@ def take_commands(
     for j in range(len(comparators)):
         comparator = comparators[j]
         shortfall = (mean_v - x[j]) * per_unit
-        comparator.shortfall = min(max(shortfall, -_MOST_SHORTFALL), _MOST_SHORTFALL)
+        comparator.shortfall = min(max(shortfall, -const.MOST_SHORTFALL), const.MOST_SHORTFALL)
         if len(signed_offset) and abs(signed_offset[j]) <= 1:
             comparator.signed_offset = signed_offset[j]
         level = modulator.level_sign * modulator.level_adjustment * comparator.level_share
@@ -150,7 +144,7 @@ def reference_at(tuning: Record, modulator: Record, at: float) -> float:
 @kernel
 def latched_at(tuning: Record, modulator: Record, at: float) -> float:
     """What a comparator takes if it latches at this instant."""
-    return reference_at(tuning, modulator, at + _TIE * tuning.digital)
+    return reference_at(tuning, modulator, at + const.LATCH_TIE_SAMPLES * tuning.digital)
 
 
 @kernel
@@ -164,7 +158,7 @@ def latch(tuning: Record, modulator: Record, comparators: Records) -> None:
         comparator.formerly_latched = comparator.latched
         if not modulator.acquired:
             comparator.latched = modulator.end - modulator.corrected
-        elif at > -_RELATCH:
+        elif at > -const.RELATCH_SAMPLES:
             comparator.latched = latched_at(tuning, modulator, at) - modulator.corrected
         if at <= 0:
             comparator.formerly_latched = comparator.latched

@@ -15,16 +15,9 @@ from estimator_node.estimators.edge_aware.modulator.edges import (
     modulated_blur,
     place_midway,
 )
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.edge_aware.setup.states import Gates
 from estimator_node.kernels import Record, Records, kernel
-
-_SORTING_SCATTER = 0.003
-"""Of the rated voltage: how differently the controller and the filter may see two modules."""
-_LEAST_ODDS = 0.1
-"""Of a module against the likeliest one. A controller may sort by some other rule."""
-_SWAP_MEMORY = 100
-_MISSED_PULSE_VARIANCE = 2e-4
-"""Of a duty under level-shifted carriers: a pulse may go to the wrong module unnoticed."""
 
 
 @kernel
@@ -115,7 +108,7 @@ def _share_out(
     for j in range(count):
         module = modules[j]
         module.blur = modulated_blur(tuning, modulator)
-        module.duty_variance = _MISSED_PULSE_VARIANCE
+        module.duty_variance = const.MISSED_PULSE_VARIANCE
         module.will_be_inserted = gates[j]  # as the backward walk has left it
         rose |= gates[j] > module.gate
         fell |= gates[j] < module.gate
@@ -165,7 +158,7 @@ def _sorting_is_due(modulator: Record, swapped: bool) -> bool:
         modulator.sort_period, modulator.since_swap, modulator.swap_seen = period, 0, 1
     due = swapped or bool(modulator.swap_seen and period > 0 and gap % period == 0)
     if due:
-        modulator.swap_share += (swapped - modulator.swap_share) / _SWAP_MEMORY
+        modulator.swap_share += (swapped - modulator.swap_share) / const.SWAP_MEMORY_SORTINGS
     return due
 
 
@@ -202,7 +195,7 @@ def _guess(
     Sorting gives the pulse to the module that lies between those inserted and those bypassed.
     """
     able_if, total, likeliest = 1.0 if change > 0 else 0.0, 0.0, -1
-    per_v = (-1.0 if coulomb > 0 else 1.0) / (_SORTING_SCATTER * tuning.rated_v)
+    per_v = (-1.0 if coulomb > 0 else 1.0) / (const.SORTING_SCATTER_SHARE * tuning.rated_v)
     for j in range(len(modules)):
         able = modules[j].will_be_inserted == able_if
         if able and (likeliest < 0 or per_v * x[j] > per_v * x[likeliest]):
@@ -211,10 +204,10 @@ def _guess(
         return -1
     for j in range(len(modules)):
         able = modules[j].will_be_inserted == able_if
-        odds = max(math.exp(per_v * (x[j] - x[likeliest])), _LEAST_ODDS)
+        odds = max(math.exp(per_v * (x[j] - x[likeliest])), const.LEAST_PULSE_ODDS)
         if not swapped and modules[j].gate != modules[j].will_be_inserted:
             # The gates look just as they would if the sorting had changed nothing.
-            odds += 1 / max(modulator.swap_share, _LEAST_ODDS**2) - 1
+            odds += 1 / max(modulator.swap_share, const.LEAST_PULSE_ODDS**2) - 1
         modules[j].pulse_chance = odds if able else 0.0
         total += modules[j].pulse_chance
     for j in range(len(modules)):

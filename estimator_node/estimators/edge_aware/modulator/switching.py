@@ -5,13 +5,8 @@ import math
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.diagnosis import SwitchFault
 from estimator_node.estimators.edge_aware.inputs.current import sign_is_sure
-from estimator_node.estimators.edge_aware.setup.states import REACH
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.kernels import Record, Records, kernel
-
-_FAULTY_DUTY_VARIANCE = 0.05
-"""A failed module follows the current, whose sign is known only at the samples."""
-_FLOWING_DEVIATIONS = 5.0
-"""In a blocked arm, a smaller current is taken for noise."""
 
 
 @kernel
@@ -53,8 +48,8 @@ def find_toggles(
     """Fill `toggles` module by module, and count them. Each `gate` is left as the interval ends."""
     total, dead = 0, tuning.dead_share
     for j in range(len(modules)):
-        module, doubt = modules[j], 0.0
-        reach = own = REACH * module.blur
+        module, wrong_chance = modules[j], 0.0
+        reach = own = const.EDGE_REACH_DEVIATIONS * module.blur
         if module.fault:
             total = _toggle_failed(current, module, j, edges[j], toggles, total)
             continue
@@ -73,19 +68,19 @@ def find_toggles(
             least_a = max(abs(current_a) - tuning.ripple_a, 0.0)  # edges fall on the ripple's peaks
             unsure = 0.0 if sign_is_sure(current, least_a) else dead
             if (current_a > 0) != module.gate:
-                module.due, own = at + dead, reach + REACH * unsure
+                module.due, own = at + dead, reach + const.EDGE_REACH_DEVIATIONS * unsure
             else:  # the sampled gates show that it was within the interval
-                later = min(reach, 1 - at) + REACH * unsure
+                later = min(reach, 1 - at) + const.EDGE_REACH_DEVIATIONS * unsure
                 total = _file(toggles, total, j, at, reach, later)
             if unsure and at + dead + reach > 1:
-                doubt = min(0.5, dead / module.blur)
+                wrong_chance = min(0.5, dead / module.blur)
             elif module.due < math.inf and abs(module.due - 1) < reach:
-                # The parabola is close to a Gaussian's tail, out to `REACH`.
-                doubt = min(0.5 * (1 - abs(module.due - 1) / reach) ** 2, dead / module.blur)
+                # The parabola is close to a Gaussian's tail, out to `const.EDGE_REACH_DEVIATIONS`.
+                wrong_chance = min(0.5 * (1 - abs(module.due - 1) / reach) ** 2, dead / module.blur)
         if module.due <= 1:
             later = min(own, 1 + dead - module.due)
             total, module.due = _file(toggles, total, j, module.due, own, later), math.inf
-        module.due, module.doubt = module.due - 1, doubt
+        module.due, module.wrong_chance = module.due - 1, wrong_chance
     return total
 
 
@@ -94,8 +89,8 @@ def _toggle_failed(
     current: Record, module: Record, j: int, edges: Floats, toggles: Records, total: int
 ) -> int:
     charging, state = current.start_a + current.end_a > 0, module.inserted
-    module.due, module.doubt = math.inf, 0.0
-    module.duty_variance += _FAULTY_DUTY_VARIANCE
+    module.due, module.wrong_chance = math.inf, 0.0
+    module.duty_variance += const.FAILED_DUTY_VARIANCE
     for edge in range(-1, int(module.edges)):
         if edge >= 0:
             module.gate = 1 - module.gate
@@ -110,11 +105,13 @@ def block_all(current: Record, modules: Records) -> None:
     """With every switch off, a positive current flows through each capacitor, and none leaves."""
     for j in range(len(modules)):
         module = modules[j]
-        module.gate = module.edges = module.doubt = module.clamp_a = module.extra_coulomb = 0.0
+        module.gate = module.edges = module.wrong_chance = module.clamp_a = module.extra_coulomb = (
+            0.0
+        )
         module.duty_variance = 0.0
         module.duty_per_index = module.duty_per_angle = module.duty_per_level = 0.0
         module.inserted, module.due = 1.0, math.inf
-    least_a = _FLOWING_DEVIATIONS * math.sqrt(current.variance)
+    least_a = const.FLOWING_DEVIATIONS * math.sqrt(current.variance)
     if not (current.start_a > least_a):
         current.start_a = 0.0
     if not (current.end_a > least_a):

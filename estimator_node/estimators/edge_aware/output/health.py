@@ -3,20 +3,15 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
 from estimator_node.estimators import observability
 from estimator_node.estimators.base import ArmSetup, Health
 from estimator_node.estimators.diagnosis import CALIBRATE_ADVICE, DOUBT_TEXTS, Doubt
-from estimator_node.estimators.edge_aware.memory import State
-
-_CYCLES_BEFORE_WARNINGS = 3
-_CLIPPED_SHARE = 0.01
-_LESSER_DOUBT_SHARE = 0.2
-"""Of the longest doubt. A shorter one is taken to be a stage on the way to that."""
+from estimator_node.estimators.edge_aware.memory import FilterState
+from estimator_node.estimators.edge_aware.output.visibility import visibility
+from estimator_node.estimators.edge_aware.setup import const
 
 
-def judge_health(setup: ArmSetup, state: State) -> Health:
+def judge_health(setup: ArmSetup, state: FilterState) -> Health:
     voltage, modulator, changes = state.voltage[0], state.modulator[0], state.changes[0]
     if not voltage["accepted"]:
         unused = ["no arm voltage could be used, so the estimates are only a guess"]
@@ -27,7 +22,7 @@ def judge_health(setup: ArmSetup, state: State) -> Health:
         "innovation_ratio": math.sqrt(voltage["normalised_squares"] / voltage["accepted"]),
         "rejected_share": 1 - voltage["accepted"] / voltage["offered"],
         "gate_misfit_share": modulator["wrong_gates"] / max(modulator["gates_seen"], 1),
-        "visibility": _visibility(state),
+        "visibility": visibility(state),
         "voltage_noise_v": math.sqrt(voltage["variance"]),
         "current_noise_a": math.sqrt(state.current["variance"][0]),
         "changes_noticed": changes["reopenings"] + changes["voltage_steps"],
@@ -35,31 +30,27 @@ def judge_health(setup: ArmSetup, state: State) -> Health:
         "untrusted_share": by_doubt[Doubt.PASSING + 1 :].sum() / by_doubt.sum(),
     }
     figures = {name: float(value) for name, value in figures.items()}
-    if voltage["offered"] < _CYCLES_BEFORE_WARNINGS * setup.sample_hz / setup.modulation.output_hz:
+    if (
+        voltage["offered"]
+        < const.CYCLES_BEFORE_WARNINGS * setup.sample_hz / setup.modulation.output_hz
+    ):
         return Health(figures=figures)
     return Health(figures=figures, warnings=list(_warnings(setup, state, figures["visibility"])))
 
 
-def _visibility(state: State) -> float:
-    """Among the modules that were ever inserted: a bypassed one hides no other."""
-    used = np.flatnonzero(state.coincidence.diagonal())
-    if not len(used):
-        return math.nan
-    coincidence = state.coincidence[np.ix_(used, used)]
-    return observability.visibility(coincidence / state.voltage["offered"][0])
-
-
-def _warnings(setup: ArmSetup, state: State, visibility: float) -> Iterator[str]:
-    if visibility < observability.HIDDEN_BELOW:
+def _warnings(setup: ArmSetup, state: FilterState, shown: float) -> Iterator[str]:
+    if shown < observability.HIDDEN_BELOW:
         yield observability.hidden_warning(
             setup.converter.modules, setup.modulation, setup.sample_hz
         )
-    if (clipped := state.voltage["clips"].max() / state.measurement["now"][0]) > _CLIPPED_SHARE:
+    if (
+        clipped := state.voltage["clips"].max() / state.measurement["now"][0]
+    ) > const.CLIPPED_SHARE:
         yield f"the voltage sensor clips, so {clipped:.0%} of its samples were left out"
     by_doubt = state.trust["samples_by_doubt"][0]
     longest = max(by_doubt[doubt] for doubt in DOUBT_TEXTS)
     for doubt in sorted(DOUBT_TEXTS, key=lambda doubt: -by_doubt[doubt]):
-        if by_doubt[doubt] > _LESSER_DOUBT_SHARE * longest:
+        if by_doubt[doubt] > const.LESSER_CAUSE_SHARE * longest:
             lasted_s = by_doubt[doubt] / setup.sample_hz
             yield f"for {lasted_s:.2g} s the estimates could not be trusted: {DOUBT_TEXTS[doubt]}"
     if not longest and by_doubt[Doubt.PASSING] > by_doubt.sum() / 2:

@@ -9,24 +9,17 @@ from numpy.typing import NDArray
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.edge_aware.adaptation.changes import FORMER_VARIANCE
 from estimator_node.estimators.edge_aware.adaptation.dormant import hidden_variance
-from estimator_node.estimators.edge_aware.memory import State
+from estimator_node.estimators.edge_aware.kalman import covariance, steps
+from estimator_node.estimators.edge_aware.kalman.per_block import OpenBlock
+from estimator_node.estimators.edge_aware.memory import FilterState
 from estimator_node.estimators.edge_aware.modulator.carrier import is_locked
 from estimator_node.estimators.edge_aware.modulator.reference import margin_after
-from estimator_node.estimators.edge_aware.setup.states import ELASTANCE, ELASTANCE_SPREAD, LEAKAGE
+from estimator_node.estimators.edge_aware.setup import const
+from estimator_node.estimators.edge_aware.setup.states import ELASTANCE, LEAKAGE
 from estimator_node.kernels import Record, kernel
 
-_FORESEEN_VARIANCE, _UNFORESEEN_VARIANCE = 0.01, 0.25
-"""Of the inserted share since the recorded gates, if the carriers foretell it and if not."""
-_MODEL_SHARE = 2.0
-"""Noise averages out of a capacitance and the model's errors do not. They tell most where the
-samples tell least, so they are taken to grow to this many times the variance that P gives."""
-_BLOCK_DOUBT = 0.015
-"""For each sample of a long arm's block: by what share its P comes out too small."""
-_UNLOCATED_SHARE = 0.4
-"""Of the rated voltage: the σ until a sample has fitted, since the modules may be empty."""
 
-
-class Results(NamedTuple):
+class FilterOutputs(NamedTuple):
     """The fields of `DiagnosedEstimates`."""
 
     voltage_v: Floats
@@ -40,9 +33,9 @@ class Results(NamedTuple):
     innovation_v: Floats
 
 
-def new_results(rows: int, modules: int) -> Results:
+def new_results(rows: int, modules: int) -> FilterOutputs:
     shape = (rows, modules)
-    return Results(
+    return FilterOutputs(
         voltage_v=np.empty(shape),
         std_v=np.empty(shape),
         capacitance_f=np.empty(shape),
@@ -56,49 +49,53 @@ def new_results(rows: int, modules: int) -> Results:
 
 
 @kernel
-def read_covariance(tuning: Record, state: State) -> None:
+def read_covariance(tuning: Record, state: FilterState) -> None:
     """Keep what is needed of P, which on a long arm then stands still for a block."""
-    x, P, modules, count = state.x, state.covariance, state.modules, len(state.modules)
+    x, P, modules, count = state.x, state.P, state.modules, len(state.modules)
     learnt_for = state.changes[0].accepted - state.changes[0].learning_since
-    block_factor = 1 + _BLOCK_DOUBT * tuning.block
-    model_share = _MODEL_SHARE * learnt_for / (learnt_for + tuning.settled_after)
+    block_factor = 1 + const.BLOCK_VARIANCE_SHARE * tuning.block
+    model_share = const.CAPACITANCE_MODEL_FACTOR * learnt_for / (learnt_for + tuning.settled_after)
     for j in range(count):
         module, elastance, leakage = modules[j], ELASTANCE * count + j, LEAKAGE * count + j
-        module.variance = block_factor * P[j, j] + hidden_variance(state.dormant[0], count, P, j)
+        variance = covariance.variance(P, j)
+        module.variance = block_factor * variance + hidden_variance(state.dormant[0], count, P, j)
         # No state holds a module's own ESR, which is taken to stray as far as its capacitance.
         module.variance += (tuning.esr_ohm * (x[elastance] - 1)) ** 2 * state.current[0].squares
         if j < tuning.clamps:
-            module.apart_std_v = math.sqrt(P[j, j] + P[j + 1, j + 1] - 2 * P[j, j + 1])
+            variance += covariance.variance(P, j + 1) - 2 * covariance.between(P, j, j + 1)
+            module.apart_std_v = math.sqrt(variance)
         inverse = 1 / x[elastance]
-        own, former = P[elastance, elastance], state.former[FORMER_VARIANCE, elastance]
+        own, former = covariance.variance(P, elastance), state.former[FORMER_VARIANCE, elastance]
         settled = min(own, former) if former else own
-        own += model_share * settled * max(1 - settled / ELASTANCE_SPREAD**2, 0.0)
+        own += model_share * settled * max(1 - settled / const.ELASTANCE_PRIOR_STD**2, 0.0)
         share_variance = inverse**2 * own + tuning.capacitance_gain_variance
         module.capacitance_f = tuning.capacitance_f * inverse
         module.capacitance_std_f = module.capacitance_f * math.sqrt(share_variance)
-        module.leakage_std_a = math.sqrt(P[leakage, leakage])
+        module.leakage_std_a = math.sqrt(covariance.variance(P, leakage))
 
 
 @kernel
-def report(tuning: Record, state: State, drift_variance: float, results: Results, k: int) -> None:
+def report(
+    tuning: Record, state: FilterState, block: OpenBlock, results: FilterOutputs, k: int
+) -> None:
     """Where the gates are recorded late, the voltages are carried on to the sample's instant."""
     x, modules, modulator = state.x, state.modules, state.modulator[0]
     count, watch, per_rated_v = len(modules), state.switch_watch[0], 1 / tuning.rated_v
     foreseen = tuning.behind > 0 and tuning.phase_shifted > 0 and is_locked(modulator)
     step_coulomb = tuning.period_s * state.current[0].end_a
-    shared_variance = state.trust[0].widening_variance + drift_variance
-    if not state.changes[0].located:
-        shared_variance += (_UNLOCATED_SHARE * tuning.rated_v) ** 2
+    shared_variance = state.trust[0].widening_variance
+    if not state.changes[0].level_found:
+        shared_variance += (const.UNKNOWN_LEVEL_SHARE * tuning.rated_v) ** 2
     for j in range(count):
         module, per_unit = modules[j], abs(x[j]) * per_rated_v
-        share, share_variance = module.inserted, _UNFORESEEN_VARIANCE
+        share, share_variance = module.inserted, const.UNFORESEEN_DUTY_VARIANCE
         if foreseen:
             margin = margin_after(tuning, modulator, state.comparators[j], tuning.behind / 2)
             share = min(max(0.5 + margin / (2 * tuning.turns_per_sample * tuning.behind), 0.0), 1.0)
-            share_variance = _FORESEEN_VARIANCE
+            share_variance = const.FORESEEN_DUTY_VARIANCE
         step_v = step_coulomb * module.per_farad
-        variance = module.variance + module.own_variance + shared_variance
-        variance += (share_variance * tuning.behind**2 + tuning.step_doubt**2) * step_v**2
+        variance = module.variance + steps.pending_variance(block, j) + shared_variance
+        variance += (share_variance * tuning.behind**2 + tuning.step_std**2) * step_v**2
         results.voltage_v[k, j] = x[j] + share * tuning.behind * step_v
         results.std_v[k, j] = math.sqrt(variance + tuning.voltage_gain_variance * x[j] ** 2)
         results.capacitance_f[k, j] = module.capacitance_f

@@ -11,26 +11,25 @@ VOLTAGE, ELASTANCE, LEAKAGE = range(3)
 """Module j's state is x[RUN·N + j]. Elastance is the nameplate's capacitance over the true one,
 and leakage is the current at rated voltage."""
 
-ELASTANCE_SPREAD = 0.1
-"""The first σ of one module's elastance against the others'."""
-
-# The arm's states are at x[3·N + PLACE].
-JUNCTION, RESISTANCE = range(2)
-ESR_ERROR = 2
-"""By how much all modules' series resistances exceed the nameplate's."""
-VOLTAGE_LAG, CURRENT_LAG = 3, 7
-"""By how many samples each sensor is later than stated."""
-CURRENT_OFFSET, RIPPLE, CLAMP_DROP = range(4, 7)
-"""From here to `LEVEL_ERROR`, the states move the voltages. The others only show in readings."""
-STIFFENING = 8
+# The arm's states are at x[3·N + PLACE]. The first `MOVING` ones move the voltages directly.
+STIFFENING = 0
 """By what share an elastance rises with the voltage, per unit. Ceramic capacitors' do."""
-INDEX_ERROR, ANGLE_ERROR, LEVEL_ERROR = range(9, 12)
+CURRENT_OFFSET, RIPPLE = 1, 2
+"""Amperes; and the share κ of the arm's voltage steps that bends the current between samples."""
+CURRENT_LAG = 3
+"""By how many samples the current sensor is later than stated."""
+INDEX_ERROR, ANGLE_ERROR, LEVEL_ERROR = range(4, 7)
 """What the gates leave open of the modulator's settings: samples in step with the carrier fit a
 whole range of them."""
-VOLTAGE_OFFSET = 12
-"""The first of one for each voltage sensor."""
+MOVING = CLAMP_DROP = 7
+"""Volts. It is the threshold of the exchange between neighbours, which must follow the above."""
+JUNCTION, RESISTANCE, ESR_ERROR, VOLTAGE_LAG = range(MOVING + 1, MOVING + 5)
+"""A switch's drop in volts; the ohms by which the arm's resistance, and each capacitor's, exceed
+the nameplate's; and by how many samples the voltage sensor is later than stated."""
+VOLTAGE_OFFSET = VOLTAGE_LAG + 1
+"""Volts. It is the first of one for each voltage sensor, so it comes last."""
 
-FIRST, VARIANCE, WANDER = range(3)
+FIRST, VARIANCE, PROCESS_NOISE = range(3)
 """The rows of the prior: each state's first value, its variance, and what a sample adds to that."""
 
 MODULE = record_type(
@@ -48,7 +47,7 @@ MODULE = record_type(
     # The switches
     "inserted",
     "due",  # when dead time ends, as a share of the interval, or inf
-    "doubt",  # the chance that `inserted` is wrong at the sample
+    "wrong_chance",  # the chance that `inserted` is wrong at the sample
     "fault",
     # The circuit through one interval
     "per_farad",
@@ -62,16 +61,12 @@ MODULE = record_type(
     "clamp_a",
     "held",  # whether its clamp's current has only a diode to pass in the module below
     "forward_v",
-    "clamp_doubt_a",  # how far off `clamp_a` may be
+    "clamp_error_a",  # how far off `clamp_a` may be
     "clamp_variance",
     "clamp_coulomb",
     "clamp_a_per_v",
     "clamp_coulomb_per_v",
-    # A long arm's interval and block
-    "next_toggle",
-    "own_variance",  # that its voltage has gained
-    "exchange_variance",  # of the charge that its clamp has moved
-    "spread_variance",  # the part of that which has since spread to other modules
+    "next_toggle",  # while a long arm is stepped clamp by clamp
     # What P held when it was last brought up to date
     "variance",
     "apart_std_v",  # of the next module's voltage less this one's
@@ -83,11 +78,8 @@ MODULE = record_type(
     "weight",  # how much of its voltage the sensor shows
     "unseen",  # for how many samples it was inserted since the instant that the sensor shows
     "rejections",  # of the samples that held this module, how many in a row
-    pooled=6,  # what `pool_intervals` has summed
 )
 
-REACH = 2.5
-"""In standard deviations of its time: how much sooner or later a toggle may have been."""
 TOGGLE = record_type(
     "at",  # as a share of the interval
     "module",

@@ -6,47 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator_node.estimators.base import ArmSetup, Floats
-from estimator_node.estimators.edge_aware.adaptation.dormant import CHECKS_PER_CYCLE
-from estimator_node.estimators.edge_aware.inputs.current import HARMONICS
-from estimator_node.estimators.edge_aware.model.measurement import AGE_BINS, BIN_RATIO, FIRST_BIN_S
-from estimator_node.estimators.edge_aware.modulator.carrier import JITTER
-from estimator_node.estimators.edge_aware.setup import states
+from estimator_node.estimators.edge_aware.setup import const, states
 from estimator_node.estimators.sensor_response import mean_delay_s, settling_s
 from estimator_node.kernels import Records, one_record
 from plant_models.modulation import LATCHES_PER_PERIOD
 from plant_models.parameters import Converter, Sensor, Sensors
 
-LONG_ARM_MODULES = 40
-_MOST_BLOCK_SAMPLES, _MOST_BLOCK_CYCLES = 64, 0.33
-_MODULES_WITHOUT_A_BLOCK = 24
-"""A longer block is quicker and less exact. It has a sample for each two modules past these."""
-_MOST_ROWS = 80
-"""Readings in a block. Their Cholesky factor costs their cube."""
-_MOST_CLAMP_STEPS = 16
-_SETTLED_AFTER_S = 2.0
-"""By then the model's errors weigh as much in a capacitance as the noise does."""
-_MODEL_ERROR_SHARE = 1e-5
-"""Of the DC link: the least noise that the arm voltage is taken to have."""
-_FIRST_NOISE_SHARE = 0.003
-"""Of the DC link, where `[sensors]` states no noise."""
-_UNSTATED_SETTLING_S = 4e-6
-"""Until the samples show otherwise, any sensor may follow an edge with this time constant."""
-_FIRST_EDGE_SHARE = 0.05
-"""Of the noise's variance. More would waste the first samples of a sensor that is fast."""
-_STATED_ERROR = 0.02
-"""Of what a stated response has yet to settle."""
-_EDGE_MEMORY_S = 120e-6
-"""For how long past the stated settling an edge may still be found to disturb a sample."""
-_EDGE_ERROR_S = 25e-9
-"""No edge is known better: drivers and switches differ by this much."""
-_STEP_DOUBT = 0.2
-"""In samples."""
-_HELD_BLUR_S = 0.1e-6
-"""The standard deviation of an edge that no carrier places."""
-
 
 @dataclass(frozen=True)
-class Variant:
+class FilterVariant:
     """How the filter is built: for a node, or for export to a user's processor."""
 
     blocks: bool = True
@@ -61,7 +29,7 @@ class Variant:
         return 0.03 if self.single else 1e-3
 
 
-def derive_tuning(setup: ArmSetup, variant: Variant) -> Records:
+def derive_tuning(setup: ArmSetup, variant: FilterVariant) -> Records:
     """The numbers that the kernels read. Durations are counted in samples."""
     values = _circuit(setup) | _modulator(setup) | _sensors(setup) | _timing(setup)
     values |= {"every": variant.every, "asleep_share": variant.asleep_share}
@@ -70,18 +38,18 @@ def derive_tuning(setup: ArmSetup, variant: Variant) -> Records:
 
 def _block_samples(setup: ArmSetup) -> int:
     """For how many samples P stands still. It is 0 on a short arm, whose P follows each one."""
-    if setup.converter.modules < LONG_ARM_MODULES:
+    if setup.converter.modules < const.LONG_ARM_MODULES:
         return 0
-    part_of_a_cycle = _MOST_BLOCK_CYCLES * setup.sample_hz / setup.modulation.output_hz
-    affordable = min((setup.converter.modules - _MODULES_WITHOUT_A_BLOCK) / 2, _MOST_BLOCK_SAMPLES)
-    return max(int(min(affordable, part_of_a_cycle, _MOST_ROWS / voltage_groups(setup))), 1)
+    part_of_a_cycle = const.MOST_BLOCK_CYCLES * setup.sample_hz / setup.modulation.output_hz
+    affordable = min(
+        (setup.converter.modules - const.MODULES_WITHOUT_A_BLOCK) / 2, const.MOST_BLOCK_SAMPLES
+    )
+    return max(
+        int(min(affordable, part_of_a_cycle, const.MOST_BLOCK_READINGS / setup.voltage_groups)), 1
+    )
 
 
-def voltage_groups(setup: ArmSetup) -> int:
-    return setup.sensors.voltage_groups if setup.sensors else 1
-
-
-def prior(setup: ArmSetup, variant: Variant) -> Floats:
+def prior(setup: ArmSetup, variant: FilterVariant) -> Floats:
     """Three rows: each state's first value, its variance, and the variance gained in a sample."""
     converter = setup.converter
     count, rated_v, drain_a = converter.modules, converter.rated_module_v, _drain_a(converter)
@@ -91,11 +59,11 @@ def prior(setup: ArmSetup, variant: Variant) -> Floats:
     clamp_v = 0.1 * (converter.clamp_drop_v + converter.junction_drop_v) + 2e-4 * rated_v
     voltage_lag = min(0.3e-6, 0.05 * settling_s(voltage_sensor(setup))) * setup.sample_hz + 1e-9
     esr_ohm = 0.5 * converter.esr_ohm + 3e-6 / converter.capacitance_f
-    range_v = converter.dc_link_v / voltage_groups(setup)
-    # The first value, its σ, and how far it wanders in one second.
+    range_v = converter.dc_link_v / setup.voltage_groups
+    # The first value, its σ, and the σ of its random walk after one second.
     per_module = {
         states.VOLTAGE: (rated_v, 0.02 * rated_v, 5e-5 * rated_v),
-        states.ELASTANCE: (1, states.ELASTANCE_SPREAD, 0.001),
+        states.ELASTANCE: (1, const.ELASTANCE_PRIOR_STD, 0.001),
         states.LEAKAGE: (0.03 * drain_a, 0.1 * drain_a, 0.005 * drain_a),
     }
     per_arm = {
@@ -115,30 +83,30 @@ def prior(setup: ArmSetup, variant: Variant) -> Floats:
     }
     rows = [per_module[run] for run in sorted(per_module) for _ in range(count)]
     rows += [per_arm[place] for place in sorted(per_arm)]
-    rows += [per_arm[states.VOLTAGE_OFFSET]] * (voltage_groups(setup) - 1)
-    value, std, wander = np.array(rows, np.float64).T
+    rows += [per_arm[states.VOLTAGE_OFFSET]] * (setup.voltage_groups - 1)
+    value, std, walk = np.array(rows, np.float64).T
     if learnt := setup.learnt:
         elastances = slice(states.ELASTANCE * count, (states.ELASTANCE + 1) * count)
         value[elastances] = converter.capacitance_f / np.array(learnt.capacitance_f)
         std[elastances] = value[elastances] * learnt.capacitance_std_f / learnt.capacitance_f
         leakages = slice(states.LEAKAGE * count, (states.LEAKAGE + 1) * count)
         value[leakages] = learnt.leakage_a
-        std[leakages] = np.maximum(learnt.leakage_std_a, wander[leakages])
-    return np.asarray([value, std**2, wander**2 / setup.sample_hz], np.float64)
+        std[leakages] = np.maximum(learnt.leakage_std_a, walk[leakages])
+    return np.asarray([value, std**2, walk**2 / setup.sample_hz], np.float64)
 
 
 def first_edge_variances(setup: ArmSetup, response: Floats) -> Floats:
     """What one toggle is first taken to add to a sample's variance, for each bin of its age."""
     sensor = voltage_sensor(setup)
-    ages_s = np.r_[0, FIRST_BIN_S * BIN_RATIO ** np.arange(AGE_BINS - 1)]
+    ages_s = np.r_[0, const.FIRST_BIN_S * const.BIN_RATIO ** np.arange(const.AGE_BINS - 1)]
     unsettled = np.maximum.accumulate(np.abs(1 - response)[::-1])[::-1]
     stated = np.interp(ages_s, np.linspace(0, settling_s(sensor), len(response)), unsettled)
     rated_v = setup.converter.rated_module_v
     unstated = np.minimum(
-        (rated_v * np.exp(-ages_s / _UNSTATED_SETTLING_S) / 2) ** 2,
-        _FIRST_EDGE_SHARE * _sensors(setup)["first_voltage_variance"],
+        (rated_v * np.exp(-ages_s / const.UNSTATED_SETTLING_S) / 2) ** 2,
+        const.FIRST_EDGE_SHARE * _sensors(setup)["first_voltage_variance"],
     )
-    after = unstated + (_STATED_ERROR * stated * rated_v) ** 2
+    after = unstated + (const.STATED_RESPONSE_ERROR * stated * rated_v) ** 2
     return np.asarray([after, unstated], np.float64).ravel() + 1e-30
 
 
@@ -163,7 +131,7 @@ def _circuit(setup: ArmSetup) -> dict[str, float]:
     )
     # A chain of clamps rings at up to 2/√(L·C), and a step may span one radian of that. A clamp
     # too fast to follow is slowed down, which hardly changes the charge that it moves.
-    shortest_s = period_s / _MOST_CLAMP_STEPS
+    shortest_s = period_s / const.MOST_CLAMP_STEPS
     henry = max(converter.clamp_inductance_h or 0, 4 * shortest_s**2 / farad, loop_ohm * shortest_s)
     step_s = min(math.sqrt(henry * farad) / 2, henry / loop_ohm if loop_ohm else math.inf)
     drops_v = converter.clamp_drop_v + converter.junction_drop_v
@@ -205,10 +173,12 @@ def _modulator(setup: ArmSetup) -> dict[str, float]:
         "digital": modulation.digital,
         "latches": LATCHES_PER_PERIOD[modulation.latch],
         "third_harmonic": modulation.third_harmonic,
-        "duty_blur": JITTER / (2 * turns) if turns else _HELD_BLUR_S / period_s,
+        "duty_blur": const.MARGIN_JITTER / (2 * turns)
+        if turns
+        else const.HELD_EDGE_STD_S / period_s,
         "samples_per_duty": 1 / (2 * turns) if turns else 0.0,
-        "edge_error": _EDGE_ERROR_S / period_s,
-        "harmonic_rate": min(cycles, 0.5 / HARMONICS),
+        "edge_error": const.EDGE_ERROR_S / period_s,
+        "harmonic_rate": min(cycles, 0.5 / const.CURRENT_HARMONICS),
         "level_follows_current": modulation.level_follows_current,
         "turns_per_sample": turns,
         "cycles_per_sample": min(cycles, 0.5),
@@ -223,17 +193,17 @@ def _modulator(setup: ArmSetup) -> dict[str, float]:
         # middle. So, given the reference, they stay as stated until a gate contradicts them.
         "given_level_variance": 1e-4**2,
         "lag_variance": 0.01**2,
-        "rate_wander": (2e-6 * turns) ** 2 * period_s,
-        "spin_wander": (1e-4 * step_rad) ** 2 * period_s,
-        "swing_wander": 5e-4**2 * period_s,
+        "rate_walk": (2e-6 * turns) ** 2 * period_s,
+        "spin_walk": (1e-4 * step_rad) ** 2 * period_s,
+        "swing_walk": 5e-4**2 * period_s,
     }
 
 
 def _sensors(setup: ArmSetup) -> dict[str, float]:
     converter, sensors = setup.converter, setup.sensors or Sensors()
     link_v, drain_a = converter.dc_link_v, _drain_a(converter)
-    least_variance = sensors.arm_noise_v**2 + (_MODEL_ERROR_SHARE * link_v) ** 2
-    unstated_v = 0.0 if sensors.voltage_noise_v else _FIRST_NOISE_SHARE * link_v
+    least_variance = sensors.arm_noise_v**2 + (const.LEAST_NOISE_SHARE * link_v) ** 2
+    unstated_v = 0.0 if sensors.voltage_noise_v else const.UNSTATED_NOISE_SHARE * link_v
     voltage, current = voltage_sensor(setup), _current_sensor(setup)
     least_v, most_v = voltage.unclipped
     least_a, most_a = current.unclipped
@@ -278,13 +248,14 @@ def _timing(setup: ArmSetup) -> dict[str, float]:
     return {
         "behind": behind,
         # Held gates do not show where in a sample they change. Calibration states the current.
-        "step_doubt": _STEP_DOUBT * (not (setup.modulation.has_carriers or stated.current)),
+        "step_std": const.HELD_STEP_STD_SAMPLES
+        * (not (setup.modulation.has_carriers or stated.current)),
         "voltage_wait": voltage_wait,
         "voltage_delay": delay * (1 + 1e-9),  # a step that is a whole sample old has yet to come
         "voltage_mean_lag": delay + (mean_delay_s(voltage) - voltage.delay_s) * sample_hz,
         "settling": settling,
-        "toggle_memory": delay + settling + _EDGE_MEMORY_S * sample_hz,
-        "per_first_bin": 1 / (FIRST_BIN_S * sample_hz),
+        "toggle_memory": delay + settling + const.EDGE_MEMORY_S * sample_hz,
+        "per_first_bin": 1 / (const.FIRST_BIN_S * sample_hz),
         # Of the current's ripple, the share that lies between the two sensors' instants.
         "unseen_ripple": min(
             abs(mean_delay_s(_current_sensor(setup)) - mean_delay_s(voltage)) * sample_hz, 1
@@ -301,12 +272,13 @@ def _changes(setup: ArmSetup) -> dict[str, float]:
     converter = setup.converter
     rated_v, cycle = converter.rated_module_v, setup.sample_hz / setup.modulation.output_hz
     return {
-        "settled_after": _SETTLED_AFTER_S * setup.sample_hz,
-        "lean_keep": math.exp(-0.5 / cycle),
+        "settled_after": const.CAPACITANCE_SETTLES_S * setup.sample_hz,
+        "bias_keep": math.exp(-0.5 / cycle),
+        "shared_elastance_variance": const.SHARED_PRIOR_SHARE**2,
         "reopened_voltage": (0.003 * rated_v) ** 2,
-        "reopened_elastance": states.ELASTANCE_SPREAD**2,
+        "reopened_elastance": const.ELASTANCE_PRIOR_STD**2,
         "reopened_leakage": _drain_a(converter) ** 2,
-        "waking_every": math.ceil(cycle / CHECKS_PER_CYCLE),
+        "waking_every": math.ceil(cycle / const.DORMANT_CHECKS_PER_CYCLE),
         "open_for": 3 * cycle,
         "closing_every": 6 * cycle / (2 * converter.modules),
         "quiet_for": 15 * cycle,

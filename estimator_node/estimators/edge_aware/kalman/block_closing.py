@@ -10,18 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.inputs.screening import GATE
-from estimator_node.estimators.edge_aware.kalman import blocks
-from estimator_node.estimators.edge_aware.kalman.blocks import DIAGONALS, SPREAD, Block
+from estimator_node.estimators.edge_aware.kalman import per_block
 from estimator_node.estimators.edge_aware.kalman.covariance import add_exchange
-from estimator_node.kernels import Records, kernel
+from estimator_node.estimators.edge_aware.kalman.per_block import DIAGONALS, SPREAD, OpenBlock
+from estimator_node.estimators.edge_aware.setup import const
+from estimator_node.kernels import kernel
 
 Room = NDArray[np.floating[Any]]
 
 _TILE = 96
 """Rows of P that are finished together, while they are in the processor's cache."""
-_COINCIDENCE_EVERY = 7
-"""Blocks. That is enough to judge whether the gates hide any module."""
 
 
 def new_room(states: int, noisy: bool) -> Room:
@@ -30,17 +28,10 @@ def new_room(states: int, noisy: bool) -> Room:
 
 
 def close_block(
-    block: Block,
-    modules: Records,
-    x: Floats,
-    P: Floats,
-    wander: Floats,
-    coincidence: Floats,
-    room: Room,
+    x: Floats, P: Floats, block: OpenBlock, by_charge: Floats, process_noise: Floats, room: Room
 ) -> None:
     """Use the block's readings, bring P to the present, and begin the next block."""
-    count, size, progress = len(modules), len(x), block.progress[0]
-    rows, samples = int(progress["rows"]), int(progress["samples"])
+    count, size, rows = len(by_charge), len(x), int(block.progress["rows"][0])
     U = np.zeros((max(rows, 1), size))
     if rows:
         H = block.rows[:rows]
@@ -49,45 +40,37 @@ def close_block(
         _whiten(HPH, block.innovations, block.variances, inverse := np.zeros((rows, rows)))
         np.dot(inverse, HP, U)
         U[:, :count] = _carry_rows(block, U, False)
-        _add(x.reshape((1, size)), np.dot(block.innovations[:rows].reshape((1, rows)), U), 1)
-    _add_spread(modules, P)
+        x += np.dot(block.innovations[:rows], U)
+    _add_exchanges(
+        P, by_charge, block.spread_variance
+    )  # this noise goes through F, which spreads it
     # Only the upper triangle is worked out. `_downdate` then mirrors it.
     FP = np.dot(block.by_arm, P[3 * count :])
     _add_banded(block.bands, P, FP)
-    FPF = _carry_rows(block, FP, True)
-    _set_voltage_rows(block, FPF, FP, P)
-    _add_own_noise(modules, P, wander, samples)
+    _set_voltage_rows(block, _carry_rows(block, FP, True), FP, P)
+    _add_exchanges(P, by_charge, block.exchange_variance)
+    _add_own_noise(P, block, process_noise)
     _downdate(P, U, room)
-    if progress["blocks"] % _COINCIDENCE_EVERY == 0 or samples < len(block.gates):
-        share = 1 if samples < len(block.gates) else _COINCIDENCE_EVERY
-        _add(coincidence, np.dot(block.gates[:samples].T, block.gates[:samples]), share)
-    progress["blocks"] += 1
-    blocks.clear(block, modules)
+    per_block.begin(block)
 
 
 @kernel
-def _add_spread(modules: Records, P: Floats) -> None:
-    for j in range(len(modules) - 1):  # this noise goes through F, which spreads it
-        add_exchange(modules, P, j, modules[j].spread_variance)
+def _add_exchanges(P: Floats, by_charge: Floats, variances: Floats) -> None:
+    for j in range(len(variances) - 1):
+        add_exchange(P, by_charge, j, variances[j])
 
 
 @kernel
-def _add(total: Floats, part: Floats, times: int) -> None:
-    for r in range(total.shape[0]):
-        for c in range(total.shape[1]):
-            total[r, c] += times * part[r, c]
-
-
-@kernel
-def _set_voltage_rows(block: Block, FPF: Floats, FP: Floats, P: Floats) -> None:
-    """The current's noise is added on the way. It moves all voltages together."""
+def _set_voltage_rows(block: OpenBlock, FPF: Floats, FP: Floats, P: Floats) -> None:
+    """The shared noise is added on the way. It moves all voltages together."""
     count, drifts = len(FPF), block.drifts
-    per_variance = 1 / max(block.progress[0].current_variance, 1e-300)
+    per_variance = 1 / max(block.progress[0].shared_variance, 1e-300)
     for j in range(count):
         row, among, others = P[j, j:], FPF[j, j:], drifts[j:]
         for c in range(len(among)):
             row[c] = among[c] + drifts[j] * per_variance * others[c]
-        _copy(FP[j, count:], P[j, count:])
+        for c in range(count, len(P)):
+            P[j, c] = FP[j, c]
 
 
 def _project(H: Floats, P: Floats, count: int, room: Room) -> Floats:
@@ -101,21 +84,11 @@ def _project(H: Floats, P: Floats, count: int, room: Room) -> Floats:
 
 
 def _measured_columns(matrix: Floats, count: int, room: Room) -> Room:
-    """The columns that `Block.rows` has, in one piece as BLAS wants them."""
+    """The columns that `OpenBlock.rows` has, in one piece as BLAS wants them."""
     rows, width = len(matrix), matrix.shape[1] - count
     copy = room[: rows * width].reshape((rows, width))
     copy[:, : 2 * count], copy[:, 2 * count :] = matrix[:, : 2 * count], matrix[:, 3 * count :]
     return copy
-
-
-def _arm_columns(matrix: Floats, count: int) -> Floats:
-    return matrix[:, 3 * count :].copy()
-
-
-@kernel
-def _copy(source: Room, target: Room) -> None:
-    for c in range(len(source)):
-        target[c] = source[c]
 
 
 @kernel
@@ -128,7 +101,7 @@ def _whiten(S: Floats, innovations: Floats, variances: Floats, inverse: Floats) 
     for k in range(rows):
         inverse[k, k] = 1.0
         variance = max(S[k, k], 0.0) + variances[k]
-        scale = 1 / math.sqrt(max(variance, (innovations[k] / GATE) ** 2))
+        scale = 1 / math.sqrt(max(variance, (innovations[k] / const.GATE_DEVIATIONS) ** 2))
         innovations[k] *= scale
         for c in range(rows):
             S[k, c] *= scale
@@ -141,10 +114,10 @@ def _whiten(S: Floats, innovations: Floats, variances: Floats, inverse: Floats) 
                 inverse[r, c] -= part * inverse[k, c]
 
 
-def _carry_rows(block: Block, matrix: Floats, upper: bool) -> Floats:
+def _carry_rows(block: OpenBlock, matrix: Floats, upper: bool) -> Floats:
     """The voltages' columns of matrix·Fᵀ; if `upper`, only from the diagonal on."""
     count = len(block.by_arm)
-    result: Floats = np.dot(_arm_columns(matrix, count), block.by_arm.T)
+    result: Floats = np.dot(matrix[:, 3 * count :], block.by_arm.T)
     _add_banded_rows(block.bands, matrix, upper, result)
     return result
 
@@ -192,13 +165,11 @@ def _source(bands: Floats, P: Floats, run: int, d: int, j: int) -> tuple[float, 
 
 
 @kernel
-def _add_own_noise(modules: Records, P: Floats, wander: Floats, samples: int) -> None:
-    for j in range(len(modules)):
-        P[j, j] += modules[j].own_variance
-    for j in range(len(modules) - 1):
-        add_exchange(modules, P, j, modules[j].exchange_variance)
+def _add_own_noise(P: Floats, block: OpenBlock, process_noise: Floats) -> None:
+    for j in range(len(block.own_variance)):
+        P[j, j] += block.own_variance[j]
     for r in range(len(P)):
-        P[r, r] += samples * wander[r]
+        P[r, r] += block.progress[0].samples * process_noise[r]
 
 
 def _downdate(P: Floats, U: Floats, room: Room) -> None:

@@ -1,0 +1,46 @@
+"""Give states their prior back: at the start, and when what was learnt no longer holds."""
+
+from estimator_node.estimators.base import Floats
+from estimator_node.estimators.edge_aware.kalman import covariance
+from estimator_node.estimators.edge_aware.kalman.covariance import Covariance
+from estimator_node.estimators.edge_aware.setup import const
+from estimator_node.estimators.edge_aware.setup.states import ELASTANCE, FIRST, LEAKAGE, VARIANCE
+from estimator_node.kernels import Record, Records, kernel
+
+
+@kernel
+def forget_voltages(tuning: Record, P: Covariance, prior: Floats) -> None:
+    """Their values are kept, but could be anywhere in their ripple."""
+    count = int(tuning.modules)
+    covariance.reset(P, 0, count, prior[VARIANCE])
+    covariance.add_shared(P, 0, count, (const.SHARED_PRIOR_SHARE * tuning.rated_v) ** 2)
+
+
+@kernel
+def forget_parameters(tuning: Record, x: Floats, P: Covariance, prior: Floats) -> None:
+    """All states but the voltages."""
+    count = int(tuning.modules)
+    covariance.reset(P, count, len(x), prior[VARIANCE])
+    covariance.add_shared(P, ELASTANCE * count, LEAKAGE * count, tuning.shared_elastance_variance)
+    for r in range(count, len(x)):
+        x[r] = prior[FIRST, r]
+
+
+@kernel
+def keep_physical(
+    tuning: Record, modules: Records, x: Floats, P: Covariance, prior: Floats
+) -> bool:
+    """Bound the elastances. If nonsense has broken the state, begin again and return false."""
+    count, sound, most_v = len(modules), True, const.MOST_VOLTAGE_SHARE * tuning.rated_v
+    for j in range(count):
+        sound &= abs(x[j]) < most_v and covariance.variance(P, j) < most_v**2
+        r = ELASTANCE * count + j
+        x[r] = min(max(x[r], const.LEAST_ELASTANCE), const.MOST_ELASTANCE)
+    for r in range(len(x)):
+        sound &= covariance.variance(P, r) > 0
+    if not sound:
+        for j in range(count):
+            x[j], modules[j].clamp_a = prior[FIRST, j], 0.0
+        forget_voltages(tuning, P, prior)
+        forget_parameters(tuning, x, P, prior)
+    return sound
