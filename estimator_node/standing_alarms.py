@@ -1,17 +1,19 @@
 """Which alarms stand at present, in a form that a checkpoint can hold."""
 
 from collections.abc import Iterable
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from estimator_node.alarms import ALARMS
 from estimator_node.estimators.diagnosis import DOUBT_TEXTS, FAULT_TEXTS
 from estimator_node.protection.sensors import SENSOR_OR_SWITCH
-from estimator_node.protection.settings import Alarm, AlarmKind
+from estimator_node.protection.settings import Alarm
 from estimator_node.settings import JobSettings
 
-_KINDS = get_args(AlarmKind)
+_KINDS = tuple(ALARMS)
+_DOUBTING = [rule.doubt is not None for rule in ALARMS.values()]
 _CAUSES = [None, *DOUBT_TEXTS.values(), *FAULT_TEXTS.values(), SENSOR_OR_SWITCH]
 
 
@@ -33,8 +35,8 @@ class StandingAlarms:
 
     @property
     def on_a_whole_arm(self) -> bool:
-        """Whether a sensor is dead, or an arm's estimates cannot be trusted."""
-        return not np.isnan(self._since_s[0]).all()
+        """Whether any arm's estimates are not to be trusted."""
+        return not np.isnan(self._since_s[:, :, _DOUBTING]).all()
 
     def listed(self) -> list[dict[str, object]]:
         places = np.argwhere(np.isfinite(self._since_s)).tolist()

@@ -1,11 +1,12 @@
 """One arm's alarms. docs/protection.md gives the rules."""
 
 import math
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from estimator_node.alarms import ALARMS
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, Floats
 from estimator_node.estimators.diagnosis import (
     DOUBT_TEXTS,
@@ -25,14 +26,12 @@ from estimator_node.protection.sensors import (
     new_sensor_watch,
     voltage_is_dead,
 )
-from estimator_node.protection.settings import Alarm, AlarmKind, ProtectionSettings
+from estimator_node.protection.settings import Alarm, ProtectionSettings
 from plant_models.clock import Clock
 
-_KINDS: tuple[AlarmKind, ...] = get_args(AlarmKind)
-_UNITS = ("V", "V", "V", "F", "A", "V", "A", "", "")
+_KINDS = tuple(ALARMS)
 _OVER, _UNDER, _IMBALANCE, _CAPACITANCE, _LEAKAGE, _VOLTAGE_SENSOR, _CURRENT_SENSOR = range(7)
 _SWITCH_FAULT, _UNTRUSTED = 7, 8
-_RAISE_AFTER_S = (0.001, 0.001, 0.02, 0.1, 0.06, 0.01, 0.01, 0, 0)
 _LEAST_SENSOR_SAMPLES = 5
 _SUSPECT_SHARE = 0.1
 """Estimates are not judged once a sensor is this far on the way to its alarm."""
@@ -85,7 +84,7 @@ class ArmProtection:
             settling=_SETTLING_S * sample_hz,
         )
         self._latches = np.zeros((len(_KINDS), converter.modules), LATCH)
-        raise_after = np.ceil(np.array(_RAISE_AFTER_S) * sample_hz)
+        raise_after = np.ceil([rule.raise_after_s * sample_hz for rule in ALARMS.values()])
         sensors = raise_after[_VOLTAGE_SENSOR:_SWITCH_FAULT]
         sensors[:] = np.maximum(sensors, _LEAST_SENSOR_SAMPLES)
         self._latches["raise_after"] = raise_after[:, None]
@@ -160,12 +159,12 @@ class ArmProtection:
         return Alarm(
             kind=_KINDS[kind],
             arm=self._setup.arm,
-            module=module + 1 if kind < _VOLTAGE_SENSOR or kind == _SWITCH_FAULT else None,
+            module=module + 1 if ALARMS[_KINDS[kind]].of_a_module else None,
             time_s=time_s,
             active=bool(latch["active"]),
             value=value if math.isfinite(value) else None,
             limit=limit if math.isfinite(limit) else None,
-            unit=_UNITS[kind],
+            unit=ALARMS[_KINDS[kind]].unit,
             cause=cause,
         )
 

@@ -1,23 +1,17 @@
 """The limits that raise alarms, and the alarms themselves."""
 
-from typing import Annotated, Literal, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from estimator_node.alarms import ALARMS
 from plant_models.parameters import Converter, NonNegative, Positive, Section
 
-AlarmKind = Literal[
-    "over-voltage",
-    "under-voltage",
-    "imbalance",
-    "capacitance-loss",
-    "leakage",
-    "voltage-sensor",
-    "current-sensor",
-    "switch-fault",
-    "untrusted",
-]
-FIRST_KINDS = get_args(AlarmKind)[:7]
+if TYPE_CHECKING:
+    AlarmKind = str
+else:
+    AlarmKind = Literal[*ALARMS]
+FIRST_KINDS = tuple(ALARMS)[:7]
 """Those that every release knows."""
 
 
