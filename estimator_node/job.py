@@ -144,7 +144,10 @@ class Job:
                     array = arrays[estimate_key(place, quantity)] = np.empty(shape, dtype)
                     for arm, estimates in enumerate(results[-1]):
                         array[:, arm] = getattr(estimates, quantity)
-        judge = functools.partial(ArmProtection.update, origin=self.settings.origin + self.done)
+        silent = np.isnan(signals["v_arm"]) & np.isnan(signals["i_arm"])
+        arrived = (~silent.all(axis=1)).view(np.int8)
+        origin = self.settings.origin + self.done
+        judge = functools.partial(ArmProtection.update, origin=origin, arrived=arrived)
         expected_ms = samples[0].gates.size / _JUDGED_IN_A_MS
         judged = for_each_arm(judge, expected_ms, self._protections, samples, results[0])
         alarms = sorted(itertools.chain(*judged), key=lambda alarm: alarm.time_s)
@@ -169,7 +172,7 @@ class Job:
             before_s = Clock(settings.sample_hz, settings.origin).time_s(self.done + row + 0.5)
             self.alarms.take(alarm for alarm in alarms if alarm.time_s < before_s)
             command = None
-            if self.alarms.on_a_whole_arm:
+            if self.alarms.doubt_an_arm:
                 balancer.withhold()
             else:
                 command = balancer.command(row, samples, estimates)
@@ -182,8 +185,9 @@ class Job:
         for name, estimators in self._estimators.items():
             for place, arm in enumerate(self.settings.arms):
                 report = health_of(name, estimators[place])
-                if self._balancer and name == next(iter(self._estimators)):
-                    report.warnings.extend(self._balancer.warnings(place))
+                if name == next(iter(self._estimators)):
+                    report.warnings.extend(self._protections[place].warnings())
+                    report.warnings.extend(self._balancer.warnings(place) if self._balancer else ())
                 health.setdefault(name, {})[arm] = asdict(report)
         return health
 

@@ -7,14 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.alarms import ALARMS
-from estimator_node.estimators.diagnosis import DOUBT_TEXTS, FAULT_TEXTS
-from estimator_node.protection.sensors import SENSOR_OR_SWITCH
+from estimator_node.protection.monitor import CAUSES
 from estimator_node.protection.settings import Alarm
 from estimator_node.settings import JobSettings
 
 _KINDS = tuple(ALARMS)
 _DOUBTING = [rule.doubt is not None for rule in ALARMS.values()]
-_CAUSES = [None, *DOUBT_TEXTS.values(), *FAULT_TEXTS.values(), SENSOR_OR_SWITCH]
+_CAUSES = [None, *CAUSES]
 
 
 class StandingAlarms:
@@ -34,7 +33,7 @@ class StandingAlarms:
             self._causes[place] = _CAUSES.index(alarm.cause)
 
     @property
-    def on_a_whole_arm(self) -> bool:
+    def doubt_an_arm(self) -> bool:
         """Whether any arm's estimates are not to be trusted."""
         return not np.isnan(self._since_s[:, :, _DOUBTING]).all()
 

@@ -71,4 +71,4 @@ class Trust:
             causes = ". Also, ".join(doubt.causes)
             yield f"The {arm} arm is not to be trusted {doubt.when()}: {causes}."
         if self.doubts:
-            yield "While an arm is not to be trusted, its modules' limits raise no alarms."
+            yield "While an arm is not to be trusted, over-voltage is the only limit judged."

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from estimator_node import ArmEstimates
 from estimator_node.protection.monitor import ArmProtection
 from estimator_node.protection.settings import ProtectionSettings
 from orchestrator.plants.simulated.simulation import open_simulation, simulate
@@ -192,18 +191,28 @@ def test_the_circuit_traces_raise_nothing(estimator, name):
     assert watch(scenario, [block], estimator) == []
 
 
-def test_an_uncertain_estimate_must_be_further_past_its_limit():
-    scenario = load_scenario("realistic", {"duration_s": 0.2})
-    setup, samples = scenario.job_settings().setup("upper"), simulate(scenario).arm_samples(0)
-    high_v = np.full(samples.gates.shape, 1.25 * RATED_V)
+@pytest.mark.parametrize("trouble", ["dropout", "lost gate"])
+def test_an_over_voltage_is_told_after_a_dropout_and_beside_a_lost_gate(trouble):
+    events = [{"time_s": 0.6, "dc_link_v": 12500.0}]
+    scenario = load_scenario("realistic", {"sample_hz": 4100.0, "events": events})
+    block = simulate(scenario)
+    if trouble == "dropout":
+        block.v_arm[820:902, 0] = np.nan
+    else:
+        block.gates[2400:, 0, 4] = -1
+    alarms = named(watch(scenario, [block]))
+    if trouble == "dropout":
+        assert ("voltage-sensor", "upper", None, False) in alarms
+        assert ("over-voltage", "upper", 1, True) in alarms
+    else:
+        assert ("gate-signal", "upper", None, True) in alarms
 
-    def raised(std_v, **settings):
-        estimates = ArmEstimates(voltage_v=high_v, std_v=np.full_like(high_v, std_v))
-        return len(
-            ArmProtection(setup, ProtectionSettings(**settings)).update(samples, estimates, 1)
-        )
 
-    assert (raised(19.0), raised(21.0), raised(19.0, enabled=False)) == (8, 0, 0)
+@pytest.mark.parametrize("output_hz", [1.0, 2.0])
+def test_a_slow_output_blames_no_sensor(output_hz):
+    keys = {"modulation.output_hz": output_hz, "load.resistance_ohm": 200.0}
+    scenario = load_scenario("realistic", keys)
+    assert [each for each in watch(scenario, [simulate(scenario)]) if "sensor" in each.kind] == []
 
 
 @pytest.mark.parametrize("size", [1, 333])

@@ -5,9 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from estimator_node.estimators.diagnosis import DiagnosedEstimates, Doubt
-from estimator_node.protection.monitor import ArmProtection
-from estimator_node.protection.settings import ProtectionSettings
 from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.scenario.loading import load_scenario
 from tests.estimator_node.converters import resized
@@ -24,7 +21,11 @@ def assert_named(scenario, block, fault, place, time_s, within_s=0.05):
     assert named(alarms[:1]) == [("switch-fault", *place, True)]
     assert time_s < alarms[0].time_s <= time_s + within_s
     assert FAULTS[fault] in alarms[0].cause
-    assert [alarm for alarm in alarms[1:] if alarm.arm == place[0]] == []
+    for alarm in (alarm for alarm in alarms[1:] if alarm.arm == place[0]):
+        row = round(alarm.time_s * scenario.sample_hz) - 1
+        true_v = block.v_cap[row, scenario.converter.arms.index(alarm.arm), alarm.module - 1]
+        assert alarm.kind == "over-voltage"
+        assert true_v > alarm.limit - 0.01 * scenario.converter.rated_module_v
     outcome, arm = score(scenario, block), scenario.converter.arms.index(place[0])
     after = slice(round(alarms[0].time_s * scenario.sample_hz), None)
     covered = np.abs(outcome.error_pct[after, arm]) <= 3 * outcome.std_pct[after, arm]
@@ -100,23 +101,6 @@ def test_a_start_from_empty_raises_nothing_and_is_honest_throughout():
     covered = np.abs(outcome.error_pct) <= 3 * outcome.std_pct
     assert covered[:10].all()
     assert covered.reshape(10, -1).mean(axis=1).min() >= 0.9
-
-
-@pytest.mark.parametrize("doubt", Doubt)
-def test_any_doubt_withholds_module_alarms_and_a_lasting_one_says_so(doubt):
-    scenario = load_scenario("realistic", {"duration_s": 0.01})
-    setup, samples = scenario.job_settings().setup("upper"), simulate(scenario).arm_samples(0)
-    rows, modules = samples.gates.shape
-    estimates = DiagnosedEstimates(
-        voltage_v=np.full((rows, modules), 1500.0),
-        std_v=np.ones((rows, modules)),
-        doubt=np.full(rows, doubt, np.int8),
-        switch_fault=np.zeros((rows, modules), np.int8),
-        innovation_v=np.zeros(rows),
-    )
-    alarms = ArmProtection(setup, ProtectionSettings()).update(samples, estimates, 1.0)
-    expected = {Doubt.NONE: ["over-voltage"] * modules, Doubt.PASSING: []}.get(doubt, ["untrusted"])
-    assert [alarm.kind for alarm in alarms] == expected
 
 
 def test_a_stated_gain_tolerance_and_a_wrong_esr_show_in_the_standard_deviation():

@@ -1,0 +1,241 @@
+"""The kernel that judges one arm, sample by sample. docs/protection.md gives the rules."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimator_node.estimators.base import Floats
+from estimator_node.estimators.diagnosis import Doubt
+from estimator_node.kernels import Count, Record, Records, kernel, record_type
+from estimator_node.protection.latch import KINDS, judge, judge_signal
+from estimator_node.protection.sensors import (
+    ARM_VOLTAGE,
+    CURRENT,
+    FIRST_GROUP,
+    is_stuck,
+    voltage_fails,
+)
+
+_OVER = KINDS.index("over-voltage")
+_UNDER = KINDS.index("under-voltage")
+_IMBALANCE = KINDS.index("imbalance")
+_CAPACITANCE = KINDS.index("capacitance-loss")
+_LEAKAGE = KINDS.index("leakage")
+_VOLTAGE_SENSOR = KINDS.index("voltage-sensor")
+_CURRENT_SENSOR = KINDS.index("current-sensor")
+_SWITCH_FAULT = KINDS.index("switch-fault")
+_UNTRUSTED = KINDS.index("untrusted")
+_GATE_SIGNAL = KINDS.index("gate-signal")
+
+_SUSPECT_SHARE = 0.1
+"""The estimates are in doubt once a signal is this far on the way to its alarm."""
+_VOLTAGE_HYSTERESIS = 0.02
+"""Of the rated voltage."""
+_CAPACITANCE_HYSTERESIS = 0.03
+_SHARE_TO_CLEAR = 0.8
+"""Of the limits on imbalance and leakage."""
+_GROSS_SHARE = 0.06
+"""Of the rated voltage. This far past its limit, an over-voltage need only be likely: one σ."""
+_EMPTY_SHARE, _CHARGED_SHARE, _RISE_SHARE = 0.6, 0.95, 0.01
+"""Of the rated voltage. An arm that starts below the first is charging: up to the second, or until
+it no longer gains the third."""
+
+ARM = record_type(
+    Count("settling_for"),  # the samples left in which an estimator with no σ is not judged
+    Count("doubted_for"),
+    "module_v",  # the estimates' mean, a sample ago
+    "was_empty",
+    "highest_v",  # that mean's, while charging
+    Count("level_for"),  # samples of switching since it last rose
+    "charged",
+)
+
+
+class Rows(NamedTuple):
+    """A block's signals and estimates. What is not given is an empty array."""
+
+    v_arm: Floats
+    v_group: Floats
+    i_arm: Floats
+    gates: NDArray[np.int8]
+    voltage_v: Floats
+    std_v: Floats
+    capacitance_f: Floats
+    capacitance_std_f: Floats
+    leakage_a: Floats
+    leakage_std_a: Floats
+    doubt: NDArray[np.int8]
+    switch_fault: NDArray[np.int8]
+    arrived: NDArray[np.int8]
+    """Whether any arm has a value in this sample."""
+
+
+@kernel
+def next_change(
+    first: int,
+    all_limits: Records,
+    latches: Records,
+    watches: Records,
+    arms: Records,
+    shown_f: Floats,
+    rows: Rows,
+) -> int:
+    """Judge rows from `first` on. Returns the first that changes an alarm, or else −1."""
+    limits, arm, modules = all_limits[0], arms[0], len(shown_f)
+    for k in range(first, len(rows.v_arm)):
+        inserted, missing, mean_v = 0, 0, 0.0
+        for j in range(modules):
+            inserted += int(rows.gates[k, j] > 0)
+            missing += int(rows.gates[k, j] < 0)
+            mean_v += rows.voltage_v[k, j] / modules
+        silent = missing == modules and math.isnan(rows.v_arm[k]) and math.isnan(rows.i_arm[k])
+        if silent and not (len(rows.arrived) > 0 and rows.arrived[k] > 0):
+            continue  # the link lost the sample, which says nothing of the converter
+        changes = _judge_signals(latches, watches, rows, k, inserted, missing, arm.module_v)
+        arm.module_v = mean_v if mean_v < limits.rated_v else limits.rated_v
+        arm.settling_for = max(arm.settling_for - 1, 0)
+        trusted = _has_signals(latches) and (len(rows.std_v) > 0 or arm.settling_for == 0)
+        if trusted and len(rows.doubt) > 0:  # a failed signal has an alarm of its own
+            changes += _judge_diagnosis(limits, latches, arm, rows, k)
+            trusted = rows.doubt[k] == Doubt.NONE.value
+        if not arm.charged:
+            _follow_charging(limits, arm, rows, k, mean_v, trusted, inserted > 0)
+        for j in range(modules if trusted or len(rows.std_v) > 0 else 0):
+            std_v = rows.std_v[k, j] if len(rows.std_v) > 0 else limits.assumed_std_v
+            voltage_v = rows.voltage_v[k, j]
+            changes += _judge_over_voltage(limits, latches[_OVER, j], voltage_v, std_v, trusted)
+            if arm.charged:
+                changes += _judge_voltage(limits, latches, j, voltage_v, mean_v, std_v, trusted)
+            if arm.charged and trusted:
+                changes += _judge_capacitor(limits, latches, shown_f, rows, k, j)
+        if changes:
+            return k
+    return -1
+
+
+@kernel
+def _judge_signals(
+    latches: Records,
+    watches: Records,
+    rows: Rows,
+    k: int,
+    inserted: int,
+    missing: int,
+    module_v: float,
+) -> int:
+    """Each group's sensor is watched too, since their sum goes on moving when one has stopped."""
+    v_arm, i_arm = rows.v_arm[k], rows.i_arm[k]
+    failing = voltage_fails(watches[ARM_VOLTAGE], v_arm, rows.gates[k], module_v)
+    for group in range(rows.v_group.shape[1]):
+        watch, reading_v = watches[FIRST_GROUP + group], rows.v_group[k, group]
+        failing |= voltage_fails(watch, reading_v, rows.gates[k], module_v)
+    changes = judge_signal(latches[_VOLTAGE_SENSOR, 0], failing, v_arm)
+    failing = is_stuck(watches[CURRENT], i_arm, inserted)
+    changes += judge_signal(latches[_CURRENT_SENSOR, 0], failing, i_arm)
+    changes += judge_signal(latches[_GATE_SIGNAL, 0], missing > 0, missing)
+    return changes
+
+
+@kernel
+def _is_sound(latch: Record) -> bool:
+    return not latch.active and latch.failing_for <= _SUSPECT_SHARE * latch.raise_after
+
+
+@kernel
+def _has_signals(latches: Records) -> bool:
+    sensors = _is_sound(latches[_VOLTAGE_SENSOR, 0]) and _is_sound(latches[_CURRENT_SENSOR, 0])
+    return sensors and _is_sound(latches[_GATE_SIGNAL, 0])
+
+
+@kernel
+def _judge_diagnosis(limits: Record, latches: Records, arm: Record, rows: Rows, k: int) -> int:
+    """The estimator's own verdicts. A doubt that it never names is told too, once it has lasted."""
+    doubt = rows.doubt[k]
+    arm.doubted_for = arm.doubted_for + 1 if doubt != Doubt.NONE.value else 0
+    told = doubt > Doubt.PASSING.value or arm.doubted_for > limits.patience
+    changes = judge(latches[_UNTRUSTED, 0], told, not told, doubt, math.nan)
+    for j in range(rows.switch_fault.shape[1]):
+        fault = rows.switch_fault[k, j]
+        changes += judge(latches[_SWITCH_FAULT, j], fault > 0, fault == 0, fault, math.nan)
+    return changes
+
+
+@kernel
+def _follow_charging(
+    limits: Record, arm: Record, rows: Rows, k: int, mean_v: float, trusted: bool, switching: bool
+) -> None:
+    """A low voltage is a fault only once the modules have been charged."""
+    std_v = limits.assumed_std_v
+    for j in range(rows.std_v.shape[1]):
+        std_v = min(std_v, rows.std_v[k, j]) if j else rows.std_v[k, j]
+    least_v = (_CHARGED_SHARE if arm.was_empty else _EMPTY_SHARE) * limits.rated_v
+    if trusted and mean_v + limits.deviations * std_v < least_v:
+        arm.was_empty = 1
+    if trusted and mean_v > arm.highest_v + _RISE_SHARE * limits.rated_v:
+        arm.highest_v, arm.level_for = mean_v, 0
+    arm.level_for += int(switching)
+    is_full = trusted and mean_v - limits.deviations * std_v > least_v
+    arm.charged = is_full or arm.level_for > limits.patience
+
+
+@kernel
+def _judge_over_voltage(
+    limits: Record, latch: Record, voltage_v: float, std_v: float, trusted: bool
+) -> int:
+    """No doubt withholds it: the σ holds what the estimator does not know."""
+    margin_v, gross_v = limits.deviations * std_v, _GROSS_SHARE * limits.rated_v
+    bad = voltage_v - min(margin_v, max(gross_v, std_v)) > limits.over_v
+    latch.failing_for = min(max(latch.failing_for + (1 if bad else -1), 0), limits.vague_wait)
+    if std_v > gross_v and not latch.active:  # so vague an estimate leaps about at first
+        bad &= latch.failing_for >= limits.vague_wait
+    inside_v = limits.over_v - _VOLTAGE_HYSTERESIS * limits.rated_v - voltage_v
+    good = inside_v > (0.0 if trusted else margin_v)
+    return judge(latch, bad, good, voltage_v, limits.over_v) if trusted or bad or good else 0
+
+
+@kernel
+def _judge_voltage(
+    limits: Record,
+    latches: Records,
+    j: int,
+    voltage_v: float,
+    mean_v: float,
+    std_v: float,
+    trusted: bool,
+) -> int:
+    """In doubt these are not raised, and only a sure sample counts towards clearing or against."""
+    margin_v, apart_v, changes = limits.deviations * std_v, voltage_v - mean_v, 0
+    clear_v = 0.0 if trusted else margin_v
+    latch, limit_v = latches[_UNDER, j], limits.under_v
+    bad = voltage_v + margin_v < limit_v
+    good = voltage_v - clear_v > limit_v + _VOLTAGE_HYSTERESIS * limits.rated_v
+    if trusted or (latch.active and (bad or good)):
+        changes += judge(latch, bad, good, voltage_v, limit_v)
+    latch, limit_v = latches[_IMBALANCE, j], limits.imbalance_v
+    bad = abs(apart_v) - margin_v > limit_v
+    good = abs(apart_v) + clear_v < _SHARE_TO_CLEAR * limit_v
+    if trusted or (latch.active and (bad or good)):
+        changes += judge(latch, bad, good, apart_v, limit_v)
+    return changes
+
+
+@kernel
+def _judge_capacitor(
+    limits: Record, latches: Records, shown_f: Floats, rows: Rows, k: int, j: int
+) -> int:
+    changes = 0
+    if len(rows.capacitance_f) > 0 and len(rows.capacitance_std_f) > 0:
+        value, margin = rows.capacitance_f[k, j], limits.deviations * rows.capacitance_std_f[k, j]
+        if value - margin > shown_f[j]:
+            shown_f[j] = value - margin
+        limit = max(limits.kept_share * shown_f[j], limits.least_f)
+        good = value - margin > limit * (1 + _CAPACITANCE_HYSTERESIS)
+        changes += judge(latches[_CAPACITANCE, j], value + margin < limit, good, value, limit)
+    if len(rows.leakage_a) > 0 and len(rows.leakage_std_a) > 0:
+        value, margin = rows.leakage_a[k, j], limits.deviations * rows.leakage_std_a[k, j]
+        limit = limits.leakage_a
+        good = value + margin < _SHARE_TO_CLEAR * limit
+        changes += judge(latches[_LEAKAGE, j], value - margin > limit, good, value, limit)
+    return changes
