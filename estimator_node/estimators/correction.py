@@ -21,11 +21,11 @@ from estimator_node.kernels import kernel
 
 
 class ArmVoltageFilter(Estimator):
-    """Starts every module at its rated voltage, and reports the size of its innovations."""
+    """Starts every module at `start_v`, and reports the size of its innovations."""
 
     def __init__(self, setup: ArmSetup) -> None:
         super().__init__(setup)
-        self._voltage_v = np.full(setup.converter.modules, setup.converter.rated_module_v)
+        self._voltage_v = np.full(setup.converter.modules, setup.start_v)
         self._innovations = np.zeros(2)  # their count, and the sum of their squares
         self._scratch = np.zeros(setup.converter.modules)
 

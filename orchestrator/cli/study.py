@@ -1,4 +1,4 @@
-"""`mmc-hil sweep` and `mmc-hil reproduce`."""
+"""`mmc-hil sweep`, `mmc-hil reproduce` and `mmc-hil compare`."""
 
 import itertools
 import sys
@@ -116,6 +116,39 @@ def reproduce_command(
         settings = zip(table.headings[3:], holding, strict=True)
         print("    holds: " + " | ".join(f"{setting}: {where}" for setting, where in settings))
     print(f"\n{table.note}\n{verdict}\nfigures and report: {study.folder}")
+
+
+def compare_command(
+    estimator: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Your own, as for run: one more row. Repeatable."),
+    ] = None,
+    tune: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME.OPTION=A,B,...",
+            help="Values that tuning tries for an option. Several make a full grid.",
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Default: ./runs/compare.")
+    ] = None,
+    figures: FiguresOption = "png",
+    workers: WorkersOption = None,
+) -> None:
+    """Measure every estimator, as in the paper's Table II. The same command resumes it."""
+    from orchestrator.cli.terminal import ProgressBar, print_table
+    from orchestrator.study.comparison.compare import compare, narrow_tables
+    from orchestrator.study.comparison.methods import methods_with
+    from orchestrator.study.fixed_study import FixedStudy
+
+    methods = methods_with(estimator or (), tune or ())
+    study, bar = FixedStudy("compare", out, workers), ProgressBar("the estimators", "cases")
+    with bar:
+        table = compare(study, methods, figures, _telling_of_a_resume(bar.show))
+    for part in narrow_tables(table):
+        print_table(part)
+    print(f"{table.note}\ntables, figures and report: {study.folder}")
 
 
 def _telling_of_a_resume(show: Callable[[int, int], object]) -> Callable[[int, int], None]:

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from estimator_node.estimator_calls import ComputeTime, update_arms
+from estimator_node.estimators.outside import OutsideEstimator
 from estimator_node.estimators.registry import Registry
+from orchestrator.embedding.catalogue import catalogue_naming
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import Array, Block
 
@@ -23,13 +25,19 @@ def estimate_v(
     """By [sample, arm, module]. The paper's sensors give no duty, so no estimator gets it."""
     settings, measured = scenario.job_settings(), replace(block, duty=None)
     estimators = [
-        _registry(name).create(name, settings.setup(arm), options) for arm in settings.arms
+        registry_with(name).create(name, settings.setup(arm), options) for arm in settings.arms
     ]
     samples = [measured.arm_samples(arm) for arm in range(len(estimators))]
-    results = update_arms(name, estimators, samples, spent or ComputeTime())
+    try:
+        results = update_arms(name, estimators, samples, spent or ComputeTime())
+    finally:
+        for each in estimators:
+            if isinstance(each, OutsideEstimator):
+                each.close()
     return np.stack([each.voltage_v for each in results], axis=1)
 
 
 @functools.cache
-def _registry(name: str) -> Registry:
-    return Registry([name])
+def registry_with(name: str) -> Registry:
+    """`name` may be a user's class or file."""
+    return catalogue_naming([name], ()).estimators

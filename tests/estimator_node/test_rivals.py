@@ -8,12 +8,20 @@ import pytest
 
 from estimator_node.estimators.base import ArmSamples
 from estimator_node.estimators.paper import Compensated, Conventional
+from estimator_node.estimators.registry import Registry
 from estimator_node.estimators.rivals.adaline import Adaline
+from estimator_node.estimators.rivals.current_sensorless import CurrentSensorless
+from estimator_node.estimators.rivals.delay_compensated import DelayCompensated
 from estimator_node.estimators.rivals.dual_kalman import DualKalman
+from estimator_node.estimators.rivals.energy import Energy
+from estimator_node.estimators.rivals.grouped_kalman import GroupedKalman
 from estimator_node.estimators.rivals.rls import Rls
 from estimator_node.estimators.rivals.sliding_mode import SlidingMode
+from estimator_node.estimators.rivals.swarm import ParallelPso, Pso
+from estimator_node.estimators.rivals.two_step import TwoStep
 from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.scenario.loading import load_scenario
+from tests.traces import IDEAL_TRACES, load_trace
 
 FILTERS = {
     "conventional": Conventional,
@@ -24,6 +32,13 @@ FILTERS = {
     "sliding-mode, compensated": functools.partial(SlidingMode, model="compensated"),
     "dual-kalman": DualKalman,
     "dual-kalman, compensated": functools.partial(DualKalman, model="compensated"),
+    "two-step": TwoStep,
+    "energy": Energy,
+    "pso": Pso,
+    "pso-parallel": ParallelPso,
+    "current-sensorless": CurrentSensorless,
+    "delay-compensated": DelayCompensated,
+    "grouped-kalman": GroupedKalman,
 }
 every_filter = pytest.mark.parametrize("make", FILTERS.values(), ids=FILTERS)
 
@@ -90,7 +105,48 @@ def test_defaults_track_a_converter_that_starts_off_its_rating(name):
     block = simulate(scenario)
     estimates = FILTERS[name](scenario.job_settings().setup("upper")).update(block.arm_samples(0))
     error_v = np.abs(estimates.voltage_v - block.v_cap[:, 0])[-1000:].max()
-    assert error_v / 1200 < (0.07 if name == "rls" else 0.025)  # it cannot follow the ripple
+    assert error_v / 1200 < 0.025
+
+
+def assert_all_beat_the_rating(scenario, block):
+    setup, samples, true_v = (
+        scenario.job_settings().setup("upper"),
+        block.arm_samples(0),
+        block.v_cap[:, 0],
+    )
+
+    def largest_v(estimate_v):
+        return np.abs(estimate_v - true_v)[len(block) // 2 :].max()
+
+    registry = Registry()
+    for name in registry.built_in:
+        error_v = largest_v(registry.create(name, setup).update(samples).voltage_v)
+        assert error_v < largest_v(scenario.converter.rated_module_v), name
+
+
+@pytest.mark.parametrize("trace", IDEAL_TRACES)
+def test_defaults_beat_the_rated_voltage_on_the_circuit_traces(trace):
+    assert_all_beat_the_rating(*load_trace(trace))
+
+
+@pytest.mark.parametrize(("modules", "groups"), [(6, 1), (11, 3)])
+def test_defaults_beat_the_rated_voltage_on_other_converters(modules, groups):
+    keys = {"converter.modules": modules, "converter.dc_link_v": 1200.0 * modules}
+    keys |= {"duration_s": 0.4, "modulation.carrier_hz": 1370.0, "sensors.voltage_groups": groups}
+    scenario = load_scenario("level-adjusted", keys)
+    assert_all_beat_the_rating(scenario, simulate(scenario))
+
+
+@pytest.mark.parametrize("name", Registry.built_in)
+def test_an_estimate_starts_where_the_scenario_says_and_converges(name, in_process):
+    keys = {"duration_s": 0.2, "estimator.initial_voltage_v": 0.0, "protection.enabled": False}
+    keys |= {"scoring.convergence_band_pct": 5.0, "modulation.carrier_hz": 1730.0}
+    keys["events"] = [
+        {"time_s": t, "voltage_sensor": s} for t, s in ((0, "missing"), (0.001, "healthy"))
+    ]
+    result = in_process("balanced", keys, estimators=[name])
+    assert result.read(0, 1).estimates[name].voltage_v.max() < 10
+    assert 0.001 <= result.summary["estimators"][name]["convergence_s"] < 0.18
 
 
 @pytest.mark.parametrize("kind", [SlidingMode, DualKalman])
@@ -144,6 +200,11 @@ def test_rls_stays_finite_while_the_gates_stand_still():
         (SlidingMode, "gain_v", "much"),
         (SlidingMode, "boundary_v", 0),
         (DualKalman, "process_noise_v", np.inf),
+        (Pso, "particles", 2.5),
+        (Pso, "window", 10**6),
+        (Pso, "seed", "x"),
+        (Energy, "outlier_v", 0),
+        (DelayCompensated, "delay_s", 1.0),
         (Compensated, "measurement_noise_v", True),
     ],
 )

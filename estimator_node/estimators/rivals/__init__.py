@@ -1,1 +1,1 @@
-"""Textbook forms of four methods in the paper's Table II. They are not the cited authors' code."""
+"""Our readings of the methods in the paper's Table II. They are not the cited authors' code."""

@@ -10,6 +10,11 @@ from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, F
 from estimator_node.estimators.correction import correct, take_innovation
 from estimator_node.estimators.paper import KalmanFilter
 from estimator_node.estimators.paper_model import Model, predict, remember
+from estimator_node.estimators.rivals.common import (
+    outlier_bound_v,
+    reading_noise_v,
+    tempered_variance,
+)
 from estimator_node.kernels import kernel
 
 _DRIFT_SHARE_PER_ROOT_S = 0.1
@@ -21,7 +26,7 @@ _REACTANCE_SHARE = 0.01
 class DualKalman(KalmanFilter):
     """v_arm = Σ S_j·(V_j + r_j·i). Each filter takes the other's last estimate as given.
 
-    The voltages' filter is the paper's, with the same defaults.
+    The voltages' filter is the paper's, but for its outliers.
     """
 
     def __init__(
@@ -30,9 +35,13 @@ class DualKalman(KalmanFilter):
         model: str = "conventional",
         process_noise_v: float | None = None,
         measurement_noise_v: float | None = None,
+        outlier_v: float | None = None,
     ) -> None:
         self.model_name = model
+        if measurement_noise_v is None:
+            measurement_noise_v = reading_noise_v(setup)
         super().__init__(setup, process_noise_v, measurement_noise_v)
+        self._outlier_v = outlier_bound_v(setup, outlier_v)
         converter = setup.converter
         nominal_ohm = converter.esr_ohm + converter.switch_resistance_ohm
         reactance_ohm = 1 / (2 * np.pi * setup.modulation.output_hz * converter.capacitance_f)
@@ -52,6 +61,7 @@ class DualKalman(KalmanFilter):
             *voltages,
             *resistances,
             self._r,
+            self._outlier_v,
             self._scratch,
             self._through_a,
         )
@@ -76,6 +86,7 @@ def _filter(
     P_ohm: Floats,
     q_ohm: float,
     r: float,
+    outlier_v: float,
     scratch: Floats,
     through_a: Floats,
     x: Floats,
@@ -95,7 +106,8 @@ def _filter(
             drop_v += ohm[j] * through_a[j]
         error_v = take_innovation(innovations, x, gates[k], v_arm[k] - drop_v)
         if math.isfinite(error_v):
-            variance = correct(x, P, gates[k], error_v, r, scratch)
+            own_r = tempered_variance(r, error_v, outlier_v)
+            variance = correct(x, P, gates[k], error_v, own_r, scratch)
             # To the resistances' filter, the voltages' uncertainty is measurement noise too.
             correct(ohm, P_ohm, through_a, error_v, variance, scratch)
         remember(model, gates[k], i_arm[k])

@@ -11,7 +11,7 @@ from estimator_node.estimators.correction import ArmVoltageFilter, option, take_
 from estimator_node.estimators.paper_model import Model, make_model, predict, remember
 from estimator_node.kernels import kernel
 
-_SLEW_SHARE = 0.4
+_SLEW_SHARE = 0.6
 """How far the switching term can move a module in one output cycle, as a share of its voltage."""
 
 
