@@ -21,6 +21,7 @@ MAX_ESTIMATORS = 32
 MAX_BLOCK_ESTIMATES = 2_000_000
 
 OptionValue = bool | int | float | str
+InitialVoltage = Annotated[float, Field(ge=0, le=1e7)]
 
 
 class BalancerSettings(Section):
@@ -53,6 +54,7 @@ class JobSettings(Section, HasSensors):
         dict[str, dict[str, OptionValue]], Field(min_length=1, max_length=MAX_ESTIMATORS)
     ]
     """Each one's options, by name. The first feeds protection and the balancer."""
+    initial_voltage_v: InitialVoltage | None = None
     protection: ProtectionSettings = ProtectionSettings()
     balancer: BalancerSettings | None = None
     learnt: dict[str, LearntModules] = {}
@@ -86,4 +88,5 @@ class JobSettings(Section, HasSensors):
             modulation=self.modulation,
             sensors=self.sensors and self.sensors.of_arm(arm),
             learnt=self.learnt.get(arm),
+            initial_voltage_v=self.initial_voltage_v,
         )

@@ -20,6 +20,7 @@ ESTIMATES = {
     "std_v": Signal("v_std", "module", "<f4", "V"),
     "capacitance_f": Signal("c_est", "module", "<f4", "F"),
     "capacitance_std_f": Signal("c_std", "module", "<f4", "F"),
+    "current_a": Signal("i_est", "arm", "<f4", "A"),
 }
 """By the name of the field of `Estimates` that holds each."""
 
@@ -32,6 +33,8 @@ class Estimates:
     std_v: Array | None = None
     capacitance_f: Array | None = None
     capacitance_std_f: Array | None = None
+    current_a: Array | None = None
+    """The arm current, of shape (samples, arms), from an estimator that finds it."""
 
     def arrays(self) -> dict[str, Array]:
         """The fields that are present, by name."""

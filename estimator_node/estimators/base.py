@@ -44,6 +44,13 @@ class ArmSetup(HasSensors):
     sensors: Sensors | None = None
     """Its `voltage` and `current` are this arm's own."""
     learnt: LearntModules | None = None
+    initial_voltage_v: float | None = None
+
+    @property
+    def start_v(self) -> float:
+        """Where every estimate starts: as the scenario says, or else at the rating."""
+        given_v = self.initial_voltage_v
+        return self.converter.rated_module_v if given_v is None else given_v
 
 
 @dataclass(frozen=True, kw_only=True)

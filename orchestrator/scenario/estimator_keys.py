@@ -5,7 +5,7 @@ from typing import Annotated, Self
 from pydantic import Field, field_validator, model_validator
 
 from estimator_node.estimators.registry import DEFAULT_ESTIMATOR
-from estimator_node.settings import MAX_ESTIMATORS, OptionValue
+from estimator_node.settings import MAX_ESTIMATORS, InitialVoltage, OptionValue
 from orchestrator.scenario.channel_keys import Channel
 from plant_models.parameters import Section
 
@@ -29,6 +29,7 @@ class Estimation(Section):
         DEFAULT_ESTIMATOR
     ]
     options: dict[str, dict[str, OptionValue]] = {}
+    initial_voltage_v: InitialVoltage | None = None
     inputs: _Maps = {}
     """By an FMU's name: for each of the arm's signals, the input that takes it."""
     outputs: _Maps = {}

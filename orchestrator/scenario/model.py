@@ -171,6 +171,7 @@ class Scenario(Section, HasSensors):
             modulation=self._real_modulation(),
             sensors=self.sensors,
             estimators={name: self.estimator.options_of(name) for name in self.estimator.names},
+            initial_voltage_v=self.estimator.initial_voltage_v,
             protection=self.protection,
             balancer=self.balancer,
         )

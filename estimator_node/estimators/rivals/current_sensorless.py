@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, Floats
 from estimator_node.estimators.correction import ArmVoltageFilter, correct, option, take_innovation
+from estimator_node.estimators.estimated_current import EstimatesWithCurrent
 from estimator_node.estimators.paper import default_process_noise_v
 from estimator_node.estimators.rivals.common import (
     Gates,
@@ -83,7 +84,7 @@ class CurrentSensorless(ArmVoltageFilter):
     def update(self, samples: ArmSamples) -> ArmEstimates:
         current_a = np.empty(len(samples.v_arm))
         voltage_v = self._run(_estimate, samples, self._filter, current_a).voltage_v
-        return ArmEstimates(voltage_v=voltage_v, current_a=current_a)
+        return EstimatesWithCurrent(voltage_v=voltage_v, current_a=current_a)
 
     def state(self) -> dict[str, NDArray[Any]]:
         own = {name: getattr(self._filter, name) for name in ("states", "P", "angle_rad")}

@@ -124,16 +124,15 @@ def _estimate(
     for k in range(len(v_arm)):
         predict(model, x)
         error_v = take_innovation(innovations, x, gates[k], v_arm[k])
-        if math.isfinite(error_v):
-            row = swarm.filled[0]
-            swarm.errors_v[row] = tempered(error_v, swarm.outlier_v)
+        row, sound = swarm.filled[0], math.isfinite(error_v)
+        swarm.errors_v[row] = tempered(error_v, swarm.outlier_v) if sound else 0.0
+        for j in range(len(x)):
+            swarm.gates[row, j] = gates[k, j] if sound else 0
+        swarm.filled[0] = (row + 1) % len(swarm.errors_v)
+        if swarm.filled[0] == 0:
+            leader = _search(swarm)
             for j in range(len(x)):
-                swarm.gates[row, j] = gates[k, j]
-            swarm.filled[0] = (row + 1) % len(swarm.errors_v)
-            if swarm.filled[0] == 0:
-                leader = _search(swarm)
-                for j in range(len(x)):
-                    x[j] += swarm.best_places_v[leader, j]
+                x[j] += swarm.best_places_v[leader, j]
         remember(model, gates[k], i_arm[k])
         for j in range(len(x)):
             estimates[k, j] = x[j]
