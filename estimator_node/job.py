@@ -23,6 +23,7 @@ from estimator_node.estimator_calls import (
     update_arms,
 )
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, Estimator
+from estimator_node.estimators.estimated_current import with_estimated_current
 from estimator_node.estimators.outside import OutsideEstimator
 from estimator_node.estimators.registry import Registry
 from estimator_node.protection.monitor import ArmProtection
@@ -147,6 +148,7 @@ class Job:
         silent = np.isnan(signals["v_arm"]) & np.isnan(signals["i_arm"])
         arrived = (~silent.all(axis=1)).view(np.int8)
         origin = self.settings.origin + self.done
+        samples = list(map(with_estimated_current, samples, results[0]))
         judge = functools.partial(ArmProtection.update, origin=origin, arrived=arrived)
         expected_ms = samples[0].gates.size / _JUDGED_IN_A_MS
         judged = for_each_arm(judge, expected_ms, self._protections, samples, results[0])

@@ -1,5 +1,6 @@
 """The results of an estimator that finds the arm current too."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +14,11 @@ class EstimatesWithCurrent(ArmEstimates):
 
     current_a: Floats
     """Shape (samples,)."""
+
+
+def estimated_currents_a(by_arm: Sequence[ArmEstimates]) -> list[Floats]:
+    """Empty for an estimator that finds none."""
+    return [each.current_a for each in by_arm if isinstance(each, EstimatesWithCurrent)]
 
 
 def with_estimated_current(samples: ArmSamples, estimates: ArmEstimates) -> ArmSamples:

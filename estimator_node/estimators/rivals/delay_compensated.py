@@ -12,6 +12,7 @@ from estimator_node.estimators.paper_model import Model, make_model, predict, re
 from estimator_node.estimators.rivals.common import (
     Gates,
     default_gain,
+    outlier_bound_v,
     readings_v,
     sensor_bounds,
     stated_delay_s,
@@ -29,6 +30,7 @@ class Memory(NamedTuple):
     """The rings hold their newest row at `taken`, modulo their length."""
 
     gain: float
+    outlier_v: float
     half_module_v: float
     age: float
     """Of the instant that the oldest of `readings_v` shows, in samples."""
@@ -55,6 +57,7 @@ class DelayCompensated(ArmVoltageFilter):
         model: str = "conventional",
         gain: float | None = None,
         delay_s: float | None = None,
+        outlier_v: float | None = None,
     ) -> None:
         super().__init__(setup)
         self._model = make_model(setup, model)
@@ -67,6 +70,7 @@ class DelayCompensated(ArmVoltageFilter):
         )
         self._memory = Memory(
             gain=option("gain", gain, default_gain(setup) / _KEPT_READINGS, below=2, zero=True),
+            outlier_v=outlier_bound_v(setup, outlier_v),
             half_module_v=setup.converter.rated_module_v / 2,
             age=delay + waited,
             bounds=sensor_bounds(setup),
@@ -134,7 +138,7 @@ def _match(own: Memory, x: Floats, sensor: int, reading_v: float, risen_v: float
             break
     row = own.taken[0] % _KEPT_READINGS
     if math.isfinite(error_v):
-        own.errors_v[row, sensor] = tempered(error_v, own.half_module_v)
+        own.errors_v[row, sensor] = tempered(error_v, own.outlier_v)
     else:
         for j in range(own.bounds[sensor], own.bounds[sensor + 1]):
             own.matched[row, j] = 0
