@@ -26,8 +26,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "plant": {
         "dest": "mmc_plant",
         "metavar": "WHAT",
-        "help": "aim runs that name no plant at this FMU, recording or rig; "
-        "also --plant, unless the project has such an option",
+        "help": "aim runs that name no plant at this FMU, recording or rig, or give each "
+        "its own `emulator`; also --plant, unless the project has such an option",
     },
     "allow-commands": {
         "dest": "mmc_allow_commands",
@@ -35,6 +35,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "let those runs send commands to the rig; also --allow-commands, likewise",
     },
 }
+_MISSED = "mmc.missed"
+_simulations: dict[str, list["CoSimulation"]] = {}
+"""By the id of a test that is going: those that it has made."""
+_aimed: set[str] = set()
+"""The ids of those tests with a run whose plant `--mmc-plant` chose."""
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -60,6 +65,62 @@ def pytest_configure(config: pytest.Config) -> None:
     )
 
 
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport(
+    item: pytest.Item, call: "pytest.CallInfo[None]"
+) -> Generator[None, Any]:
+    """Skip a test that needs what the chosen plant lacks, and add its runs' figures."""
+    report = (yield).get_result()
+    lacking = call.excinfo and getattr(call.excinfo.value, "plant_lacks", False)
+    if call.excinfo and lacking and report.failed and item.nodeid in _aimed:
+        reason = str(call.excinfo.value).partition("\n")[0]
+        path, line, _ = item.reportinfo()
+        report.outcome = "skipped"
+        report.longrepr = (str(path), (line or 0) + 1, f"Skipped: {reason}")
+    if call.when == "teardown":
+        _aimed.discard(item.nodeid)
+        _simulations.pop(item.nodeid, None)
+    elif not (call.when == "setup" and report.passed):
+        _describe_runs(item, report)
+
+
+def _describe_runs(item: pytest.Item, report: pytest.TestReport) -> None:
+    """As properties, which reach JUnit files, and the summary even from pytest-xdist's workers."""
+    runs = [each.result for each in _simulations.pop(item.nodeid, ()) if each.result]
+    if not runs or report.skipped:
+        return
+    from orchestrator.testing.outcomes import figures, missed_lines, written_report
+
+    found: list[tuple[str, object]] = []
+    for number, run in enumerate(runs, 1):
+        prefix = "mmc" if len(runs) == 1 else f"mmc.run-{number}"
+        found += [(f"{prefix}.{name}", value) for name, value in figures(run).items()]
+        found += [(_MISSED, line) for line in missed_lines(run)]
+        if report.failed or missed_lines(run):
+            page = written_report(run)
+            found.append((f"{prefix}.report", page))
+            if add_section := getattr(report.longrepr, "addsection", None):
+                add_section("mmc-hil", f"report: {page}")
+    item.user_properties.extend(found)
+    report.user_properties.extend(found)
+
+
+def pytest_terminal_summary(terminalreporter: Any) -> None:  # noqa: ANN401
+    """A missed requirement fails only a test that asserts it, so show those of all."""
+    reports = (each for group in terminalreporter.stats.values() for each in group)
+    lines = [
+        f"{report.nodeid}: {text}"
+        for report in reports
+        if getattr(report, "when", None) == "call"
+        for name, text in report.user_properties
+        if name == _MISSED
+    ]
+    if lines:
+        terminalreporter.section("mmc-hil: missed requirements", yellow=True)
+        for line in lines:
+            terminalreporter.line(line)
+
+
 @async_fixture
 async def mmc_broker() -> AsyncIterator["Broker"]:
     """An embedded broker of this test's own: `.url`, `.kill()`, `await .start()`."""
@@ -82,12 +143,13 @@ async def mmc_node(mmc_broker: "Broker", request: pytest.FixtureRequest) -> Asyn
 
 @pytest.fixture
 def mmc_simulation(
-    mmc_node: "Node", tmp_path: Path, pytestconfig: pytest.Config
+    mmc_node: "Node", tmp_path: Path, request: pytest.FixtureRequest
 ) -> Callable[..., "CoSimulation"]:
     """`CoSimulation`, aimed at that node and at `--mmc-plant`, and recorded under `tmp_path`."""
     from orchestrator import CoSimulation
+    from orchestrator.scenario.rig_keys import OWN_EMULATOR
 
-    numbers = itertools.count(1)
+    numbers, test = itertools.count(1), request.node.nodeid
 
     def simulation(*scenario: Any, **options: Any) -> CoSimulation:  # noqa: ANN401
         defaults: dict[str, Any] = {
@@ -96,10 +158,15 @@ def mmc_simulation(
             "out": tmp_path / f"run-{next(numbers)}",
             "report": False,
         }
-        if "plant" not in options:
-            defaults["plant"] = pytestconfig.getoption("mmc_plant")
-            defaults["allow_commands"] = pytestconfig.getoption("mmc_allow_commands")
-        return CoSimulation(*scenario, **(defaults | options))
+        if "plant" not in options and (plant := request.config.getoption("mmc_plant")):
+            options["plant"] = plant
+            defaults["allow_commands"] = request.config.getoption("mmc_allow_commands")
+            _aimed.add(test)
+        if options.get("plant") == "emulator":
+            options["plant"], defaults["allow_commands"] = OWN_EMULATOR, True
+        made = CoSimulation(*scenario, **(defaults | options))
+        _simulations.setdefault(test, []).append(made)
+        return made
 
     return simulation
 

@@ -105,6 +105,14 @@ class Mosquitto:
         await until(lambda: self._process.poll() is not None or self._process.net_connections())
         assert self._process.poll() is None, "Mosquitto did not start"
 
+    @contextlib.contextmanager
+    def frozen(self):
+        self._process.suspend()
+        try:
+            yield
+        finally:
+            self._process.resume()
+
     def kill(self):
         if self._process and self._process.poll() is None:
             self._process.kill()

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NoReturn
 from urllib.parse import parse_qsl, urlsplit
 
+from estimator_node.urls import refuse_password, without_password
 from plant_models.errors import InputError
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
@@ -30,12 +31,8 @@ class BrokerAddress:
 
 def parse_broker(url: str) -> BrokerAddress:
     """`mqtt://HOST[:PORT]` or `mqtts://HOST[:PORT][?ca=FILE&cert=FILE&key=FILE]`."""
-    if "@" in url.partition("?")[0]:  # the message must not repeat the URL
-        raise InputError(
-            "a broker's URL cannot hold credentials, which others could read in the process list; "
-            "set MMC_HIL_USERNAME, and MMC_HIL_PASSWORD or MMC_HIL_PASSWORD_FILE"
-        )
-    shown = url.partition("?")[0]
+    refuse_password(url)
+    shown = without_password(url).partition("?")[0]
     try:
         parts = urlsplit(url.strip() if "://" in url else f"mqtt://{url.strip()}")
         host, port = parts.hostname, parts.port

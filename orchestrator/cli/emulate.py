@@ -19,7 +19,7 @@ def emulate_command(
         str,
         typer.Argument(
             metavar="URL",
-            help="The udp://, tcp:// or mqtt:// URL that the run gives to --plant, with its "
+            help="The udp://, tcp:// or mqtt:// URL of the run or controller, with its "
             "?format=: opal-asyncip, villas-binary, raw, labview or json.",
         ),
     ],
@@ -61,6 +61,14 @@ def emulate_command(
     watchdog_s: Annotated[
         float, typer.Option(metavar="S", help="Return to the safe values after this silence.")
     ] = 0.1,
+    lock_step: Annotated[
+        bool,
+        typer.Option("--lock-step", help="After each frame, wait for a command with a new number."),
+    ] = False,
+    copy_to: Annotated[
+        str | None,
+        typer.Option(metavar="URL", help="Also send the samples there, to a run that listens."),
+    ] = None,
 ) -> None:
     """Act as a real-time rig: run the FMU by the wall clock, send samples, take commands."""
     from pydantic import ValidationError
@@ -80,11 +88,11 @@ def emulate_command(
     if adc_bits is None and (adc_range_v or adc_range_a):
         raise InputError("--adc-range-v and --adc-range-a need --adc-bits")
     resolved = scenario_from(scenario, assignments)
-    with open_emulator(resolved, url, settings, replay) as emulator:
+    with open_emulator(resolved, url, settings, replay, copy_to) as emulator:
+        emulator.on_notice = _warn
         print(f"emulator is ready on {emulator.label}", flush=True)
         if not emulator.start():
-            note = "no run came within rig.connect_timeout_s, so the clock starts without one"
-            print(f"warning: {note}", file=sys.stderr, flush=True)
+            _warn("no run came within rig.connect_timeout_s, so the clock starts without one")
         try:
             emulator.run()
         except KeyboardInterrupt:
@@ -94,9 +102,13 @@ def emulate_command(
             _print_figures(emulator)
 
 
-def _print_figures(emulator: "Emulator") -> None:
+def _warn(text: str) -> None:
     from orchestrator.results.wording import printable
 
+    print(f"warning: {printable(text)}", file=sys.stderr, flush=True)
+
+
+def _print_figures(emulator: "Emulator") -> None:
     counters = emulator.counters
     print(f"samples: {counters.pop('samples')} in {counters.pop('frames', 0)} frames")
     print(f"overruns: {counters.pop('overruns')} of {counters.pop('steps', 0)} steps")
@@ -107,4 +119,4 @@ def _print_figures(emulator: "Emulator") -> None:
         if count:
             print(f"{name.replace('_', ' ')}: {count}")
     for warning in emulator.warnings:
-        print(f"warning: {printable(warning)}", file=sys.stderr)
+        _warn(warning)

@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 from estimator_node import live_view
 from estimator_node.protocol.frames import Message
 from estimator_node.protocol.payloads import compute_times_in, health_in, known_alarms
+from orchestrator.engine.alarm_log import AlarmLog
 from orchestrator.engine.backlog import Backlog
 from orchestrator.engine.notices import Notices
 from orchestrator.engine.pacing import Pacer
@@ -20,6 +21,7 @@ from orchestrator.link.latency import Latencies, nagle_warning
 from orchestrator.plants.base import Plant
 from orchestrator.report.public_run import Run, open_run
 from orchestrator.results.recorder import Recorder
+from orchestrator.scenario.events import Event
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import Arrays, Block
 from plant_models.clock import Clock
@@ -82,6 +84,7 @@ class Bookkeeper:
         self._limits = live_view.limits(scenario.job_settings(plant.arms))
         self.taken = self.answered = 0
         """How many samples have come from the plant, and how many of them have estimates."""
+        self.alarms = AlarmLog()
         self._exchanges = 0
         self._health = health_in(opening.greeting.fields)
         self._compute_us: dict[str, float | None] = {}
@@ -107,6 +110,9 @@ class Bookkeeper:
     def add_inputs(self, values: Mapping[str, float]) -> None:
         self._recorder.add_inputs(self.taken, values)
 
+    def add_event(self, event: Event) -> None:
+        self._recorder.add_event(event)
+
     def add_estimates(self, sent: Sent, estimates: Arrays, reply: Reply) -> None:
         fields = reply.message.fields
         alarms, complaints = known_alarms(fields)
@@ -121,6 +127,7 @@ class Bookkeeper:
             if self._in_real_time or self._scenario.balancer:  # blocks do not queue
                 self._transit.add(reply.arrived_s - sent.sent_s - compute_s)
         self._warnings |= dict.fromkeys(complaints)
+        self.alarms.take(alarms)
         for alarm in alarms:
             self._notices.alarm(alarm)
 

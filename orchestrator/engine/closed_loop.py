@@ -25,7 +25,9 @@ _ORDER_PERIODS = 2
 
 
 @dataclass(frozen=True)
-class _Command:
+class _DueOffsets:
+    sample: int
+    """The last of those that they rest on."""
     due: int
     stale_at: int
     offsets: list[float] | None
@@ -50,7 +52,7 @@ class ClosedLoop:
         self.period = min(self._periods)
         """The samples from one exchange with the node to the next."""
         self._names = SIGNALS["signed_offset"].columns(scenario.converter, plant.arms)
-        self._commands: deque[_Command] = deque()
+        self._commands: deque[_DueOffsets] = deque()
         self._stale_at: int | None = None
         self._level_events = deque(
             (scenario.sample_at(event.time_s), event.level_adjustment)
@@ -80,7 +82,8 @@ class ClosedLoop:
             if (lag := self._lag(end)) is not None:
                 due = end + lag + (0 if self._plant.live else period)
                 given = offsets if np.isfinite(offsets[0]) else None
-                self._commands.append(_Command(due, end + period + self._lifetime, given))
+                stale_at = end + period + self._lifetime
+                self._commands.append(_DueOffsets(end - 1, due, stale_at, given))
             end += period
 
     def apply(self, taken: int) -> float:
@@ -91,11 +94,11 @@ class ClosedLoop:
         while self._commands and self._commands[0].due <= taken:
             newest = self._commands.popleft()
         if newest and newest.offsets and taken < newest.stale_at:
-            self._set(0.0, newest.offsets)
+            self._set(0.0, newest.offsets, newest.sample)
             self._stale_at = min(newest.stale_at, taken + self._longest_hold)
         elif self._stale_at is not None and (newest or taken >= self._stale_at):
             # With no offsets, a modulator that sorts rotates its modules.
-            self._set(self.fallback_level, [0.0] * len(self._names))
+            self._set(self.fallback_level, [0.0] * len(self._names), taken - 1)
             self._stale_at = None
         next_due = self._commands[0].due if self._commands else math.inf
         return min(next_due, self._stale_at or math.inf)
@@ -107,10 +110,10 @@ class ClosedLoop:
         losses, lags = self._impairment.fates(end - 1, 1)
         return None if losses[0] else int(lags[0])
 
-    def _set(self, level_adjustment: float, offsets: list[float]) -> None:
+    def _set(self, level_adjustment: float, offsets: list[float], sample: int) -> None:
         values = dict(zip(self._names, offsets, strict=True))
         values["level_adjustment"] = level_adjustment
-        self._plant.set_inputs(values)
+        self._plant.command(values, sample)
 
 
 def open_closed_loop(
@@ -118,6 +121,6 @@ def open_closed_loop(
 ) -> ClosedLoop | None:
     """`None` if nothing goes back from the node to this plant."""
     takes_estimates = isinstance(plant, FmuPlant) and plant.estimates is not None
-    if takes_estimates or (scenario.balancer and plant.takes_inputs):
+    if takes_estimates or (scenario.balancer and plant.takes_inputs and plant.takes_offsets):
         return ClosedLoop(scenario, plant, impairment)
     return None

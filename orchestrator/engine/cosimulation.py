@@ -21,6 +21,7 @@ from orchestrator.engine.bookkeeping import (
     Opening,
     Status,
 )
+from orchestrator.engine.fault_script import FaultScript
 from orchestrator.engine.first_pass import first_pass
 from orchestrator.engine.loop import RunLoop
 from orchestrator.engine.notices import Notices, OnNotice
@@ -94,6 +95,7 @@ class CoSimulation:
         self._context = self._running()
         self._loop: RunLoop | None = None
         self._busy = False
+        self._faults = FaultScript(self.scenario)
 
     async def __aenter__(self) -> Self:
         with users_errors_explained():
@@ -128,6 +130,19 @@ class CoSimulation:
     def set_inputs(self, values: Mapping[str, float]) -> None:
         """Set the plant's inputs from the next sample on, by the names that our FMU gives them."""
         self._going().set_inputs(values)
+
+    def inject(self, **event: Any) -> None:  # noqa: ANN401
+        """Apply an event now: the keys of an `[[events]]` entry, less its time."""
+        self._faults.inject(self._going(), event)
+
+    async def wait_for_alarm(self, kind: str, within_s: float = math.inf) -> dict[str, Any]:
+        """Step until an alarm of this kind is raised, and return it as `Run.alarms()` would.
+
+        One that was raised since the last `inject` counts, if it has not been returned before.
+        Raises `TimeoutError` after `within_s` of the run's time, or at its end.
+        """
+        with self._stepping() as loop, users_errors_explained():
+            return await self._faults.wait_for_alarm(loop, kind, within_s)
 
     async def run(self) -> Run:
         """Go on to the end, and close the run."""

@@ -10,12 +10,15 @@ from dataclasses import replace
 from estimator_node.protocol.frames import Kind
 from estimator_node.protocol.payloads import estimate_key
 from estimator_node.settings import JobSettings
+from orchestrator.engine.alarm_log import AlarmLog
 from orchestrator.engine.bookkeeping import Bookkeeper, Sent
 from orchestrator.engine.closed_loop import open_closed_loop
+from orchestrator.engine.estimate_return import EstimateReturn
 from orchestrator.engine.impairment import Impairment
 from orchestrator.engine.pacing import Pacer
 from orchestrator.link.base import NodeLink, Reply
 from orchestrator.plants.base import Plant
+from orchestrator.scenario.events import Event
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import (
     ESTIMATES,
@@ -26,6 +29,7 @@ from orchestrator.signals import (
     join_blocks,
     measured_arrays,
 )
+from plant_models.clock import Clock
 from plant_models.errors import RunError
 
 _REAL_TIME_BLOCK_S = 0.005
@@ -53,6 +57,9 @@ class RunLoop:
         network = scenario.network
         self._impairment = Impairment(network, scenario.sample_hz) if network else None
         self._closed_loop = open_closed_loop(scenario, plant, self._impairment)
+        self._return = None
+        if plant.takes_estimates:
+            self._return = EstimateReturn(scenario, plant, books.alarms)
         self._block_samples, self._longest_block = self._block_sizes(job)
         self._estimate_keys = {
             estimate_key(place, quantity): (name, quantity)
@@ -72,6 +79,7 @@ class RunLoop:
     async def step(self, samples: int) -> Block | None:
         """The samples after those last returned, with their estimates; `None` at the end."""
         await self._advance(self._returned + samples, keep=True)
+        await self._drain()
         if not self._stepped:
             return None
         block, self._stepped = join_blocks(self._stepped), []
@@ -82,6 +90,8 @@ class RunLoop:
 
     async def run_to_end(self) -> None:
         await self._advance(float("inf"), keep=False)
+        if not self._plant.live:  # a rig's safe values must not wait for the node
+            await self._drain()
 
     async def ask_health(self) -> None:
         """Collect the estimates that are owed, and then the estimators' account of themselves."""
@@ -95,8 +105,30 @@ class RunLoop:
         if self._closed_loop and "level_adjustment" in values:
             self._closed_loop.fallback_level = values["level_adjustment"]
 
+    def inject(self, event: Event) -> Event:
+        """Returns it with the time at which it takes effect."""
+        event = self._plant.inject(event)
+        self._books.add_event(event)
+        if self._closed_loop and event.level_adjustment is not None:
+            self._closed_loop.fallback_level = event.level_adjustment
+        return event
+
+    @property
+    def time_s(self) -> float:
+        """Of the last sample that `step` has returned."""
+        return Clock(self._scenario.sample_hz, self._plant.origin).time_s(self._returned - 1)
+
+    @property
+    def unread(self) -> int:
+        """How many samples a rig is ahead."""
+        return self._plant.unread
+
+    @property
+    def alarms(self) -> AlarmLog:
+        return self._books.alarms
+
     async def _advance(self, until: float, *, keep: bool) -> None:
-        """Take samples up to number `until`, and wait for their estimates."""
+        """Take samples up to number `until`."""
         books, yielded_s = self._books, time.perf_counter()
         if self._pacer:
             self._pacer.start()
@@ -116,7 +148,6 @@ class RunLoop:
             if time.perf_counter() - yielded_s > _YIELD_PERIOD_S:  # or Ctrl-C might never be seen
                 await asyncio.sleep(0)
                 yielded_s = time.perf_counter()
-        await self._drain()
 
     async def _read(self, most: int) -> Block | None:
         """A rig that trips may fall silent, and the alarms of its last samples must not wait."""
@@ -124,7 +155,7 @@ class RunLoop:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_GATHER_S):
                     return await self._plant.read(most)
-            self._take_replies(commanding=False)  # only new samples can tell a command's age
+            self._take_replies(commanding=False)  # a silent rig gets no new command
         return await self._plant.read(most)
 
     async def _drain(self, *, commanding: bool = True) -> None:
@@ -195,6 +226,8 @@ class RunLoop:
         if block is not None:
             self._stepped.append(replace(block, estimates=self._by_estimator(estimates)))
         self._books.add_estimates(sent, estimates, reply)
+        if self._return and commanding:
+            self._return.take(sent.first + sent.samples - 1, arrays)
 
     def _checked_estimates(self, arrays: Arrays, sent: Sent) -> Arrays:
         shape = (sent.samples, len(self._plant.arms), self._scenario.converter.modules)
@@ -227,6 +260,8 @@ class RunLoop:
             usual = self._scenario.link.block_samples
         elif self._closed_loop:
             usual = self._closed_loop.period
+        elif self._return:
+            usual = self._return.period
         elif self._pacer or self._plant.live:
             usual = max(round(_REAL_TIME_BLOCK_S * job.sample_hz), 1)
         else:

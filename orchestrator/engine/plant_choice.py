@@ -8,10 +8,12 @@ from typing import Any
 
 from estimator_node.estimators.base import Estimator
 from estimator_node.plugins import names_of
+from estimator_node.urls import looks_like_url, refuse_password, without_password
 from orchestrator.plants.base import Plant
 from orchestrator.results import layout
 from orchestrator.scenario.loading import DEFAULT_PRESET, ScenarioSource, load_scenario
 from orchestrator.scenario.model import Scenario
+from orchestrator.scenario.rig_keys import OWN_EMULATOR
 from plant_models.errors import InputError
 
 PlantSource = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
@@ -21,11 +23,14 @@ def plant_names(what: PlantSource) -> list[str]:
     """None for our FMU, one for any other plant, or several recordings of one experiment."""
     given = [what] if isinstance(what, str | os.PathLike) else what or ()
     names = [os.fspath(each) for each in given]
+    for name in names:
+        if looks_like_url(name):
+            refuse_password(name)
     for name in names if len(names) > 1 else ():
         if is_rig(name) or _is_fmu(name):
             raise InputError(
                 f"--plant is given {len(names)} times, but only recordings can be joined, "
-                f"and {name} is {'a rig' if is_rig(name) else 'an FMU'}"
+                f"and {without_password(name)} is {'a rig' if is_rig(name) else 'an FMU'}"
             )
     return names
 
@@ -51,7 +56,12 @@ async def open_plant(
     Unless `with_node`, an FMU's controller gets estimates that are worked out beside it.
     """
     names = plant_names(what)
-    if names and is_rig(names[0]):
+    if names == [OWN_EMULATOR]:
+        from orchestrator.plants.rig.emulated import open_emulated
+
+        with open_emulated(scenario, allow_commands=allow_commands) as emulated:
+            yield emulated
+    elif names and is_rig(names[0]):
         from orchestrator.plants.rig.opening import open_rig
 
         async with open_rig(names[0], scenario, allow_commands=allow_commands) as plant:
@@ -87,7 +97,7 @@ def scenario_for(
 def implied_scenario(what: PlantSource) -> tuple[Scenario, str | None]:
     """The scenario of a run that was given none, and a warning if it is only a guess."""
     names = plant_names(what)
-    if not names:
+    if names in ([], [OWN_EMULATOR]):
         return load_scenario(DEFAULT_PRESET), None
     for name in names:
         if os.path.isfile(Path(name, layout.SCENARIO)):  # noqa: PTH113  (it never raises)

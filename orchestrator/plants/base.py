@@ -4,8 +4,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from orchestrator.signals import Block
+from orchestrator.scenario.events import Event
+from orchestrator.signals import Array, Block
 from plant_models.errors import InputError
+
+
+class UnsupportedError(InputError):
+    """This plant cannot do what is asked, though another could."""
+
+    plant_lacks = True
+    """What the pytest plugin skips a test by, if `--mmc-plant` chose the plant."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,12 @@ class Plant(ABC):
     live: bool = False
     """Whether samples keep coming when nobody is ready for them."""
     takes_inputs: bool = False
+    takes_offsets: bool = True
+    """Whether the balancer's commands are among those inputs."""
+    takes_estimates: bool = False
+    """Whether it is a rig whose command frame holds estimates."""
+    takes_events: bool = False
+    """Whether the scenario's events act on it, and more can be injected."""
 
     @abstractmethod
     async def read(self, most: int) -> Block | None:
@@ -53,7 +67,20 @@ class Plant(ABC):
 
     def set_inputs(self, values: Mapping[str, float]) -> None:
         """Set inputs, by the names that our FMU gives them."""
-        raise InputError(f"{self.label} takes no inputs")
+        raise UnsupportedError(f"{self.label} takes no inputs")
+
+    def command(self, values: Mapping[str, float], sample: int) -> None:
+        """Set inputs that were worked out from the samples up to this one, and age with it."""
+        self.set_inputs(values)
+
+    def give_estimates(self, sample: int, voltage_v: Array, std_v: Array, trusted: Array) -> None:
+        """Those at this sample, by [arm, module], and whether each arm's are trusted."""
+        raise NotImplementedError
+
+    def inject(self, event: Event) -> Event:
+        """Apply an event from the next sample on. Returns it with that time."""
+        what = "a real rig" if self.live else "a recording"
+        raise UnsupportedError(f"nothing can be injected into {self.label}, which is {what}")
 
     def notices(self) -> list[str]:
         """Those of the report's warnings that the user should hear at once. Their texts stay."""

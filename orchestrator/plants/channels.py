@@ -13,6 +13,7 @@ from orchestrator.results.wording import some_of
 from orchestrator.scenario.channel_keys import UNMAPPED, Channel
 from orchestrator.scenario.events import CONVERTER_KEYS, MODULE_KEYS, grid_share_inputs
 from orchestrator.scenario.model import Scenario
+from orchestrator.scenario.rig_keys import is_command_only
 from orchestrator.signals import Array, Block, gates_of
 from plant_models.errors import InputError
 from plant_models.signals import SIGNALS, SOURCE_SIGNALS
@@ -108,6 +109,8 @@ class ChannelMap:
         known += [f"{k}_{arm}_{j}" for k in MODULE_KEYS for arm in converter.arms for j in modules]
         for key, channel in self._scenario.channels.items():
             place = f"{self._scenario.name}: channels.{key}"
+            if is_command_only(key):  # a rig's command frame checks it
+                continue
             if key.startswith("gate_") and converter.has_full_bridges:
                 raise InputError(f"{place}: {_LEVELS_NEEDED}")
             if key not in known and re.fullmatch(r"v_group_(\w_)?(upper|lower)_\d+", key):

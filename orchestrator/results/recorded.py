@@ -12,6 +12,7 @@ from orchestrator.results import layout
 from orchestrator.results.arrays import ArrayReader, open_array
 from orchestrator.results.segments import SegmentReader, Segments
 from orchestrator.scenario.model import Scenario
+from orchestrator.scenario.rig_keys import OWN_EMULATOR
 from orchestrator.signals import ESTIMATES, Array, Block, Estimates
 from plant_models.clock import Clock
 from plant_models.errors import InputError
@@ -31,7 +32,7 @@ class RecordedRun:
         self.arms: tuple[str, ...] = tuple(summary["arms"])
         self.origin: float = summary["origin"]
         self.clock = Clock(scenario.sample_hz, self.origin)
-        self.simulated = summary.get("plant") is None
+        self.simulated = summary.get("plant") in (None, OWN_EMULATOR)
         """Whether the plant was our own FMU."""
         self._segment_samples: int | None = summary.get("segment_samples")
         self.segments = Segments(path, self._segment_samples) if self._segment_samples else None

@@ -20,6 +20,7 @@ from orchestrator.results.recorded import RecordedRun
 from orchestrator.results.retention import Retention
 from orchestrator.results.segments import SegmentWriter
 from orchestrator.results.truth import JUDGED_KEYS
+from orchestrator.scenario.events import Event
 from orchestrator.scenario.loading import scenario_text
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import ESTIMATES, Array, Arrays, Block, lost_rows
@@ -98,6 +99,14 @@ class Recorder:
         if judged := {key: float(values[key]) for key in values if key.startswith(JUDGED_KEYS)}:
             line = {"time_s": self._clock.time_s(samples - 1), "values": judged}
             self._lines[layout.INPUTS].append(json.dumps(line))
+
+    def add_event(self, event: Event) -> None:
+        """An injected event joins the folder's scenario, which then repeats the run."""
+        self._scenario = self._scenario.model_copy(
+            update={"events": [*self._scenario.events, event]}
+        )
+        with self._writing():
+            layout.replace_text(self.folder / layout.SCENARIO, scenario_text(self._scenario))
 
     def flush(self) -> None:
         """Hand everything to the operating system, where it survives this process."""

@@ -7,6 +7,8 @@ from pydantic import Field, field_validator, model_validator
 from plant_models.parameters import Positive, Section
 
 MAX_VALUES = 16_384
+OWN_EMULATOR = "emulator://"
+"""As a plant: an emulator of the run's own scenario, which the pytest plugin asks for."""
 
 FormatName = Literal["opal-asyncip", "villas-binary", "raw", "labview", "json"]
 Names = Annotated[list[str], Field(max_length=MAX_VALUES)]
@@ -21,7 +23,16 @@ LimitedInput = Literal[
     "load_inductance_h",
     "active_a",
     "reactive_a",
+    "reference",
+    "v_est",
+    "v_std",
+    "estimate_time",
 ]
+
+
+def is_command_only(key: str) -> bool:
+    """Whether a key of `[channels]` is about a command that is no key of an event."""
+    return key.startswith(("external_", "v_est_", "v_std_", "trusted_", "estimate_time"))
 
 
 class Limit(Section):
@@ -29,7 +40,8 @@ class Limit(Section):
 
     min: float
     max: float
-    per_s: Positive
+    per_s: Positive | None = None
+    """Absent: the command's default."""
 
     @model_validator(mode="after")
     def _is_a_range(self) -> Self:
@@ -69,6 +81,8 @@ class RigSettings(Section):
     command_topic: str | None = None
     max_command_hz: Annotated[float, Field(ge=1, le=10_000)] = 2000.0
     limits: dict[LimitedInput, Limit] = {}
+    stale_after_s: Timeout | None = None
+    """For estimates, references and gates. The balancer has its own."""
 
     bitfile: str | None = None
     fifo: str | None = None
@@ -82,7 +96,7 @@ class RigSettings(Section):
 
 
 class EmulatorSettings(Section):
-    """How the emulator falls short of an ideal rig. These are the flags of `mmc-hil emulate`."""
+    """The flags of `mmc-hil emulate`: its clock, and how it falls short of an ideal rig."""
 
     samples_per_frame: Annotated[int, Field(ge=1, le=10_000)] = 1
     start_time_s: Annotated[float, Field(ge=0, le=1e9)] = 0.0
@@ -95,3 +109,4 @@ class EmulatorSettings(Section):
     duplicate_share: Annotated[float, Field(ge=0, le=1)] = 0.0
     seed: Annotated[int, Field(ge=0)] = 0
     watchdog_s: Positive = 0.1
+    lock_step: bool = False

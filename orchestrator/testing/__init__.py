@@ -3,6 +3,7 @@
 from orchestrator.testing.assertions import (
     assert_error_below,
     assert_latency_below,
+    assert_requirements_met,
     assert_same_estimates,
 )
 from orchestrator.testing.proxy import FaultyProxy
@@ -14,5 +15,6 @@ __all__ = [
     "Node",
     "assert_error_below",
     "assert_latency_below",
+    "assert_requirements_met",
     "assert_same_estimates",
 ]

@@ -6,10 +6,34 @@ from typing import Any, Literal, NoReturn
 import numpy as np
 
 from orchestrator.results.folder import RunFolder
+from orchestrator.results.requirements import missed
 from orchestrator.results.wording import figure, seconds
 from orchestrator.signals import Block
 
 __tracebackhide__ = True
+
+_NEED_TRUE_VOLTAGES = ("max_error_pct", "rms_error_pct", "capacitance_error_pct")
+
+
+class CannotJudgeError(AssertionError):
+    """The plant did not give what an assertion needs."""
+
+    plant_lacks = True
+    """What the pytest plugin skips a test by, if `--mmc-plant` chose the plant."""
+
+
+def assert_requirements_met(run: RunFolder) -> None:
+    """The run met each of its scenario's `[requirements]`, of which there is at least one."""
+    _assert_complete(run)
+    if not run.summary["requirements"]:
+        _fail(run, "the scenario has no [requirements], so nothing was checked")
+    unmet = [each["key"] for each in run.summary["requirements"] if not each["met"]]
+    if unmet and set(unmet) <= set(_NEED_TRUE_VOLTAGES):
+        _need_true_voltages(
+            run, ", ".join(f"requirements.{key}" for key in unmet) + " cannot be judged"
+        )
+    if unmet:
+        _fail(run, "\n".join(missed(run.summary)))
 
 
 def assert_error_below(run: RunFolder, limit_pct: float, estimator: str | None = None) -> None:
@@ -19,7 +43,8 @@ def assert_error_below(run: RunFolder, limit_pct: float, estimator: str | None =
     if (scores := run.summary["estimators"].get(name)) is None:
         _fail(run, f"the run has no {name!r}, only {', '.join(run.summary['estimators'])}")
     if scores["max_error_pct"] is None:
-        _fail(run, f"{name} has no score: the plant gave no true voltages, or it diverged")
+        _need_true_voltages(run, f"{name} has no score")
+        _fail(run, f"{name} has no score: it diverged, or no sample could be scored")
     if not scores["max_error_pct"] < limit_pct:
         at = scores["max_error_at"]
         _fail(
@@ -87,11 +112,16 @@ def _kept_by_both(run: RunFolder, reference: RunFolder) -> Iterator[tuple[Block,
             yield block, expected.rows(start, start + len(block))
 
 
+def _need_true_voltages(run: RunFolder, outcome: str) -> None:
+    if run.read(0, 0).v_cap is None:
+        _fail(run, f"{outcome}: the plant gave no true voltages", CannotJudgeError)
+
+
 def _assert_complete(run: RunFolder) -> None:
     if run.summary["status"] != "complete":
         _fail(run, f"the run is {run.summary['status']}: {run.summary['error']}")
 
 
-def _fail(run: RunFolder, message: str) -> NoReturn:
+def _fail(run: RunFolder, message: str, kind: type[AssertionError] = AssertionError) -> NoReturn:
     warnings = [f"warning: {warning}" for warning in run.summary["warnings"]]
-    raise AssertionError("\n".join([message, *warnings, f"run folder: {run.path}"]))
+    raise kind("\n".join([message, *warnings, f"run folder: {run.path}"]))

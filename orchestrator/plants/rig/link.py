@@ -22,12 +22,16 @@ class RigLink(ABC):
     def send(self, values: Table, safe: Table, expires_s: float) -> None:
         """Send a command, and undertake to send `safe` when the link closes.
 
-        If the command has not left by `expires_s` on `time.perf_counter`, `safe` goes in its place.
+        If the command has not left by `expires_s` on `time.perf_counter`, it is dropped.
         """
 
     @abstractmethod
     def explain_silence(self) -> str:
         """The likeliest reason that no samples come."""
+
+    def notices(self) -> list[str]:
+        """Warnings that the user should hear at once. Their texts stay."""
+        return []
 
     @abstractmethod
     def report(self) -> PlantReport:

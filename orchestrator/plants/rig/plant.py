@@ -2,18 +2,19 @@
 
 import asyncio
 import contextlib
+import math
 import threading
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from orchestrator.plants.base import Plant, PlantReport
+from orchestrator.plants.base import Plant, PlantReport, UnsupportedError
 from orchestrator.plants.channels import Table
+from orchestrator.plants.rig.command.applied import AppliedInputs
 from orchestrator.plants.rig.command.sender import CommandSender
 from orchestrator.plants.rig.link import RigLink
+from orchestrator.plants.rig.receive.ages import SampleAges
 from orchestrator.plants.rig.receive.buffer import SampleBuffer
 from orchestrator.plants.rig.receive.clocks import Arrival
 from orchestrator.plants.rig.receive.loss import LossPattern
@@ -22,16 +23,27 @@ from orchestrator.plants.rig.receive.sequencing import Placed, Sequencer
 from orchestrator.plants.rig.url import RigUrl
 from orchestrator.plants.rig.wire.frame_layout import FrameLayout
 from orchestrator.scenario.model import Scenario
-from orchestrator.signals import Block, blanked, lost_rows
+from orchestrator.signals import Array, Block
 from plant_models.errors import InputError, RunError
 
 MAX_BUFFER_BYTES = 2**28
 _LINK_GRACE_S = 10.0  # beyond a deadline, if the link cannot even tell that nothing came
+_CONTRADICTED_S = 1.0  # for so long after two samples had one number, none is a basis for commands
+_CONTRADICTION = (
+    "samples that share a time or counter but differ have come, and the first of each was kept. "
+    "Either two rigs send here, and the run mixes their samples, or its clock stepped back"
+)
+_LAG = (
+    "its samples arrived later than its own clock says they were taken, by more than commands may "
+    "be old, so it got its safe values meanwhile. Either a broker or the network held them up, or "
+    "the rig paused or is not in real time"
+)
 _WARNINGS = {
     "restarts": "the rig's time or counter started again {} times; each restart is a gap",
     "overflow_samples": "{} samples were dropped unread, since rig.buffer_s was full",
     "late_samples": "{} samples came after rig.reorder_s, and count as lost",
     "stray_samples": "{} samples were dropped, since their time or counter fitted nowhere",
+    "conflicting_samples": "{} samples were dropped, since another had their time or counter",
     "commands_clipped": "{} commands were clipped to rig.limits",
     "stale_commands": "the rig was returned to its safe values {} times, for stale commands",
     "unknown_echo_samples": "{} samples echo a command that this run did not send",
@@ -39,9 +51,12 @@ _WARNINGS = {
 _SAMPLE_COUNTERS = (
     *("received_samples", "lost_samples", "duplicate_samples", "reordered_samples"),
     *("late_samples", "stray_samples", "overflow_samples", "counter_wraps", "restarts"),
-    *("malformed_frames", "foreign_frames"),
+    *("conflicting_samples", "malformed_frames", "foreign_frames"),
 )
-_COMMAND_COUNTERS = ("commands_sent", "commands_clipped", "commands_ramped", "stale_commands")
+_COMMAND_COUNTERS = (
+    *("commands_sent", "commands_clipped", "commands_ramped"),
+    *("commands_withheld", "stale_commands"),
+)
 
 
 class RigPlant(Plant):
@@ -67,6 +82,16 @@ class RigPlant(Plant):
         self._sequencer = Sequencer(self._hz, self.samples)
         self._rate = RateCheck(self.label, self._hz)
         self._loss = LossPattern(self._hz)
+        self._ages = SampleAges(self._hz)
+        self._applied = AppliedInputs(sender, scenario.modulation.level_adjustment)
+        self._longest_lag_s = math.inf
+        self._lagged = False
+        if sender is not None:
+            frame = sender.frame
+            self.takes_estimates = frame.carries("estimates")
+            self.takes_offsets = frame.has("signed_offset")
+            lifetimes_s = (s for source, s in frame.lifetimes_s.items() if frame.carries(source))
+            self._longest_lag_s = min(lifetimes_s, default=math.inf)
         self._restarts = 0
         self._lock = threading.Lock()
         self._now_s = time.perf_counter()
@@ -76,7 +101,6 @@ class RigPlant(Plant):
         self._waiter: tuple[int, Callable[[], object]] | None = None
         self._arrivals_s: tuple[int, Table] = (0, np.empty(0))
         self._first_time_s: float | None = None
-        self._notes: list[str] = []
         self._thread = threading.Thread(target=self._take_in, name="rig samples", daemon=True)
         self._thread.start()
 
@@ -105,7 +129,13 @@ class RigPlant(Plant):
         self._arrivals_s = (first, at_s)
         if (lost := np.asarray(np.isnan(table).all(axis=1))).any():
             self._loss.add(first, lost)
-        return self._with_commands(self._map.block(first, table), table, at_s)
+        block, times_s = self._map.block(first, table), self._map.column("time", table[-1:])
+        end = first + len(block)
+        rig_time_s = end / self._hz if times_s is None else float(times_s[0])
+        self._ages.read(end - 1, float(at_s[-1]), rig_time_s)
+        if self._scenario.balancer is None:
+            return block
+        return self._applied.added_to(block, self._map.column("command", table), at_s)
 
     @property
     def unread(self) -> int:
@@ -116,10 +146,26 @@ class RigPlant(Plant):
         return float(at_s[sample - first]) if 0 <= sample - first < len(at_s) else None
 
     def set_inputs(self, values: Mapping[str, float]) -> None:
+        """They are taken to rest on the last sample that was read."""
+        self.command(values, self._buffer.done - 1)
+
+    def command(self, values: Mapping[str, float], sample: int) -> None:
         if self._sender is None:
-            raise InputError(f"{self.label}: nothing is sent to a rig without --allow-commands")
-        # Estimates are at least as old as the samples that nobody has read yet.
-        self._sender.request(values, self.unread / self._hz)
+            raise UnsupportedError(
+                f"{self.label}: nothing is sent to a rig without --allow-commands"
+            )
+        with self._lock:
+            taken_s = self._ages.taken_s(sample) if sample >= 0 else math.inf
+            if time.perf_counter() < self._sequencer.contradicted_s + _CONTRADICTED_S:
+                taken_s = -math.inf
+        self._sender.request(values, taken_s)
+
+    def give_estimates(self, sample: int, voltage_v: Array, std_v: Array, trusted: Array) -> None:
+        assert self._sender is not None
+        time_s = self._ages.rig_time_s(sample)
+        if math.isfinite(time_s):  # a lost sample has none
+            frame = self._sender.frame
+            self.command(frame.estimate_values(time_s, voltage_v, std_v, trusted), sample)
 
     def report(self) -> PlantReport:
         with self._lock:
@@ -138,7 +184,10 @@ class RigPlant(Plant):
         return PlantReport(counters, warnings)
 
     def notices(self) -> list[str]:
-        newest, notes = self._sequencer.newest, self._notes + self._loss.warnings()
+        newest = self._sequencer.newest
+        notes = [*self._applied.notes, *self._loss.warnings(), *self._link.notices()]
+        notes += [_CONTRADICTION] * (self._sequencer.contradicted_s > -math.inf)
+        notes += [_LAG] * self._lagged
         if newest is not None and not (newest.time or newest.counter):
             unseen = "steps that it fails to send" if newest.header else "loss"
             notes.append(f"its frame has neither time nor counter, so {unseen} cannot be seen")
@@ -192,10 +241,13 @@ class RigPlant(Plant):
         if (restarts := self._sequencer.counters["restarts"]) > self._restarts:
             self._restarts = restarts
             self._rate.restart()
+            self._ages.restart()
         for first, run in placed:
             self._buffer.put(first, run.table, run.at_s)
             if run is self._sequencer.newest:
                 self._rate.placed(first, run, exact=not self._sequencer.steps.too_coarse)
+                self._ages.placed(first, run, time.perf_counter())
+                self._lagged |= self._ages.lag_s > self._longest_lag_s
 
     def _ready(self, most: int) -> int:
         if isinstance(self._failure, InputError):
@@ -226,38 +278,3 @@ class RigPlant(Plant):
             f"{self.label}: the rig is silent, with no sample {place} for {timeout_s:g} s "
             f"(rig.{key}): {cause}"
         )
-
-    def _with_commands(self, block: Block, table: Table, at_s: Table) -> Block:
-        if self._scenario.balancer is None:
-            return block
-        signals: dict[str, Any]
-        own = block.arrays()  # what the rig itself reports is best
-        if self._sender is None:
-            level = self._scenario.modulation.level_adjustment
-            signals = {
-                "signed_offset": np.zeros(block.gates.shape, np.float32),
-                "level_adjustment": np.full(len(block), level, np.float32),
-            }
-        else:
-            numbered = self._sender.frame.number_place is not None
-            echoes = self._map.column("command", table) if numbered else None
-            if echoes is None and block.signed_offset is None and not block.first:
-                self._notes.append(
-                    "it echoes no `command` number, so each command is taken to act from the "
-                    "moment it was sent; estimates suffer by the true delay"
-                )
-            signals = self._sender.in_force(echoes, at_s)
-            signals["signed_offset"] = signals["signed_offset"].reshape(block.gates.shape)
-            frame = self._sender.frame
-            inputs = {"signed_offset": frame.offset_names, "level_adjustment": ["level_adjustment"]}
-            for name in sorted(own.keys() & inputs.keys()):
-                if frame.is_scaled(inputs[name]):
-                    del own[name]
-                    if not block.first:
-                        self._notes.append(
-                            f"the {name} that it reports is not used: its commands are scaled in "
-                            "[channels], so the report's unit is not known"
-                        )
-        lost = lost_rows(block)
-        signals = {name: own.get(name, blanked(each, lost)) for name, each in signals.items()}
-        return replace(block, **signals)

@@ -8,6 +8,7 @@ from urllib.parse import unquote, urlsplit
 from pydantic import ValidationError
 
 from estimator_node.mqtt.address import parse_broker
+from estimator_node.urls import refuse_password, without_password
 from orchestrator.scenario.complaints import complaints
 from orchestrator.scenario.loading import parse_value
 from orchestrator.scenario.rig_keys import FormatName, RigSettings
@@ -78,16 +79,18 @@ class RigUrl:
 
 def parse_url(url: str, settings: RigSettings) -> RigUrl:
     """Check `url`, and merge its query into `settings`."""
-    label, _, query = url.strip().partition("?")
+    refuse_password(url)
+    place, _, query = url.strip().partition("?")
+    label = without_password(place)
     pairs = list(filter(None, query.split("&")))
     broker = ""
-    if label.partition("://")[0].lower() in _BROKERS:
+    if place.partition("://")[0].lower() in _BROKERS:
         tls = [pair for pair in pairs if pair.partition("=")[0] in _TLS_KEYS]
         pairs = [pair for pair in pairs if pair not in tls]
-        broker = "/".join(label.split("/")[:3]) + ("?" + "&".join(tls) if tls else "")
-        parse_broker(broker)  # before any message could show a password in the URL
+        broker = "/".join(place.split("/")[:3]) + ("?" + "&".join(tls) if tls else "")
+        parse_broker(broker)
     try:
-        parts = urlsplit(label, allow_fragments=False)
+        parts = urlsplit(place, allow_fragments=False)
         host, port = parts.hostname or "", parts.port or 0
     except ValueError as error:
         raise InputError(f"{label}: {error}; expected {_FORMS}") from error
@@ -123,8 +126,8 @@ def _check_topics(rig: RigUrl) -> None:
     for topic in (rig.path, rig.command_topic):
         if set(topic) & set("+#") or not topic.isprintable():
             raise InputError(
-                f"{rig.label}: the topic {topic!r} must name one rig, so it can hold no wildcard "
-                "(+ or #) and no control character"
+                f"{rig.label}: the topic and rig.command_topic must name one rig, so they can hold "
+                "no wildcard (+ or #) and no control character"
             )
         if len(topic.encode()) > _MAX_TOPIC_BYTES:
             raise InputError(

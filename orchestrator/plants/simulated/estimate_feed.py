@@ -44,6 +44,10 @@ class EstimateFeed:
         """`lag` is the network's delay, in samples."""
         self._coming.append((estimate.taken + self.period + lag, estimate))
 
+    def give(self, estimate: Estimate) -> None:
+        """One that has had its delay already, on a rig's link."""
+        self._latest = estimate
+
     def latest(self, taken: int) -> Estimate:
         while self._coming and self._coming[0][0] <= taken:
             self._latest = self._coming.popleft()[1]

@@ -13,7 +13,7 @@ from orchestrator.signals import Block
 class FmuPlant(Plant):
     """A simulation as a run's plant. A failure comes only after the good samples before it."""
 
-    takes_inputs = True
+    takes_inputs = takes_events = True
 
     def __init__(self, simulation: Simulation, label: str, samples: int | None) -> None:
         self._simulation = simulation

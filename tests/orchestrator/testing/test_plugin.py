@@ -2,19 +2,25 @@ import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
+from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 
 from orchestrator import load_scenario
+from orchestrator.plants.simulated.simulation import simulate
+from orchestrator.signals import default_frame
 from orchestrator.testing import assert_error_below, assert_latency_below, assert_same_estimates
 from tests.needs import ROOT
+from tests.orchestrator.plants.rig.rigs import default_frames
 from tests.processes import PATIENCE_S
 
 BLIND = "tests.own_estimators:Blind"
 
 
-def users_pytest(folder, *arguments):
-    shutil.copy(ROOT / "examples" / "test_my_rig.py", folder)
+def users_pytest(folder, *arguments, example="test_my_rig.py"):
+    shutil.copy(ROOT / "examples" / example, folder)
     command = [sys.executable, "-m", "pytest", "-q", f"--basetemp={folder / 'tmp'}", *arguments]
     return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=PATIENCE_S)
 
@@ -28,6 +34,60 @@ def test_plant_aims_a_test_at_another_plant(tmp_path, in_process):
     other = in_process("realistic", {"truth.voltage_offset_v": 2000.0, "duration_s": 0.05})
     done = users_pytest(tmp_path, "-k", "is_close", f"--plant={other.path}")
     assert re.search(r"edge-aware is off by [\d.]+ %, not under 0.4 %", done.stdout), done.stdout
+
+
+OUTCOMES = """
+import pytest
+from orchestrator.testing import assert_error_below, assert_requirements_met
+
+pytestmark = pytest.mark.asyncio
+STRICT = {"duration_s": 0.05, "requirements.max_error_pct": 1e-6, "requirements.alarms": 0}
+OPTIONS = {"overrides": STRICT, "in_process": True, "broker": None, "node": None}
+
+@pytest.fixture
+def mmc_node():
+    return type("NoNode", (), {"broker": None, "name": None})
+
+async def test_unasserted(mmc_run):
+    await mmc_run("realistic", plant=None, **OPTIONS)
+
+async def test_asserted(mmc_run):
+    assert_requirements_met(await mmc_run("realistic", plant=None, **OPTIONS))
+
+async def test_injects(mmc_simulation):
+    async with mmc_simulation("realistic", **OPTIONS) as simulation:
+        simulation.inject(arm="upper", module=1, switch="shorted")
+
+async def test_needs_truth(mmc_run):
+    assert_error_below(await mmc_run("realistic", **OPTIONS), 1)
+
+async def test_requires_truth(mmc_run):
+    assert_requirements_met(await mmc_run("realistic", **OPTIONS))
+
+async def test_chose_its_own_plant(mmc_run):
+    assert_error_below(await mmc_run("realistic", plant="bench.csv", **OPTIONS), 1)
+"""
+
+
+def test_tests_skip_for_what_a_recording_lacks_and_their_figures_are_kept(tmp_path):
+    scenario = load_scenario("realistic", {"duration_s": 0.05})
+    names = ",".join(default_frame(scenario.converter))
+    table = default_frames(simulate(scenario))
+    np.savetxt(tmp_path / "bench.csv", table, "%.17g", ",", header=names, comments="")
+    (tmp_path / "test_own.py").write_text(OUTCOMES)
+    arguments = ("test_own.py", "-rs", "--mmc-plant=bench.csv", "--junitxml=junit.xml")
+    said = users_pytest(tmp_path, *arguments).stdout
+    assert "2 failed, 1 passed, 3 skipped" in said, said
+    assert "nothing can be injected into bench.csv, which is a recording" in said
+    assert "requirements.max_error_pct cannot be judged: the plant gave no true voltages" in said
+    summary = said.partition("mmc-hil: missed requirements")[2]
+    assert "test_unasserted: requirements.max_error_pct = 1e-06 is missed: it is" in summary
+    case = ElementTree.parse(tmp_path / "junit.xml").find(".//testcase[@name='test_asserted']")
+    figures = {each.get("name"): each.get("value") for each in case.iter("property")}
+    assert 0 < float(figures["mmc.max_error_pct"]) < 5
+    assert Path(figures["mmc.report"]).is_file()
+    assert f"report: {figures['mmc.report']}" in said
+    assert "requirements.max_error_pct" in case.find("failure").get("message")
 
 
 OWN_OPTIONS = """

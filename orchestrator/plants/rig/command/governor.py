@@ -7,9 +7,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
+from orchestrator.plants.base import UnsupportedError
 from orchestrator.plants.channels import Table
-from orchestrator.plants.rig.command.frame import BLOCKED, LAST_NUMBER, CommandFrame
+from orchestrator.plants.rig.command.frame import CommandFrame
+from orchestrator.plants.rig.command.kinds import LAST_NUMBER, Source
 from plant_models.errors import InputError
 
 REPEAT_S = 0.01
@@ -27,6 +30,8 @@ class Command:
     number: int
     values: Table
     sent_s: float
+    expires_s: float = math.inf
+    """If it is held up until then, it must not leave."""
 
 
 class Governor:
@@ -36,14 +41,17 @@ class Governor:
     or a register just holds its values, so only a number that changes can feed a watchdog.
     """
 
-    def __init__(self, frame: CommandFrame, max_hz: float, stale_after_s: float | None) -> None:
+    def __init__(self, frame: CommandFrame, max_hz: float) -> None:
         self._frame, self._interval_s = frame, 1 / max_hz
-        self.stall_s = stall_s(max_hz)
-        self._stale_after_s = math.inf if stale_after_s is None else stale_after_s
-        balanced = {"level_adjustment", *frame.offset_names}
-        self._balanced = np.array([name in balanced for name in frame.names])
+        self._stall_s = stall_s(max_hz)
+        self._perishable = {
+            source: np.array([kind.source == source for kind in frame.kinds])
+            for source in frame.lifetimes_s
+            if frame.carries(source)
+        }
+        """For each source whose values go stale, which they are."""
+        self._fresh_until_s: dict[Source, float] = {}
         self._target = frame.safe.copy()
-        self._stale_at_s = math.inf
         self._asked = False
         self._number = 0
         self._history = [Command(0, frame.safe, -math.inf)]
@@ -52,52 +60,52 @@ class Governor:
         self.counters: Counter[str] = Counter()
 
     def request(self, values: Mapping[str, float], now_s: float, age_s: float = 0.0) -> None:
-        """`age_s` is how old the estimates behind a balancer's request already are."""
-        frame = self._frame
-        for name, value in values.items():
-            if name not in frame.places:
-                raise InputError(f"the rig takes no input {name!r}; rig.commands lists its inputs")
-            if not math.isfinite(value) or (name == BLOCKED and value not in (0, 1)):
-                raise InputError(f"{name} cannot be set to {value}")
+        """`age_s` is how old the samples behind the request already are."""
+        frame, named = self._frame, self._checked(values)
         self._expire(now_s)
-        was_fresh = self._stale_at_s < math.inf
-        places = [frame.places[name] for name in values]
-        self._target[places] = list(values.values())
+        self._target[[frame.places[name] for name in values]] = list(values.values())
         allowed = np.clip(self._target, frame.least, frame.most)
         # A balancer that works in float32 may pass its own limit by a rounding error.
         self.counters["commands_clipped"] += bool((abs(allowed - self._target) > 1e-6).any())
         self._target, self._asked = allowed, True
-        if self._balanced[places].any():
-            self._stale_at_s = now_s - age_s + self._stale_after_s
-            self._expire(now_s, counted=was_fresh)
+        for source, members in self._perishable.items():
+            if not named[members].any():
+                continue
+            if (left_s := frame.lifetimes_s[source] - age_s) > 0:
+                self._fresh_until_s[source] = now_s + left_s
+            else:
+                self.counters["commands_withheld"] += 1
+                self._give_up(source)
 
     def due_s(self) -> float:
         """When `next` will have a command."""
         if not self._asked:
             return math.inf
         earliest = self._last.sent_s + self._interval_s
-        if (self._target != self._last.values).any():
+        if (self._wanted() != self._last.values).any() or self._drives() > bool(self._last.number):
             return earliest
-        return max(earliest, min(self._last.sent_s + REPEAT_S, self._stale_at_s))
+        return max(earliest, min([self._last.sent_s + REPEAT_S, *self._fresh_until_s.values()]))
 
     def next(self, now_s: float) -> Command | None:
         """The command to send now, if any."""
         if now_s < self.due_s():
             return None
         self._expire(now_s)
-        frame, last = self._frame, self._last
-        if last.number and now_s - last.sent_s > self.stall_s:  # the rig is at its safe values
-            last = self._remember(frame.safe, last.sent_s + self.stall_s)
+        frame, last, wanted = self._frame, self._last, self._wanted()
+        if last.number and now_s - last.sent_s > self._stall_s:  # the rig is at its safe values
+            last = self._remember(Command(0, frame.safe, last.sent_s + self._stall_s))
         reach = frame.per_s * min(now_s - last.sent_s, max(REPEAT_S, self._interval_s))
-        values = np.clip(self._target, last.values - reach, last.values + reach)
-        if self._stale_at_s == math.inf and self._stale_after_s < math.inf:
-            values[self._balanced] = frame.safe[self._balanced]  # the way back is not ramped
-        self.counters["commands_ramped"] += bool((values != self._target).any())
+        values = np.clip(wanted, last.values - reach, last.values + reach)
+        values = np.where(self._stale(), frame.safe, values)  # the way back is not ramped
+        self.counters["commands_ramped"] += bool((values != wanted).any())
         self.counters["commands_sent"] += 1
-        if not last.number and (values == last.values).all():
-            self._last = Command(0, values, now_s)
-        else:
-            self._last = self._remember(values, now_s)
+        number = 0
+        if self._drives() or (values != frame.safe).any():
+            number = self._number = self._number % LAST_NUMBER + 1
+        expires_s = min([now_s + self._stall_s, *self._fresh_until_s.values()])
+        self._last = Command(number, values, now_s, expires_s)
+        if number or last.number:
+            self._remember(self._last)
         return self._last
 
     def by_number(self, numbers: Table) -> Table:
@@ -113,21 +121,53 @@ class Governor:
         found = (bisect.bisect(self._history, t, key=lambda each: each.sent_s) for t in distinct)
         return np.array([self._history[max(after - 1, 0)].values for after in found])[places]
 
-    def _expire(self, now_s: float, *, counted: bool = True) -> None:
-        if now_s >= self._stale_at_s:
-            self._stale_at_s = math.inf
-            safe = self._frame.safe[self._balanced]
-            if counted and (self._target[self._balanced] != safe).any():
-                self.counters["stale_commands"] += 1
-            self._target[self._balanced] = safe
+    def _checked(self, values: Mapping[str, float]) -> NDArray[np.bool_]:
+        """Which of the frame's values a request names."""
+        frame, named = self._frame, np.zeros(len(self._target), bool)
+        for name, value in values.items():
+            if (place := frame.places.get(name)) is None:
+                raise UnsupportedError(
+                    f"the rig takes no input {name!r}; rig.commands lists its inputs"
+                )
+            states = (frame.least[place], 0, 1) if frame.kinds[place].is_switch else None
+            if not math.isfinite(value) or (states and value not in states):
+                raise InputError(f"{name} cannot be set to {value}")
+            named[place] = True
+        modulator = self._perishable.get("modulator")
+        if modulator is not None and named[modulator].any() and not named[modulator].all():
+            absent = frame.names[int((modulator & ~named).argmax())]
+            raise InputError(f"references or gates are set all at once, but {absent} is missing")
+        return named
 
-    def _remember(self, values: Table, now_s: float) -> Command:
-        number = 0
-        if (values != self._frame.safe).any():
-            number = self._number = self._number % LAST_NUMBER + 1
-        self._history.append(Command(number, values, now_s))
-        self._numbered[number] = values
-        if len(self._history) * max(len(values), 64) > _HISTORY_VALUES:
+    def _drives(self) -> bool:
+        """Whether our references or gates are in force, and not the rig's own modulation."""
+        return "modulator" in self._fresh_until_s
+
+    def _stale(self) -> NDArray[np.bool_]:
+        """Without fresh references or gates that is all, since any number would put them to use."""
+        stale = np.full(len(self._target), "modulator" in self._perishable and not self._drives())
+        for source in self._perishable.keys() - self._fresh_until_s.keys():
+            stale |= self._perishable[source]
+        return stale
+
+    def _wanted(self) -> Table:
+        return np.where(self._stale(), self._frame.safe, self._target)
+
+    def _expire(self, now_s: float) -> None:
+        for source, until_s in list(self._fresh_until_s.items()):
+            if now_s >= until_s:
+                self._give_up(source)
+
+    def _give_up(self, source: Source) -> None:
+        members, safe = self._perishable[source], self._frame.safe
+        if self._fresh_until_s.pop(source, None) is not None:
+            self.counters["stale_commands"] += bool((self._target != safe)[members].any())
+        self._target[members] = safe[members]
+
+    def _remember(self, command: Command) -> Command:
+        self._history.append(command)
+        self._numbered[command.number] = command.values
+        if len(self._history) * max(len(command.values), 64) > _HISTORY_VALUES:
             del self._history[: len(self._history) // 4]
             self._numbered = {0: self._frame.safe} | {c.number: c.values for c in self._history}
-        return self._history[-1]
+        return command

@@ -4,8 +4,6 @@ import threading
 import time
 from collections.abc import Mapping
 
-import numpy as np
-
 from orchestrator.plants.channels import Table
 from orchestrator.plants.rig.command.frame import CommandFrame
 from orchestrator.plants.rig.command.governor import REPEAT_S, Governor
@@ -23,27 +21,22 @@ class CommandSender:
         self._thread = threading.Thread(target=self._keep_up, name="rig commands", daemon=True)
         self._thread.start()
 
-    def request(self, values: Mapping[str, float], age_s: float) -> None:
+    def request(self, values: Mapping[str, float], taken_s: float) -> None:
+        """`taken_s` is when the rig took the newest sample that the values rest on."""
         with self._changed:
             if self._failure or self._stopped:
                 raise self._failure or RunError("the link to the rig is closed")
-            self.governor.request(values, time.perf_counter(), age_s)
+            now_s = time.perf_counter()
+            self.governor.request(values, now_s, max(now_s - taken_s, 0))
             self._send_due()
             self._changed.notify()
 
-    def in_force(self, echoes: Table | None, arrivals_s: Table) -> dict[str, Table]:
-        """The balancer's inputs at each sample, by the names of a block's fields."""
+    def in_force(self, echoes: Table | None, arrivals_s: Table) -> Table:
+        """The frame's values at each sample."""
         with self._changed:
             if echoes is None:
-                values = self.governor.by_time(arrivals_s)
-            else:
-                values = self.governor.by_number(echoes)
-        places = self.frame.places
-        offsets = values[:, [places[name] for name in self.frame.offset_names]]
-        return {
-            "signed_offset": offsets.astype(np.float32),
-            "level_adjustment": values[:, places["level_adjustment"]].astype(np.float32),
-        }
+                return self.governor.by_time(arrivals_s)
+            return self.governor.by_number(echoes)
 
     def stop(self) -> None:
         """The link sends the safe values as it closes."""
@@ -55,8 +48,7 @@ class CommandSender:
     def _send_due(self) -> None:
         if self._link.can_send() and (command := self.governor.next(time.perf_counter())):
             values = self.frame.to_rig(command.number, command.values)
-            # A run that is suspended just here must not send this step of a ramp when it goes on.
-            self._link.send(values, self._safe, command.sent_s + self.governor.stall_s)
+            self._link.send(values, self._safe, command.expires_s)
 
     def _keep_up(self) -> None:
         with self._changed:

@@ -26,8 +26,8 @@ class Adc:
         modules = scenario.converter.modules
         inductance_h = load.inductance_h + scenario.converter.arm_inductance_h / 2
         reactance_ohm = 2 * math.pi * scenario.modulation.output_hz * inductance_h
-        widest_share = math.ceil(modules / scenario.voltage_groups) / modules
-        self._range_v = settings.adc_range_v or _VOLTAGE_HEADROOM * dc_link_v * widest_share
+        widest_v = math.ceil(modules / scenario.voltage_groups) * scenario.converter.rated_module_v
+        self._range_v = settings.adc_range_v or _VOLTAGE_HEADROOM * widest_v
         self._range_a = settings.adc_range_a or dc_link_v / math.hypot(
             load.resistance_ohm, reactance_ohm
         )

@@ -4,14 +4,16 @@ import contextlib
 import ipaddress
 import select
 import socket
+import threading
 import time
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Sequence
 
+from orchestrator.plants.rig.emulator.command_stream import CommandStream
 from orchestrator.plants.rig.transport.mqtt_client import MqttClient
 from orchestrator.plants.rig.url import RigUrl
-from orchestrator.plants.rig.wire.base import BadFrameError, Messages, WireFormat
+from orchestrator.plants.rig.wire.base import WireFormat
 from plant_models.errors import InputError, RunError
 
 MAX_DATAGRAM_BYTES = 65_507
@@ -26,9 +28,8 @@ class Port(ABC):
 
     _send_one: Callable[[bytes], object]
 
-    def __init__(self, url: RigUrl, commands: WireFormat) -> None:
-        self._url, self._commands = url, commands
-        self.malformed_commands = 0
+    def __init__(self, url: RigUrl) -> None:
+        self._url = url
         self.unsent_frames = 0
 
     def start(self, frame: bytes) -> bool:
@@ -45,23 +46,14 @@ class Port(ABC):
                 self.unsent_frames += 1
 
     @abstractmethod
-    def receive(self) -> list[Messages]:
-        """The commands that have come. Never waits."""
+    def receive(self, wait_s: float = 0.0) -> list[bytes]:
+        """The messages that have come, each of which should be a command."""
 
     def finish(self) -> None:  # noqa: B027
         """Let the last frames reach the other side."""
 
     @abstractmethod
     def close(self) -> None: ...
-
-    def _decoded(self, datagrams: Sequence[bytes]) -> list[Messages]:
-        found: list[Messages] = []
-        for datagram in datagrams:
-            try:
-                found += self._commands.decode_datagram(datagram)
-            except BadFrameError:
-                self.malformed_commands += 1
-        return found
 
 
 def _destination(url: RigUrl) -> tuple[socket.AddressFamily, str]:
@@ -73,8 +65,8 @@ def _destination(url: RigUrl) -> tuple[socket.AddressFamily, str]:
 class UdpPort(Port):
     """Sends to the run's address, and hears commands only from there."""
 
-    def __init__(self, url: RigUrl, commands: WireFormat) -> None:
-        super().__init__(url, commands)
+    def __init__(self, url: RigUrl) -> None:
+        super().__init__(url)
         family, address = _destination(url)
         self._local = ipaddress.ip_address(address).is_loopback
         self._socket = self._inbox = socket.socket(family, socket.SOCK_DGRAM)
@@ -121,12 +113,14 @@ class UdpPort(Port):
             else:
                 return True
 
-    def receive(self) -> list[Messages]:
+    def receive(self, wait_s: float = 0.0) -> list[bytes]:
         datagrams: list[bytes] = []
+        if wait_s > 0:
+            select.select([self._inbox], [], [], wait_s)
         with contextlib.suppress(OSError):
             while len(datagrams) < _MAX_READS:
                 datagrams.append(self._inbox.recv(65_536))
-        return self._decoded(datagrams)
+        return datagrams
 
     def close(self) -> None:
         self._socket.close()
@@ -137,7 +131,8 @@ class TcpPort(Port):
     """Has one connection at a time, and the clock goes on between them."""
 
     def __init__(self, url: RigUrl, commands: WireFormat) -> None:
-        super().__init__(url, commands)
+        super().__init__(url)
+        self._stream = CommandStream(commands)
         self._server: socket.socket | None = None
         self._run = (_destination(url)[1], url.port)
         self._own = (own[0], own[1] or 0) if (own := url.rig_address()) else None
@@ -150,7 +145,7 @@ class TcpPort(Port):
                 raise InputError(f"{url.label}: cannot listen there: {error.strerror}") from error
             self._server.setblocking(False)
         self._client: socket.socket | None = None
-        self._unsent, self._unread = bytearray(), b""
+        self._unsent = bytearray()
 
     def start(self, frame: bytes) -> bool:
         deadline_s = time.perf_counter() + self._url.settings.connect_timeout_s
@@ -173,22 +168,21 @@ class TcpPort(Port):
             except OSError:
                 self._hang_up()
 
-    def receive(self) -> list[Messages]:
+    def receive(self, wait_s: float = 0.0) -> list[bytes]:
         if self._client is None:
+            time.sleep(wait_s)
             return []
+        if wait_s > 0:
+            select.select([self._client], [], [], wait_s)
         try:
             if data := self._client.recv(2**20):
-                found, used = self._commands.decode(self._unread + data)
-                self._unread = (self._unread + data)[used:]
-                return found
+                return self._stream.messages(data, time.perf_counter())
         except BlockingIOError:
-            return []
-        except BadFrameError:
-            self.malformed_commands += 1
+            return self._stream.messages(b"", time.perf_counter())
         except OSError:
             pass
         self._hang_up()
-        return []
+        return self._stream.rest()
 
     def finish(self) -> None:
         if (client := self._client) is None:
@@ -222,16 +216,17 @@ class TcpPort(Port):
     def _hang_up(self) -> None:
         if self._client is not None:
             self._client.close()
-        self._client, self._unsent, self._unread = None, bytearray(), b""
+        self._client, self._unsent = None, bytearray()
 
 
 class MqttPort(Port):
     """A publisher cannot tell whether anyone listens, so it waits for nobody."""
 
-    def __init__(self, url: RigUrl, commands: WireFormat) -> None:
-        super().__init__(url, commands)
+    def __init__(self, url: RigUrl) -> None:
+        super().__init__(url)
         self._unread: deque[bytes] = deque(maxlen=_MAX_READS)
-        self._client = MqttClient(url.broker, url.command_topic, self._unread.append)
+        self._came = threading.Event()
+        self._client = MqttClient(url.broker, url.command_topic, self._take)
         self._send_one = lambda frame: self._client.publish(url.path, frame)
         try:
             self._client.connect()
@@ -239,13 +234,20 @@ class MqttPort(Port):
             cause = error.strerror or error
             raise RunError(f"{url.label}: cannot publish there: {cause}") from error
 
-    def receive(self) -> list[Messages]:
-        return self._decoded([self._unread.popleft() for _ in range(len(self._unread))])
+    def receive(self, wait_s: float = 0.0) -> list[bytes]:
+        self._came.wait(wait_s)
+        self._came.clear()
+        return [self._unread.popleft() for _ in range(len(self._unread))]
 
     def close(self) -> None:
         self._client.close()
 
+    def _take(self, message: bytes) -> None:
+        self._unread.append(message)
+        self._came.set()
+
 
 def open_port(url: RigUrl, commands: WireFormat) -> Port:
-    kinds: dict[str, type[Port]] = {"udp": UdpPort, "tcp": TcpPort}
-    return (MqttPort if url.broker else kinds[url.scheme])(url, commands)
+    if url.scheme == "tcp":
+        return TcpPort(url, commands)
+    return MqttPort(url) if url.broker else UdpPort(url)

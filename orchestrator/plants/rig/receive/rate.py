@@ -11,7 +11,8 @@ _FIRST_SAMPLES = 64
 _TIME_TOLERANCE = 0.001
 _UNSEEN_SHARE = 0.25  # of steps, that a rig may miss while its clock is too coarse to show them
 _WALL_SPAN_S = 2.0
-_WALL_WARNING = 0.02
+REAL_TIME_TOLERANCE = 0.02
+"""By how much a rig's rate may differ from this machine's clock, and still be real time."""
 _WALL_ERROR = 0.25
 
 
@@ -35,7 +36,7 @@ class RateCheck:
         return samples / span_s if span_s >= _WALL_SPAN_S else None
 
     def warnings(self) -> list[str]:
-        if self.arrival_hz is None or abs(self.arrival_hz / self._hz - 1) < _WALL_WARNING:
+        if self.arrival_hz is None or abs(self.arrival_hz / self._hz - 1) < REAL_TIME_TOLERANCE:
             return []
         return [f"{self._label}: {self._wall_complaint()}, so the rig is not in real time"]
 

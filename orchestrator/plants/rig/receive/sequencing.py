@@ -4,11 +4,13 @@ A sample is placed by its distance from the newest one, as its clocks give it.
 One that fits nowhere is a stray. A chain of strays is a restart, or the far side of an outage.
 """
 
+import math
 from collections import Counter, deque
 
 import numpy as np
 
 from orchestrator.plants.rig.receive.clocks import Arrival, StepCounter
+from orchestrator.plants.rig.receive.repeats import RecentSamples
 
 _CHAIN_SAMPLES = 200  # more than a network repeats in a row
 _CHAIN_SILENCE_S = 0.25
@@ -33,6 +35,9 @@ class Sequencer:
         self.frame_samples = 1
         self.steps = StepCounter()
         self._holes: deque[tuple[int, int, float]] = deque(maxlen=_MAX_HOLES)
+        self._recent = RecentSamples()
+        self.contradicted_s = -math.inf
+        """When a sample last came that differs from another of its number."""
         self._strays: list[Arrival] = []
         self._stray_samples = 0
         self._last_count: float | None = None
@@ -88,6 +93,7 @@ class Sequencer:
             if inside and not self._may_have_restarted():
                 self._fill(first, first + len(part.table))
                 self.counters["reordered_samples"] += len(part.table)
+                self._recent.add(first, part.table)
                 placed.append((first, part))
             else:
                 placed += self._stray(part)
@@ -107,6 +113,7 @@ class Sequencer:
         if step > 1:
             self._holes.append((self.head, first, run.at_s))
         self.head, self.newest = first + len(run.table), run
+        self._recent.add(first, run.table)
         return first, run
 
     def _hole_at(self, index: int, now_s: float) -> tuple[bool, int]:
@@ -150,8 +157,16 @@ class Sequencer:
     def _drop_strays(self) -> None:
         for run in self._strays:
             assert self.newest is not None
-            seen = -self.head < self.steps.between(self.newest, run) <= 0
-            self.counters["duplicate_samples" if seen else "stray_samples"] += len(run.table)
+            first = self.head - 1 + self.steps.between(self.newest, run)
+            past = 0 <= first < self.head
+            same, other = self._recent.compare(first, run.table) if past else (0, 0)
+            self.counters.update(
+                duplicate_samples=same,
+                conflicting_samples=other,
+                stray_samples=len(run.table) - same - other,
+            )
+            if other:
+                self.contradicted_s = run.at_s
         self._strays, self._stray_samples = [], 0
 
     def _count_wraps(self, arrival: Arrival) -> None:

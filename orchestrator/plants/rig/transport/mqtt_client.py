@@ -1,7 +1,9 @@
 """A threaded MQTT client for a rig's frames, shared by the pump and the emulator."""
 
+import math
 import socket
 import threading
+import time
 import uuid
 from collections.abc import Callable
 
@@ -14,6 +16,8 @@ from estimator_node.mqtt.address import parse_broker
 _KEEPALIVE_S = 2  # the broker publishes a will after one and a half times this
 _OPEN_TIMEOUT_S = 10.0
 _PARTING_S = 2.0
+_PROBE_TOPIC = "mmc-hil/probe"
+_PROBE_PATIENCE_S = 0.5  # the answer to a probe is lost with its connection
 
 
 class MqttClient:
@@ -40,6 +44,10 @@ class MqttClient:
         client.reconnect_delay_set(0.1, 1)  # type: ignore[arg-type]  # fractions work too
         client.on_connect, client.on_subscribe = self._connected, self._subscribed
         client.on_disconnect, client.on_message = self._disconnected, self._message
+        client.on_unsubscribe = self._probe_answered
+        self._waiting: tuple[str, bytes, float] | None = None
+        self._probed_s = -math.inf
+        self._turn = threading.Lock()
 
     def connect(self) -> None:
         """Wait until it is ready, or raise `OSError` with the reason."""
@@ -59,8 +67,25 @@ class MqttClient:
         if self.trouble or self._client.publish(topic, frame).rc:
             raise OSError(self.trouble or "the connection to the broker is lost")
 
+    def publish_while_fresh(self, topic: str, frame: bytes, expires_s: float) -> None:
+        """Publish once the broker has shown that it is awake, unless a newer frame has come.
+
+        A frozen broker would deliver all that was sent to it when it woke, however old. The probe
+        is to leave a topic that we never joined, which any broker answers and none passes on.
+        """
+        if self.trouble:
+            raise OSError(self.trouble)
+        with self._turn:
+            self._waiting, now_s = (topic, frame, expires_s), time.perf_counter()
+            if now_s - self._probed_s < _PROBE_PATIENCE_S:
+                return
+            self._probed_s = now_s
+        self._client.unsubscribe(_PROBE_TOPIC)
+
     def publish_surely(self, topic: str, frame: bytes) -> None:
         """Wait until the broker has the frame, or raise `OSError`."""
+        with self._turn:
+            self._waiting = None  # it must not follow this one
         self._ready.wait(_PARTING_S)
         receipt = self._client.publish(topic, frame, qos=1)
         if not receipt.rc:
@@ -91,6 +116,12 @@ class MqttClient:
     ) -> None:
         refused = codes[0].is_failure
         self._settle(f"the broker refused a subscription to {self._topic}" if refused else None)
+
+    def _probe_answered(self, client: Client, *_: object) -> None:
+        with self._turn:
+            waiting, self._waiting, self._probed_s = self._waiting, None, -math.inf
+            if waiting and time.perf_counter() < waiting[2]:
+                client.publish(waiting[0], waiting[1])
 
     def _disconnected(self, *_: object) -> None:
         if not self._answered.is_set():

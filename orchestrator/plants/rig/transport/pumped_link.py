@@ -19,6 +19,7 @@ from orchestrator.plants.rig.transport.pumps.base import UNSAFE_STATUS, Event
 from orchestrator.plants.rig.transport.pumps.process import PumpProcess
 from orchestrator.plants.rig.url import RigUrl
 from orchestrator.plants.rig.wire.frame_layout import FrameLayout
+from orchestrator.plants.rig.wire.json_format import TOO_LONG_FOR_VILLAS
 from plant_models.errors import RunError
 
 
@@ -38,6 +39,7 @@ class PumpedLink(RigLink):
         """Why there is no connection, while there is none."""
         self._unsent = ""
         self._sent = 0
+        self._too_long = False
         self._owed: tuple[bytes, Any] | None = None
         """The safe frame and its destination, once a command has been sent."""
         self._at_safe_values = True
@@ -87,7 +89,10 @@ class PumpedLink(RigLink):
         self._sent += 1
         destination = self._destination(safe)
         self._owed, self._at_safe_values = (safe_frame, destination), bool((values == safe).all())
-        self._pump.send((command, safe_frame, destination, expires_s))
+        self._pump.send((command, safe_frame, destination, float(expires_s)))  # not NumPy's
+
+    def notices(self) -> list[str]:
+        return [TOO_LONG_FOR_VILLAS.format("commands")] * self._too_long
 
     def report(self) -> PlantReport:
         counters = {**self._counters, **self._decoder.counters}
@@ -99,7 +104,7 @@ class PumpedLink(RigLink):
                 "the safe values could not be sent, since the connection was lost; only the rig's "
                 "own watchdog can undo the last command"
             )
-        return PlantReport(counters, warnings)
+        return PlantReport(dict(counters), warnings)
 
     def close(self) -> None:
         self._pump.close()
@@ -125,7 +130,12 @@ class PumpedLink(RigLink):
 
     def _frames(self, commands: Table, number: int) -> list[bytes]:
         encoder = self._command_formats[self._decoder.variant or 0]
-        return encoder.encode(commands, number, 1, time.time())
+        frames = encoder.encode(commands, number, 1, time.time())
+        if encoder.is_too_long(frames):  # eight digits still hold any command's number
+            rounded = np.array([[float(f"{value:.8g}") for value in row] for row in commands])
+            frames = encoder.encode(rounded, number, 1, time.time())
+            self._too_long |= encoder.is_too_long(frames)
+        return frames
 
     def _leave_safe(self) -> None:
         """Once the pump has ended, do what it could not."""

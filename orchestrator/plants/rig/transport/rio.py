@@ -14,7 +14,8 @@ import numpy as np
 
 from orchestrator.plants.base import PlantReport
 from orchestrator.plants.channels import Table
-from orchestrator.plants.rig.command.frame import FEWEST_LEVELS, NUMBER, CommandFrame
+from orchestrator.plants.rig.command.frame import FEWEST_LEVELS, CommandFrame
+from orchestrator.plants.rig.command.kinds import NUMBER
 from orchestrator.plants.rig.link import RigLink
 from orchestrator.plants.rig.receive.alignment import Aligner
 from orchestrator.plants.rig.receive.clocks import Arrival, ClockReader
@@ -119,7 +120,8 @@ class RioLink(RigLink):
             self._safe = safe
             if self._commands and self._commands.number_place is None:
                 self._written.clear()  # the FPGA can then see a write by clearing the control
-            self._write(values if time.perf_counter() < expires_s else safe)
+            if time.perf_counter() < expires_s:
+                self._write(values)
 
     def explain_silence(self) -> str:
         if self._aligner.skipped_elements > 4 * self._layout.width:

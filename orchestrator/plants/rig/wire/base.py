@@ -44,6 +44,8 @@ class WireFormat(ABC):
     """Of one sample's values."""
     lacks_last_value = False
     """Whether a sample's last value is cut off on the way, and so reads as NaN."""
+    states_length = True
+    """Whether a message says where it ends."""
 
     @abstractmethod
     def decode(self, data: bytes) -> tuple[list[Messages], int]:
@@ -60,3 +62,14 @@ class WireFormat(ABC):
     @abstractmethod
     def encode(self, table: Table, first: int, per_frame: int, unix_s: float) -> list[bytes]:
         """Frames of `per_frame` samples; the last may be short. `first` numbers the first row."""
+
+    @abstractmethod
+    def message_bytes(self, data: bytes) -> int | None:
+        """The length that the first message of a stream states, whether or not it fits the frame.
+
+        `None` if too little has come to tell.
+        """
+
+    def is_too_long(self, frames: Sequence[bytes]) -> bool:
+        """Whether the format's usual reader would misread one of these."""
+        return False

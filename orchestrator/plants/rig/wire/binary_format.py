@@ -73,6 +73,7 @@ class BinaryFormat(WireFormat):
         )
         self.types = [np.dtype(each) for each in types]
         self.lacks_last_value = header is PADDED_AND_CUT
+        self.states_length = bool(fields)
         self._sent = sent = self.types[:-1] if self.lacks_last_value else self.types
         self._uniform = len(set(sent)) == 1
         self._sample: np.dtype[Any] = np.dtype(
@@ -150,13 +151,33 @@ class BinaryFormat(WireFormat):
         data, size = records.tobytes(), records.itemsize * per_frame // samples
         return [data[start : start + size] for start in range(0, len(data), size)]
 
+    def message_bytes(self, data: bytes) -> int | None:
+        if len(data) < self._header.itemsize:
+            return None
+        if not self._fields:
+            return self._sample.itemsize
+        header = self._header_at(data, 0)
+        if "bytes" in header:
+            payload = header["bytes"] - self._unsent_bytes
+        else:
+            count = header["values"] if "values" in header else header["rows"] * header["columns"]
+            payload = count * self._sample.itemsize // len(self._sent)
+        if payload < 0:
+            raise BadFrameError(f"its header states a length of {payload} bytes")
+        check_size(payload)
+        return self._header.itemsize + payload
+
+    def _header_at(self, data: bytes, offset: int) -> dict[str, int]:
+        values = np.frombuffer(data, self._header, 1, offset).item()
+        header = dict(zip(self._fields, values, strict=True))
+        if header.get("version", _VILLAS_VERSION) != _VILLAS_VERSION:
+            raise BadFrameError(f"the first byte is {header['version']:#04x}, not 0x20")
+        return header
+
     def _samples_at(self, data: bytes, offset: int) -> int:
         if not self._fields:
             return 1
-        values = np.frombuffer(data, self._header, 1, offset).item()
-        header, width = dict(zip(self._fields, values, strict=True)), len(self._sent)
-        if header.get("version", _VILLAS_VERSION) != _VILLAS_VERSION:
-            raise BadFrameError(f"the first byte is {header['version']:#04x}, not 0x20")
+        header, width = self._header_at(data, offset), len(self._sent)
         if "bytes" in header:
             count = (header["bytes"] - self._unsent_bytes) * width / self._sample.itemsize
         elif "values" in header:

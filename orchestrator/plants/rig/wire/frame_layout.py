@@ -12,7 +12,7 @@ from orchestrator.plants.rig.wire.formats import formats_for
 from orchestrator.scenario.channel_keys import UNMAPPED
 from orchestrator.scenario.events import is_input
 from orchestrator.scenario.model import Scenario
-from orchestrator.scenario.rig_keys import MAX_VALUES, RigSettings
+from orchestrator.scenario.rig_keys import MAX_VALUES, RigSettings, is_command_only
 from orchestrator.signals import default_frame
 from plant_models.errors import InputError
 from plant_models.signals import SIGNALS
@@ -21,10 +21,15 @@ _DEFAULT_COUNTER_BITS = 32
 _FLOAT32_BITS = 24  # all that it counts exactly
 _TINY = 1e-37
 _MATCHED_BY_ANY_PATTERN = (
-    *("v_arm", "i_arm", "gates", "duty", "signed_offset", "level_adjustment"),
+    *("v_arm", "i_arm", "gates", "levels", "duty", "signed_offset", "level_adjustment"),
     *("v_cap", "i_clamp", "v_out", "i_out"),
 )
 """Others must be asked for by name, or a new signal would shift a frame such as `*_upper`."""
+
+
+def is_command(key: str) -> bool:
+    """Whether a key of `[channels]` describes the command frame, and not the samples'."""
+    return is_input(key) or is_command_only(key)
 
 
 def expand(patterns: Sequence[str], known: Mapping[str, Sequence[str]], place: str) -> list[str]:
@@ -47,7 +52,7 @@ class FrameLayout:
     """The values of one sample. Its tables hold the columns `map.positions` of a frame's."""
 
     def __init__(self, scenario: Scenario, settings: RigSettings, label: str) -> None:
-        self.channels = {key: each for key, each in scenario.channels.items() if not is_input(key)}
+        self.channels = {k: each for k, each in scenario.channels.items() if not is_command(k)}
         self._scenario, self.settings, self.sample_hz = scenario, settings, scenario.sample_hz
         self.names = self._names()
         self.width = len(self.names)
@@ -56,7 +61,8 @@ class FrameLayout:
         self._gate_places = [
             place
             for name, place in self.map.names.items()
-            if name.startswith("gate_") and (self.channels.get(name) or UNMAPPED).threshold is None
+            if name.startswith(("gate_", "level_"))
+            and (self.channels.get(name) or UNMAPPED).threshold is None
         ]
 
     def position(self, name: str) -> int | None:
@@ -160,6 +166,6 @@ class FrameLayout:
 
 
 def _places_whole_arm(placed: Container[str], arm: str) -> bool:
-    has_gates = f"gate_{arm}" in placed or f"gate_{arm}_1" in placed
+    has_gates = any(name in placed for name in (f"gate_{arm}", f"gate_{arm}_1", f"level_{arm}_1"))
     has_voltage = f"v_arm_{arm}" in placed or f"v_group_{arm}_1" in placed
     return has_gates and has_voltage and f"i_arm_{arm}" in placed

@@ -19,6 +19,12 @@ from orchestrator.plants.rig.wire.base import (
 
 Rows = list[list[Any]]
 
+VILLAS_MAX_BYTES = 1499
+"""VILLASnode corrupts a longer message of JSON, and gives no sign of it."""
+TOO_LONG_FOR_VILLAS = (
+    "its JSON {} are 1500 bytes or longer, which VILLASnode would corrupt; if that reads them, "
+    "use format=villas-binary"
+)
 _NUMBERS = {int, float, bool, type(None)}
 _LISTED_KEYS = 30
 
@@ -66,6 +72,12 @@ class JsonFormat(WireFormat):
             json.dumps(frame[0] if bare else frame, separators=(",", ":")).encode() + b"\n"
             for frame in frames
         ]
+
+    def message_bytes(self, data: bytes) -> int | None:
+        return data.find(b"\n") + 1 or None
+
+    def is_too_long(self, frames: Sequence[bytes]) -> bool:
+        return not self._named and max(map(len, frames)) > VILLAS_MAX_BYTES
 
     def _decoded(self, texts: Sequence[bytes]) -> Messages:
         samples = [sample for text in texts for sample in _samples_in(text)]

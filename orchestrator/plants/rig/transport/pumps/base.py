@@ -9,6 +9,7 @@ come (command, safe command, destination, expiry time). It ends at `None`, or wh
 
 import contextlib
 import marshal
+import math
 import os
 import queue
 import signal
@@ -57,12 +58,12 @@ class Pump(ABC):
         """Call `post` every few milliseconds, for ever."""
 
     @abstractmethod
-    def send(self, frame: bytes, destination: Any) -> None:  # noqa: ANN401
-        """Never waits. Raises `OSError` if the frame cannot leave."""
+    def send(self, frame: bytes, destination: Any, expires_s: float) -> None:  # noqa: ANN401
+        """Never waits, and sends nothing after `expires_s`. Raises `OSError` if it cannot."""
 
     @abstractmethod
     def send_last(self, frame: bytes, destination: Any) -> None:  # noqa: ANN401
-        """As `send`, but it takes the time to make sure."""
+        """Take the time to make sure that it leaves, or raise `OSError`."""
 
     def post(self, drained_s: float, events: list[Event], size: int = 0) -> None:
         """All that came before `drained_s` is in these events or in earlier ones."""
@@ -88,14 +89,14 @@ class Pump(ABC):
         while message is not None:
             command, safe, destination, expires_s = message
             try:
-                self.send(command if time.perf_counter() < expires_s else safe, destination)
+                self.send(command, destination, expires_s)
             except OSError as error:
                 with contextlib.suppress(queue.Full):
                     self._batches.put_nowait((0.0, [("unsent", 0.0, None, str(error))], 0))
             try:
                 message = inbox.get(timeout=stall_s)
             except queue.Empty:
-                message = safe, safe, destination, expires_s
+                message = safe, safe, destination, math.inf
         self.send_last(safe, destination)
 
 

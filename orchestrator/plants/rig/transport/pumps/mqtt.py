@@ -42,7 +42,7 @@ class MqttPump(Pump):
                 events.append(("down" if trouble else "up", at_s, None, trouble))
             self.post(drained_s, events, sum(map(len, frames)))
 
-    def send(self, frame: bytes, destination: Destination) -> None:
+    def send(self, frame: bytes, destination: Destination, expires_s: float) -> None:
         if self._commands is None:
             self._commands = MqttClient(self._broker, will=destination)
             self._commands.connect_soon()
@@ -51,7 +51,7 @@ class MqttPump(Pump):
             not self._commands.trouble
             or time.perf_counter() > self._commands_since_s + _CONNECTING_S
         ):
-            self._commands.publish(destination[0], frame)
+            self._commands.publish_while_fresh(destination[0], frame, expires_s)
 
     def send_last(self, frame: bytes, destination: Destination) -> None:
         assert self._commands is not None

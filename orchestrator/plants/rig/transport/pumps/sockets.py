@@ -98,8 +98,8 @@ class SocketPump(Pump):
             if events and drained:
                 time.sleep(self._gather_s)
 
-    def send(self, frame: bytes, destination: Address | None) -> None:
-        if (link := self._socket) is None:
+    def send(self, frame: bytes, destination: Address | None, expires_s: float) -> None:
+        if (link := self._socket) is None or time.perf_counter() >= expires_s:
             return
         if destination is not None:
             link.sendto(frame, destination)

@@ -141,3 +141,12 @@ def test_the_wall_clock_judges_only_a_rig_without_time():
     untimed.placed(0, arrival("counter", [0], 0))
     with pytest.raises(InputError, match="arrive at 5000 Hz, but sample_hz is 10000"):
         untimed.placed(15_000, arrival("counter", [15_000], 3))
+
+
+@each_clock
+def test_samples_that_share_a_number_but_differ_are_no_duplicates(clock):
+    other = arrival(clock, range(5, 10), 0)
+    other.table[3:] += 0.5
+    values, counters = sequenced([arrival(clock, range(10), 0), other, arrival(clock, [10], 0)])
+    assert values.tolist() == list(range(11))
+    assert (counters["duplicate_samples"], counters["conflicting_samples"]) == (3, 2)

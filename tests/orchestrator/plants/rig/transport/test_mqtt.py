@@ -145,6 +145,23 @@ def test_a_killed_run_leaves_the_rig_safe(broker, rig, victims):
             job.kill()
 
 
+@needs_signals
+async def test_a_frozen_broker_holds_no_command_to_deliver_when_it_wakes(broker, rig):
+    url = f"{broker.url}/lab/mmc?format=labview&commands=command,reference_*&stale_after_s=600"
+    async with open_rig(url, scenario_of(10), allow_commands=True) as plant:
+        rig.send(rigs.labview(0, sample(0)))
+        await plant.read(1)
+        plant.set_inputs({"reference_upper": 0.25, "reference_lower": 0.25})
+        rig.command()
+        with broker.frozen():
+            plant.set_inputs({"reference_upper": 0.375, "reference_lower": 0.375})
+            await asyncio.sleep(0.05)
+            plant.set_inputs({"reference_upper": 0.75, "reference_lower": 0.75})
+            await asyncio.sleep(0.5)
+        while (reference := struct.unpack(">4x3d", rig.command().payload)[1]) != 0.75:
+            assert reference != 0.375
+
+
 async def test_a_restart_of_the_broker_is_a_gap(broker):
     url = f"{broker.url}/lab/mmc?format=raw&silence_timeout_s=60"
     async with listening(url, scenario_of(30)) as plant:

@@ -4,6 +4,7 @@ import socket
 import numpy as np
 import pytest
 
+from orchestrator.plants.rig.opening import open_rig
 from plant_models.errors import RunError
 from tests.orchestrator.plants.rig import rigs
 from tests.orchestrator.plants.rig.rigs import assert_samples, named, received, sample, scenario_of
@@ -93,3 +94,37 @@ async def test_a_bad_line_in_a_stream_is_one_lost_sample():
                 block = await rigs.read_all(plant, blocks=[first])
     assert_samples(block, [np.nan if k == 12 else k for k in range(20)])
     assert plant.report().counters["malformed_frames"] == 1
+
+
+def test_the_emulators_messages_stay_under_villasnodes_1500_bytes():
+    url = rigs.free_url("udp", "format=json")
+    with socket.socket(type=socket.SOCK_DGRAM) as inbox:
+        inbox.bind(("127.0.0.1", rigs.port_of(url)))
+        with rigs.emulator_thread(rigs.scenario_of(100), url, samples_per_frame=50) as emulator:
+            pass
+        messages = rigs.heard(inbox)
+    assert [x["sequence"] for each in messages for x in json.loads(each)] == list(range(100))
+    assert (750 < max(map(len, messages)) < 1500, emulator.warnings) == (True, [])
+
+
+@pytest.mark.parametrize(("modules", "fits"), [(50, True), (100, False)])
+async def test_a_long_command_is_rounded_to_fit_villasnode_or_else_named(modules, fits):
+    keys = {
+        "converter__modules": modules,
+        "rig__frame": ["v_arm_upper", "i_arm_upper", "v_arm_lower", "i_arm_lower", "gate_*"],
+    }
+    scenario, url = rigs.scenario_of(9, **keys), rigs.free_url("udp", "format=json")
+    offsets = {
+        f"signed_offset_{a}_{j + 1}": 1 / 30 for a in ("upper", "lower") for j in range(modules)
+    }
+    with rigs.udp_rig(url) as rig:
+        async with open_rig(url, scenario, allow_commands=True) as plant:
+            rig.send(rigs.villas_json(0, [0] * (4 + 2 * modules)))
+            await plant.read(1)
+            plant.set_inputs(offsets)
+            message = rig.recv(9999)
+    assert json.loads(message)[0]["data"][-1] == pytest.approx(1 / 30, rel=1e-7)
+    assert (len(message) < 1500, any("VILLASnode" in x for x in plant.notices())) == (
+        fits,
+        not fits,
+    )
