@@ -137,7 +137,7 @@ def test_defaults_beat_the_rated_voltage_on_other_converters(modules, groups):
     assert_all_beat_the_rating(scenario, simulate(scenario))
 
 
-@pytest.mark.parametrize("name", sorted(Registry.built_in.keys() - {"edge-aware"}))
+@pytest.mark.parametrize("name", sorted(Registry.built_in))
 def test_an_estimate_starts_where_the_scenario_says_and_converges(name, in_process):
     keys = {"duration_s": 0.2, "estimator.initial_voltage_v": 0.0, "protection.enabled": False}
     keys |= {"scoring.convergence_band_pct": 5.0, "modulation.carrier_hz": 1730.0}

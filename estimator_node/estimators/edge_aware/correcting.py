@@ -6,7 +6,7 @@ it passes, each group's reading corrects the state.
 
 import math
 
-from estimator_node.estimators.edge_aware.adaptation import changes
+from estimator_node.estimators.edge_aware.adaptation import changes, voltage_steps
 from estimator_node.estimators.edge_aware.diagnosis import switch_faults, trust
 from estimator_node.estimators.edge_aware.inputs import screening
 from estimator_node.estimators.edge_aware.inputs.current import sign_is_sure
@@ -26,10 +26,15 @@ def correct(
     block: OpenBlock,
     scratch: FilterScratch,
     v_arm: float,
+    lost: int,
 ) -> float:
-    """Return the innovation. On a long arm the readings only join the block."""
+    """Return the innovation. On a long arm the readings only join the block.
+
+    `lost` is the module whose gate is lost, or −1.
+    """
     tuning, x, P, modules = constants.tuning[0], state.x, state.P, state.modules
     seen, voltage, current = state.measurement[0], state.voltage[0], state.current[0]
+    blocking = state.blocking[0]
     noticed, watch = state.changes[0], state.switch_watch[0]
     if switch_faults.is_floating(watch, modules):
         return math.nan
@@ -39,11 +44,16 @@ def correct(
     innovation_v = v_arm - measurement.expected_voltage(
         tuning, seen, current, modules, x, scratch.H
     )
+    if lost >= 0 and _flip_if_likelier(modules[lost], innovation_v, x[lost]):
+        innovation_v = v_arm - measurement.expected_voltage(
+            tuning, seen, current, modules, x, scratch.H
+        )
     HPH = steps.project(P, block, scratch.H, scratch.PH)
     variance = HPH + screening.noise_variance(tuning, voltage, seen, current, modules, x, HPH)
+    voltage.unsigned_for = (voltage.unsigned_for + 1) * seen.unsigned
     if state.trust[0].implausible:
         switch_faults.withdraw(watch, modules, state.switch_scores)
-    elif noticed.level_found and not voltage.blocked:
+    elif not (blocking.blocked or lost >= 0):
         switch_faults.score_faults(
             tuning, watch, current, modules, x, state.switch_scores, seen, innovation_v,
             variance,
@@ -51,7 +61,9 @@ def correct(
     if watch.module and not sign_is_sure(current, seen.seen_a):
         return math.nan  # an open switch holds the current at zero, with any voltage across it
     suspected = switch_faults.is_suspected(watch)
-    accepted = screening.accept(tuning, voltage, innovation_v, variance, HPH)
+    accepted = screening.accept(
+        tuning, voltage, innovation_v, variance, HPH, blocking.idle_for <= tuning.toggle_memory
+    )
     if not (suspected or watch.module):
         # A rare outlier is put down only to the nearest edges, since it costs nothing as it is.
         # One of whole modules teaches nothing: the gate catches the next one just as well.
@@ -64,14 +76,13 @@ def correct(
     trust.note_sample(tuning, state.trust[0], voltage, seen, innovation_v, accepted)
     visibility.note_gates(tuning, state, int(block.progress[0].samples))
     if not accepted:
-        changes.note_common_error(tuning, noticed, P, seen.inserted, innovation_v)
-        if not suspected:
-            changes.note_rejection(tuning, noticed, modules, P, innovation_v)
+        if not (suspected or lost >= 0):
+            voltage_steps.note_outlier(tuning, state.steps[0], modules, P, seen, innovation_v)
         return innovation_v
-    variance += screening.lasting_variance(voltage, seen)
+    voltage_steps.note_reading(tuning, state.steps[0], modules)
+    variance += screening.lasting_variance(tuning, voltage, seen)
     trust.note_edge_slope(tuning, state.trust[0], seen.per_lag_v, voltage.variance / variance)
     _use_readings(tuning, state, block, scratch, innovation_v, HPH, variance - HPH)
-    changes.note_common_error(tuning, noticed, P, seen.inserted, innovation_v)
     model_error_v = state.trust[0].junction_error_v
     if changes.innovations_are_biased(
         tuning, noticed, current, modules, x, state.biases, scratch.PH, innovation_v, variance,
@@ -79,6 +90,17 @@ def correct(
     ):  # fmt: skip
         changes.reopen(tuning, noticed, x, P, state.former)
     return innovation_v
+
+
+@kernel
+def _flip_if_likelier(module: Record, innovation_v: float, module_v: float) -> bool:
+    """The arm's voltage shows whether a module whose gate is lost is inserted."""
+    change = 1 - 2 * module.inserted
+    if innovation_v * change <= module_v / 2:
+        return False
+    module.inserted = module.gate = module.weight = module.inserted + change
+    module.due = math.inf
+    return True
 
 
 @kernel
@@ -102,5 +124,5 @@ def _use_readings(
             if not tuning.block:
                 HPH = steps.project(P, block, H, PH)
             noise = screening.noise_variance(tuning, voltage, seen, current, modules, x, HPH)
-            noise += screening.lasting_variance(voltage, seen)
+            noise += screening.lasting_variance(tuning, voltage, seen)
         steps.correct(x, P, block, state.F, H, PH, innovation_v, HPH, noise)

@@ -9,8 +9,10 @@ from estimator_node.estimators.base import ArmSetup, Floats
 from estimator_node.estimators.edge_aware.adaptation import changes
 from estimator_node.estimators.edge_aware.adaptation.charging import CHARGING
 from estimator_node.estimators.edge_aware.adaptation.dormant import DORMANT
+from estimator_node.estimators.edge_aware.adaptation.voltage_steps import STEPS
 from estimator_node.estimators.edge_aware.diagnosis import switch_faults
 from estimator_node.estimators.edge_aware.diagnosis.trust import TRUST
+from estimator_node.estimators.edge_aware.inputs.blocking import BLOCKING
 from estimator_node.estimators.edge_aware.inputs.current import CURRENT
 from estimator_node.estimators.edge_aware.inputs.screening import VOLTAGE
 from estimator_node.estimators.edge_aware.kalman.covariance import Covariance
@@ -23,11 +25,11 @@ from estimator_node.estimators.edge_aware.kalman.per_block import OpenBlock, new
 from estimator_node.estimators.edge_aware.model.measurement import RECENT, new_measurements
 from estimator_node.estimators.edge_aware.modulator import reference
 from estimator_node.estimators.edge_aware.setup import const, states
+from estimator_node.estimators.edge_aware.setup.prior import prior
 from estimator_node.estimators.edge_aware.setup.tuning import (
     FilterVariant,
     derive_tuning,
     first_edge_variances,
-    prior,
     voltage_sensor,
 )
 from estimator_node.estimators.sensor_response import step_response
@@ -62,6 +64,8 @@ class FilterState(NamedTuple):
     measurement: Records
     recent: Records
     voltage: Records
+    blocking: Records
+    steps: Records
     changes: Records
     biases: Floats
     former: Floats
@@ -112,6 +116,8 @@ def new_memory(
         measurement=measurements,
         recent=np.zeros(recent, RECENT),
         voltage=np.zeros(len(measurements), VOLTAGE),
+        blocking=np.zeros(1, BLOCKING),
+        steps=np.zeros(1, STEPS),
         changes=np.zeros(1, changes.CHANGES),
         biases=np.zeros((changes.SHAPES, 2, 2 * count)),
         former=np.zeros((2, 3 * count)),
@@ -123,9 +129,10 @@ def new_memory(
         coincidence=np.zeros((count, count)),
         block_gates=np.zeros((int(tuning["block"]), count)),
     )
-    for run, scale in ((states.VOLTAGE, tuning["rated_v"]), (states.ELASTANCE, not setup.learnt)):
-        places = slice(run * count, (run + 1) * count)
-        state.P[places, places] += (const.SHARED_PRIOR_SHARE * scale) ** 2
+    voltages, elastances = slice(count), slice(count, 2 * count)
+    state.P[voltages, voltages] += (const.UNKNOWN_LEVEL_SHARE * tuning["rated_v"]) ** 2
+    state.P[elastances, elastances] += 0 if setup.learnt else const.BATCH_ELASTANCE_STD**2
+    state.modules["variance"] = state.P[0, 0]
     state.modules["due"] = math.inf
     state.modules["apart_std_v"] = math.sqrt(2 * first[states.VARIANCE, 0])
     if len(measurements) > 1:
@@ -141,6 +148,7 @@ def new_memory(
     else:
         state.comparators["shift"] = -np.arange(count)
     state.charging["steady_level_v"] = tuning["rated_v"]
+    state.current["range_a"] = tuning["rated_a"]
     state.current["variance"] = tuning["least_current_variance"]
     state.voltage["variance"] = tuning["first_voltage_variance"]
     state.voltage["variance_by_age"] = first_edge_variances(setup, response)

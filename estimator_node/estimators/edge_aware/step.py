@@ -10,9 +10,10 @@ from estimator_node.estimators.base import Floats
 from estimator_node.estimators.edge_aware.adaptation import changes, charging, dormant, restarting
 from estimator_node.estimators.edge_aware.correcting import correct
 from estimator_node.estimators.edge_aware.diagnosis import trust
-from estimator_node.estimators.edge_aware.inputs import screening
-from estimator_node.estimators.edge_aware.inputs.current import take_current
+from estimator_node.estimators.edge_aware.inputs import blocking, screening
+from estimator_node.estimators.edge_aware.inputs.current import take_current, widen_range
 from estimator_node.estimators.edge_aware.kalman import covariance, per_block, steps
+from estimator_node.estimators.edge_aware.kalman.guesses import lasting
 from estimator_node.estimators.edge_aware.kalman.per_block import OpenBlock
 from estimator_node.estimators.edge_aware.memory import (
     WAITING_CURRENT,
@@ -84,64 +85,66 @@ def run_filter(
             return k
         if tuning.block and not progress.samples:
             _adapt(constants, state, scratch.PH)
-        inserted = _count_inserted(gates)
+        inserted, lost, missing = _count_gates(gates)
         column = signals.reference[k] if len(signals.reference) else math.nan
         column = _waited(state.waiting[WAITING_REFERENCE], now, column, tuning.reference_wait)
         i_arm = _waited(state.waiting[WAITING_CURRENT], now, signals.i_arm[k], tuning.current_wait)
-        v_arm, live = _read_voltage(tuning, state, signals, k, inserted)
+        v_arm, live = _read_voltage(tuning, state, signals, k, missing <= 1)
 
-        _follow_modulator(constants, state, signals, k, column, inserted)
-        lag = tuning.current_lag + x[3 * count + CURRENT_LAG]
-        offset_a = x[3 * count + CURRENT_OFFSET]
-        take_current(tuning, current, i_arm, inserted == 0, voltage.blocked > 0, offset_a, lag)
-        if live:
-            _notice_blocking(tuning, state, inserted, v_arm)
+        _follow_modulator(constants, state, signals, k, column, -1 if missing else inserted)
+        idle = inserted == 0 and missing < count
+        _follow_current(tuning, state, i_arm, idle)
+        shows_modules = _follow_blocking(tuning, state, idle, v_arm if live else math.nan)
         toggles = _switch(tuning, state, scratch, gates, signals.duty[k])
         due = tuning.every == 1 or now % int(tuning.every) == 0
         _predict(constants, state, block, scratch.toggles[:toggles], live, due)
 
-        voltage.known_for = voltage.known_for + 1 if inserted >= 0 else 0
-        if due and live and screening.shows_modules(tuning, voltage, current, x, v_arm):
-            results.innovation_v[k] = correct(constants, state, block, scratch, v_arm)
+        # A sensor goes on following edges that were lost.
+        voltage.known_for = voltage.known_for + 1 if missing <= 1 else 0
+        settled = voltage.known_for > math.ceil(
+            tuning.voltage_delay + tuning.settling + tuning.dead_share
+        )
+        if due and live and settled and shows_modules:
+            results.innovation_v[k] = correct(constants, state, block, scratch, v_arm, lost)
         if tuning.block:
             progress.samples += 1
         elif due:
             _adapt(constants, state, scratch.PH)
         results.doubt[k] = trust.judge(
-            tuning, state.trust[0], state.modulator[0], voltage, current, state.switch_watch[0],
-            modules, x,
+            tuning, state.trust[0], state.modulator[0], voltage, state.blocking[0].blocked > 0,
+            current, state.switch_watch[0],             modules, x,
         )  # fmt: skip
         report(tuning, state, block, results, k)
     return len(signals.v_arm)
 
 
 @kernel
-def _count_inserted(gates: Gates) -> float:
-    """Or −1, if a gate is lost."""
-    total = 0.0
+def _count_gates(gates: Gates) -> tuple[float, int, int]:
+    """How many are on; the last that is lost, or −1; and how many are lost."""
+    inserted, lost, missing = 0.0, -1, 0
     for j in range(len(gates)):
         if gates[j] < 0:
-            return -1.0
-        total += gates[j]
-    return total
+            lost, missing = j, missing + 1
+        else:
+            inserted += gates[j]
+    return inserted, lost, missing
 
 
 @kernel
 def _read_voltage(
-    tuning: Record, state: FilterState, signals: FilterInputs, k: int, inserted: float
+    tuning: Record, state: FilterState, signals: FilterInputs, k: int, has_gates: bool
 ) -> tuple[float, bool]:
-    """The arm's voltage, and whether all its sensors are live."""
+    """The arm's voltage, and whether it can be used."""
     now, grouped = int(state.measurement[0].now), len(state.voltage) > 1
-    total_v, live = 0.0, inserted >= 0
+    total_v, live = 0.0, has_gates
     for sensor in range(int(grouped), len(state.voltage)):
-        reading_v, own = signals.v_arm[k], inserted
-        if grouped:
-            seen, reading_v = state.measurement[sensor], signals.v_group[k, sensor - 1]
-            own = _count_inserted(signals.gates[k, int(seen.first) : int(seen.end)])
+        seen = state.measurement[sensor]
+        reading_v = signals.v_group[k, sensor - 1] if grouped else signals.v_arm[k]
         ring = state.waiting[WAITING_VOLTAGE + sensor]
         reading_v = _waited(ring, now, reading_v, tuning.voltage_wait)
-        if inserted >= 0:
-            live &= screening.is_live(tuning, state.voltage[sensor], own, reading_v)
+        if has_gates:
+            inserted, _, _ = _count_gates(signals.gates[k, int(seen.first) : int(seen.end)])
+            live &= screening.is_live(tuning, state.voltage[sensor], inserted, reading_v)
         total_v += reading_v
     return total_v * tuning.per_voltage_gain, live
 
@@ -181,7 +184,7 @@ def _follow_modulator(
         return
     if tuning.latches:
         reference.latch(tuning, modulator, comparators)
-    if inserted >= 0 and not (inserted == 0 and state.voltage[0].blocked):
+    if inserted >= 0 and not (inserted == 0 and state.blocking[0].blocked):
         carrier.observe(tuning, modulator, comparators)
     if modulator.surprised:
         modulator.surprised = 0
@@ -191,17 +194,38 @@ def _follow_modulator(
 
 
 @kernel
-def _notice_blocking(tuning: Record, state: FilterState, inserted: float, v_arm: float) -> None:
-    voltage, count, was_blocked = state.voltage[0], len(state.modules), state.voltage[0].blocked
-    screening.notice_blocking(
-        tuning, voltage, state.changes[0].level_found > 0, inserted == 0, v_arm
-    )
-    if voltage.blocked and not was_blocked:
-        # The current may have charged them all since the gates went off.
-        missed_s = min(voltage.idle_for, tuning.quarter_cycle) * tuning.period_s
-        variance = state.current[0].squares * (missed_s * tuning.per_farad) ** 2
-        variance += (1 - state.changes[0].level_found) * tuning.rated_v**2
-        covariance.add_shared(state.P, 0, count, variance)
+def _follow_current(tuning: Record, state: FilterState, i_arm: float, idle: bool) -> None:
+    current, arm = state.current[0], 3 * len(state.modules)
+    current.offset_variance = covariance.variance(state.P, arm + CURRENT_OFFSET)
+    offset_a, lag = state.x[arm + CURRENT_OFFSET], tuning.current_lag + state.x[arm + CURRENT_LAG]
+    take_current(tuning, current, i_arm, idle, state.blocking[0].blocked > 0, offset_a, lag)
+    covariance.add_own(state.P, arm + CURRENT_OFFSET, widen_range(current))
+
+
+@kernel
+def _follow_blocking(tuning: Record, state: FilterState, idle: bool, v_arm: float) -> bool:
+    """Whether the arm's voltage, which is NaN if it cannot be used, shows its modules'."""
+    arm, current, count = state.blocking[0], state.current[0], len(state.modules)
+    if not (idle or arm.idle_for):
+        return True
+    sum_v = least_v = 0.0
+    for j in range(count):
+        sum_v += state.x[j]
+        least_v += max(state.x[j] - 3 * math.sqrt(state.modules[j].variance), 0.0)
+    noise_v = const.GATE_DEVIATIONS * math.sqrt(state.voltage[0].variance)
+    blocking.notice(tuning, arm, idle, v_arm - noise_v, least_v)
+    if not arm.blocked:
+        # Until it is sure that the modules are bypassed, a positive current may be charging them.
+        unsure = arm.idle_for > 0 and not v_arm < (
+            count * tuning.junction_v + noise_v + least_v / count
+        )
+        if unsure and current.end_a > 0:
+            chance = min(arm.idle_for / tuning.quarter_cycle, 1.0)
+            step_v = chance * current.end_a * tuning.period_s * tuning.per_farad
+            covariance.add_shared(state.P, 0, count, lasting(tuning, step_v**2, arm.idle_for))
+        return not arm.open_for
+    blocking.keep_charging_current(current, not v_arm + noise_v < 0.75 * least_v)
+    return bool((current.start_a > 0 and current.end_a > 0) or v_arm - noise_v > sum_v)
 
 
 @kernel
@@ -211,8 +235,8 @@ def _switch(
     """List the interval's toggles, and count them."""
     modulator, current, modules = state.modulator[0], state.current[0], state.modules
     comparators, edges, toggles, total = state.comparators, scratch.edges, scratch.toggles, 0
-    if state.voltage[0].blocked:
-        switching.block_all(current, modules)
+    if state.blocking[0].blocked:
+        switching.block_all(modules)
         modulator.shared_duty_variance = 0.0
     else:
         if tuning.phase_shifted:
@@ -268,7 +292,7 @@ def _adapt(constants: FilterConstants, state: FilterState, PH: Floats) -> None:
     if now >= sleepers.next_check:
         sleepers.next_check += tuning.waking_every
         dormant.wake_if_needed(tuning, sleepers, x, P, constants.prior[VARIANCE], PH)
-    if noticed.level_found and charging.has_moved(tuning, state.charging[0], x, now):
+    if charging.has_moved(tuning, state.charging[0], x, now):
         restarting.forget_parameters(tuning, x, P, constants.prior)
         for j in range(len(state.modules)):
             covariance.add_own(P, j, (const.CHARGING_ERROR_SHARE * tuning.rated_v) ** 2)

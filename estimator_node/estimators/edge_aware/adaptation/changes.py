@@ -17,51 +17,15 @@ from estimator_node.kernels import Count, Record, Records, kernel, record_type
 SHAPES = 3
 
 CHANGES = record_type(
-    "level_found",  # whether a sample with a module in it has fitted yet
     Count("accepted"),
     Count("learning_since"),
-    "off_for",  # samples in a row that were far too high, or minus those far too low
     "level_v",  # the modules' mean voltage, less its ripple
     Count("next_closing"),  # counted in accepted samples
     Count("next_reopening"),
-    "voltage_steps",
     "reopenings",
 )
 FORMER_VALUE, FORMER_VARIANCE = range(2)
 """The rows of `former`: each parameter before it was reopened. A closed one has no variance."""
-
-
-@kernel
-def note_rejection(
-    tuning: Record, changes: Record, modules: Records, P: Covariance, innovation_v: float
-) -> None:
-    """If every recent sample that held some module was rejected, a voltage has really stepped."""
-    stepped = False
-    for j in range(len(modules)):
-        modules[j].rejections += modules[j].weight > 0.5
-        stepped |= modules[j].rejections >= const.REJECTIONS_OF_A_STEP
-    if stepped:
-        changes.voltage_steps += 1
-        for j in range(len(modules)):
-            modules[j].rejections = 0
-            covariance.add_own(P, j, min(innovation_v**2, tuning.rated_v**2 / 4))
-
-
-@kernel
-def note_common_error(
-    tuning: Record, changes: Record, P: Covariance, inserted: float, innovation_v: float
-) -> None:
-    """If sample after sample is far off to one side, all voltages are: they may start empty."""
-    if inserted < 0.5:
-        return
-    error_v = innovation_v / inserted
-    side = math.copysign(1.0, error_v) * (abs(error_v) > const.FAR_OFF_SHARE * tuning.rated_v)
-    changes.off_for = changes.off_for + side if side * changes.off_for >= 0 and side else 0
-    if abs(changes.off_for) >= (
-        const.FAR_OFF_SAMPLES if changes.level_found else const.FAR_OFF_SAMPLES_AT_FIRST
-    ):
-        changes.off_for = 0
-        covariance.add_shared(P, 0, int(tuning.modules), min(error_v**2, tuning.rated_v**2))
 
 
 @kernel
@@ -85,16 +49,10 @@ def innovations_are_biased(
     """
     count, share, mean_v, biased = len(modules), 0.0, 0.0, False
     for j in range(count):
-        modules[j].rejections *= modules[j].weight < 0.5
         share += modules[j].weight
         mean_v += x[j]
     share, mean_v = share / count, mean_v / count
     changes.accepted += 1
-    if (
-        share * count > 0.5
-        and abs(innovation_v) < const.FAR_OFF_SHARE * tuning.rated_v * share * count
-    ):
-        changes.level_found = 1
     keep, ripple_v = tuning.bias_keep, mean_v - changes.level_v
     changes.level_v += max(1 - keep, 1 / changes.accepted) * ripple_v
     current_share = current.end_a / math.sqrt(current.squares + current.variance)

@@ -10,10 +10,10 @@ from estimator_node.kernels import Record, Records, kernel
 
 @kernel
 def forget_voltages(tuning: Record, P: Covariance, prior: Floats) -> None:
-    """Their values are kept, but could be anywhere in their ripple."""
+    """Their values are kept, but they could be at any level."""
     count = int(tuning.modules)
     covariance.reset(P, 0, count, prior[VARIANCE])
-    covariance.add_shared(P, 0, count, (const.SHARED_PRIOR_SHARE * tuning.rated_v) ** 2)
+    covariance.add_shared(P, 0, count, (const.UNKNOWN_LEVEL_SHARE * tuning.rated_v) ** 2)
 
 
 @kernel
@@ -21,7 +21,7 @@ def forget_parameters(tuning: Record, x: Floats, P: Covariance, prior: Floats) -
     """All states but the voltages."""
     count = int(tuning.modules)
     covariance.reset(P, count, len(x), prior[VARIANCE])
-    covariance.add_shared(P, ELASTANCE * count, LEAKAGE * count, tuning.shared_elastance_variance)
+    covariance.add_shared(P, ELASTANCE * count, LEAKAGE * count, const.BATCH_ELASTANCE_STD**2)
     for r in range(count, len(x)):
         x[r] = prior[FIRST, r]
 

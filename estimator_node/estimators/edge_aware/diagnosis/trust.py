@@ -82,6 +82,7 @@ def _likeliest_doubt(
     trust: Record,
     modulator: Record,
     voltage: Record,
+    blocked: bool,
     current: Record,
     watch: Record,
     modules: Records,
@@ -107,11 +108,7 @@ def _likeliest_doubt(
     if trust.clipped > const.CLIPPED_SHARE:
         return Doubt.CLIPPING.value
     exact = trust.innovation_squares < (const.EXACT_SHARE * tuning.rated_v) ** 2
-    if (
-        modulator.guessed
-        and modulator.misfit > const.UNFIT_MISFIT
-        and not (voltage.blocked or exact)
-    ):
+    if modulator.guessed and modulator.misfit > const.UNFIT_MISFIT and not (blocked or exact):
         return Doubt.MODULATOR.value
     noise_v = math.sqrt(voltage.variance)
     scatters = rejects_many(trust) or noise_v > const.SCATTER_SHARE * link_v
@@ -142,6 +139,7 @@ def judge(
     trust: Record,
     modulator: Record,
     voltage: Record,
+    blocked: bool,
     current: Record,
     watch: Record,
     modules: Records,
@@ -156,7 +154,7 @@ def judge(
     trust.clipped += rate * (current.clipped - trust.clipped)
     trust.restarted_for = max(trust.restarted_for - 1, 0.0)
 
-    doubt = _likeliest_doubt(tuning, trust, modulator, voltage, current, watch, modules, x)
+    doubt = _likeliest_doubt(tuning, trust, modulator, voltage, blocked, current, watch, modules, x)
     lasting = const.CYCLES_TO_NAME / tuning.cycles_per_sample
     trust.amiss_for = min(max(trust.amiss_for + (1 if doubt else -1), 0.0), lasting)
     if watch.module:

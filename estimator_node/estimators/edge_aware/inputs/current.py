@@ -13,7 +13,12 @@ CURRENT = record_type(
     "measured_a",  # the latest finite reading, which the modulator takes its sign from
     "read_a",  # the latest reading that was believed, or its stand-in
     "rise_a",
-    "variance",
+    "variance",  # of its noise and ripple
+    "offset_variance",  # of the filter's estimate of the sensor's offset
+    "range_a",  # the largest current that the sensor is known to be there for
+    "guess_variance",  # of the stand-in, or 0
+    "missed_a",  # times a sample: the charge that a stand-in has just turned out to have missed
+    "flows",  # whether it is taken to flow at all
     "squares",
     "periodic_a",
     "aperiodic_a",  # what the harmonics leave unexplained
@@ -28,10 +33,14 @@ CURRENT = record_type(
 
 
 @kernel
+def sign_variance(current: Record) -> float:
+    """Of what a current may seem to be that is really zero."""
+    return float(current.variance + current.offset_variance + current.guess_variance)
+
+
+@kernel
 def sign_is_sure(current: Record, current_a: float) -> bool:
-    return bool(
-        current_a**2 > const.SURE_SIGN_DEVIATIONS**2 * current.variance and not current.missing
-    )
+    return bool(current_a**2 > const.SURE_SIGN_DEVIATIONS**2 * sign_variance(current))
 
 
 @kernel
@@ -40,6 +49,7 @@ def reading_is_signed(tuning: Record, current: Record, current_a: float) -> bool
     variance = min(
         tuning.stated_current_variance + tuning.unseen_ripple * current.variance, current.variance
     )
+    variance += current.offset_variance
     return bool(
         current_a**2 > (const.SURE_SIGN_DEVIATIONS + 1) ** 2 * variance and not current.missing
     )
@@ -67,21 +77,46 @@ def take_current(
     current.repeats = current.repeats + 1 if i_arm == current.measured_a and not at_rest else 0
     if math.isfinite(i_arm):
         current.measured_a = i_arm
+    current.missed_a, current.flows = 0.0, 1
     if _is_believable(tuning, current, i_arm) and not clipped:
+        if current.missing and current.count:
+            _end_guess(tuning, current, i_arm)
         former_a = former_a if current.count else i_arm
         _learn(tuning, current, i_arm)
     else:
-        current.aperiodic_a *= 1 - 2 * tuning.harmonic_rate
-        stand_in_a = current.periodic_a + current.aperiodic_a
-        if clipped and (stand_in_a - i_arm) * i_arm < 0:  # it is at least what was read
-            stand_in_a = i_arm
-        current.rise_a, current.read_a = stand_in_a - current.read_a, stand_in_a
-        current.missing += 1
+        _guess(tuning, current, i_arm, clipped)
     unexplained_a = current.read_a - former_a - periodic_rise_a
     current.aperiodic_slope_a += const.SLOPE_RATE * (unexplained_a - current.aperiodic_slope_a)
     current.slope_a = periodic_rise_a + current.aperiodic_slope_a
     shift_a = lag * current.slope_a - offset_a
     current.start_a, current.end_a = former_a + shift_a, current.read_a + shift_a
+
+
+@kernel
+def _guess(tuning: Record, current: Record, i_arm: float, clipped: bool) -> None:
+    """Put a stand-in for a reading, and say how wrong that may be."""
+    current.aperiodic_a *= 1 - 2 * tuning.harmonic_rate
+    stand_in_a = current.periodic_a + current.aperiodic_a
+    if clipped and (stand_in_a - i_arm) * i_arm < 0:  # it is at least what was read
+        stand_in_a = i_arm
+    current.rise_a, current.read_a = stand_in_a - current.read_a, stand_in_a
+    current.missing += 1
+    # The harmonics take a cycle to learn, and before the first reading nothing is known.
+    unlearnt = math.exp(-current.count * tuning.harmonic_rate)
+    reach = current.aperiodic_squares + current.aperiodic_a**2 + unlearnt * tuning.rated_a**2
+    reach += const.UNSEEN_CURRENT_SHARE**2 * current.squares + clipped * stand_in_a**2
+    # It strays at the pace of the harmonics, or of what they did not explain.
+    rate = (3 * tuning.step_rad) ** 2 * reach + current.aperiodic_slope_a**2
+    current.guess_variance = min(rate * current.missing**2, reach)
+
+
+@kernel
+def _end_guess(tuning: Record, current: Record, i_arm: float) -> None:
+    """The first reading shows how wrong its stand-in was."""
+    wrong_a = i_arm - current.read_a - current.rise_a
+    current.missed_a = wrong_a * min(current.missing + 1, tuning.quarter_cycle) / 2
+    if current.missing <= const.LONGEST_SPIKE_SAMPLES:  # it was a kink, so the slope has changed
+        current.rise_a += wrong_a / (current.missing + 1)
 
 
 @kernel
@@ -127,7 +162,7 @@ def _learn(tuning: Record, current: Record, i_arm: float) -> None:
         current.variance += weight * ((rise_a - current.rise_a) ** 2 / 6 - current.variance)
         current.variance = max(current.variance, tuning.least_current_variance)
         current.rise_a = rise_a
-    current.read_a, current.missing = i_arm, 0
+    current.read_a, current.missing, current.guess_variance = i_arm, 0, 0.0
     current.count += 1
     if not current.repeats:
         current.aperiodic_a = i_arm - current.periodic_a
@@ -136,3 +171,11 @@ def _learn(tuning: Record, current: Record, i_arm: float) -> None:
     weight = max(1 / current.count, rate)
     current.squares += weight * (i_arm**2 - current.squares)
     current.aperiodic_squares += weight * (current.aperiodic_a**2 - current.aperiodic_squares)
+
+
+@kernel
+def widen_range(current: Record) -> float:
+    """The variance that the offset gains, if the sensor has shown a larger current than ever."""
+    before = current.range_a**2
+    current.range_a = max(current.range_a, 2 * math.sqrt(current.squares))
+    return float(const.CURRENT_OFFSET_SHARE**2 * (current.range_a**2 - before))

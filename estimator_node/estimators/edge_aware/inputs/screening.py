@@ -11,6 +11,8 @@ import numpy as np
 
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.edge_aware.inputs.clipping import CLIP_FIELDS, is_clipped
+from estimator_node.estimators.edge_aware.inputs.current import sign_variance
+from estimator_node.estimators.edge_aware.kalman.guesses import lasting
 from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.edge_aware.setup.states import JUNCTION
 from estimator_node.kernels import Record, Records, kernel, record_type
@@ -21,9 +23,7 @@ VOLTAGE = record_type(
     "last_inserted",
     "frozen",
     "known_for",  # samples since a gate was last lost
-    "idle_for",  # samples with every gate off
-    "open_for",  # of those, how many in a row showed a voltage
-    "blocked",
+    "unsigned_for",  # readings for which the current's sign has been in doubt
     "offered",
     "accepted",
     "worth",  # of the accepted samples. One on an edge has hardly any.
@@ -34,51 +34,6 @@ VOLTAGE = record_type(
     learnt_by_age=2 * const.AGE_BINS,
 )
 """The first is the whole arm's. Any others are the groups', and serve only `is_live`."""
-
-
-@kernel
-def notice_blocking(
-    tuning: Record, voltage: Record, level_found: bool, idle: bool, v_arm: float
-) -> None:
-    """Gates that are all off mean that the modules are bypassed, unless the arm has a voltage.
-
-    Dead time may show one module for a few samples, and a slow sensor shows the last ones.
-    """
-    if not idle:
-        voltage.idle_for = voltage.open_for = voltage.blocked = 0
-        return
-    voltage.idle_for += 1
-    shown_v, count = (
-        v_arm - const.GATE_DEVIATIONS * math.sqrt(voltage.variance),
-        int(tuning.modules),
-    )
-    is_open = (
-        voltage.idle_for > tuning.toggle_memory
-        and shown_v > const.BLOCKED_MODULE_SHARE * tuning.rated_v
-    )
-    voltage.open_for = (voltage.open_for + 1) * is_open
-    several = shown_v > const.MORE_THAN_DEAD_TIME_MODULES * tuning.rated_v or not level_found
-    if voltage.open_for > (1 if several else tuning.quarter_cycle):
-        voltage.blocked = 1
-    if shown_v > const.BLOCKED_LINK_SHARE * count * tuning.rated_v:
-        voltage.blocked = 1
-
-
-@kernel
-def shows_modules(
-    tuning: Record, voltage: Record, current: Record, x: Floats, v_arm: float
-) -> bool:
-    """Not while the sensor still follows edges that were lost, nor in a blocked arm at rest.
-
-    That takes any voltage up to the sum of its capacitors'.
-    """
-    if voltage.known_for <= math.ceil(tuning.voltage_delay + tuning.settling + tuning.dead_share):
-        return False
-    if not voltage.blocked or (current.start_a > 0 and current.end_a > 0):
-        return True
-    for j in range(int(tuning.modules)):
-        v_arm -= x[j]
-    return bool(v_arm > const.GATE_DEVIATIONS * math.sqrt(voltage.variance))
 
 
 @kernel
@@ -108,7 +63,8 @@ def noise_variance(
     # A sensor that lags also shows the junctions' drops of a moment ago.
     moved_a = min(tuning.lag_in_ripples, 1.0) * tuning.ripple_a
     moved_a += tuning.voltage_mean_lag * abs(current.slope_a)
-    if current.missing or abs(measurement.seen_a) < 3 * math.sqrt(current.variance) + moved_a:
+    measurement.unsigned = abs(measurement.seen_a) < 3 * math.sqrt(sign_variance(current)) + moved_a
+    if measurement.unsigned:
         unsure_signs = measurement.share * count
     # A narrow gate catches a module that is wholly in the other state, and a wide one does not.
     wide = const.GATE_DEVIATIONS**2 * (HPH + voltage.variance) > tuning.rated_v**2 / 4
@@ -117,7 +73,12 @@ def noise_variance(
         modules_squared += modules[j].wrong_chance
     if voltage.accepted < const.FIRST_READINGS:
         modules_squared += const.FIRST_READING_VARIANCE * const.FIRST_READING_FADE**voltage.accepted
-    doubt = (unsure_signs * x[3 * count + JUNCTION]) ** 2 + modules_squared * tuning.rated_v**2
+    # Wrong signs lead the learnt drop toward zero, which must not make them seem harmless.
+    junction_v = max(abs(x[3 * count + JUNCTION]), tuning.junction_v)
+    measurement.junction_variance = (unsure_signs * junction_v) ** 2
+    ohm = measurement.inserted * tuning.esr_ohm + measurement.share * count * tuning.switch_ohm
+    doubt = measurement.junction_variance + ohm**2 * current.guess_variance
+    doubt += modules_squared * tuning.rated_v**2
     edges = 0.0
     for place in range(2 * const.AGE_BINS):
         edges += measurement.toggles_by_age[place] * voltage.variance_by_age[place]
@@ -126,20 +87,29 @@ def noise_variance(
 
 
 @kernel
-def lasting_variance(voltage: Record, measurement: Record) -> float:
-    """What the correction adds to R, since an edge's error comes back in every cycle.
+def lasting_variance(tuning: Record, voltage: Record, measurement: Record) -> float:
+    """What the correction adds to R for errors that last or recur, and so do not average out.
 
-    Such errors do not average out as noise does. Those far below the noise are left alone.
+    Those of edges that are far below the noise are left alone.
     """
-    edges = measurement.edge_variance
-    return float(
-        const.EDGE_RECURRENCE * edges**2 / (edges + voltage.variance * measurement.noise_share)
+    edges, junctions = measurement.edge_variance, measurement.junction_variance
+    edges *= edges / (edges + voltage.variance * measurement.noise_share)
+    # A current that passes through zero leaves its sign in doubt only briefly, and at random.
+    resting_for = max(voltage.unsigned_for - tuning.recurrence, 0.0)
+    junctions = lasting(tuning, junctions, resting_for) + junctions * max(
+        tuning.recurrence / 2.5 - 5, -1.0
     )
+    return float(tuning.recurrence * edges + junctions)
 
 
 @kernel
 def accept(
-    tuning: Record, voltage: Record, innovation_v: float, variance: float, HPH: float
+    tuning: Record,
+    voltage: Record,
+    innovation_v: float,
+    variance: float,
+    HPH: float,
+    switching: bool,
 ) -> bool:
     """Whether the sample is no outlier. If so, the sensor's noise is learnt from it."""
     voltage.offered += 1
@@ -150,7 +120,7 @@ def accept(
     voltage.worth += voltage.variance / variance
     voltage.innovation_squares += innovation_v**2 * voltage.variance / variance
     voltage.normalised_squares += surprise
-    if variance - HPH < 2 * voltage.variance and voltage.idle_for <= tuning.toggle_memory:
+    if variance - HPH < 2 * voltage.variance and switching:
         # Steer log R until ν²/S averages 1. Quickly at first, since the first guess may be far off.
         rate = max(8 / (voltage.accepted + 100), 1 / const.NOISE_MEMORY_SAMPLES)
         factor = 1 + rate * math.sqrt(voltage.variance / variance) * (surprise - 1)

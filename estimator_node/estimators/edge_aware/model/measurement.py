@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimator_node.estimators.base import Floats
+from estimator_node.estimators.edge_aware.inputs.current import sign_variance
 from estimator_node.estimators.edge_aware.kalman.jacobians import Observation
 from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.edge_aware.setup.states import (
@@ -49,6 +50,8 @@ MEASUREMENT = record_type(
     "per_angle_v",
     "per_level_v",
     "blur_variance",  # what the toggles' uncertain times add, in modules squared
+    "unsigned",  # whether the arm's current could have either sign
+    "junction_variance",  # what the signs in doubt add to the noise
     "edge_variance",  # what the toggles add to the noise
     toggles_by_age=2 * const.AGE_BINS,
 )
@@ -192,7 +195,7 @@ def expected_voltage(
     arm_a = current.end_a - lag * current.slope_a
     unseen_coulomb = (arm_a + current.end_a) / 2 * tuning.period_s
     # Within its noise of zero, the current could have either sign.
-    per_ampere, signs, inserted = 1 / (2 * math.sqrt(current.variance)), 0.0, 0.0
+    per_ampere, signs, inserted = 1 / (2 * math.sqrt(sign_variance(current))), 0.0, 0.0
     total_v = measurement.share * x[arm + RESISTANCE] * arm_a
     for sensor in range(int(measurement.first_sensor), int(measurement.end_sensor)):
         total_v += x[arm + VOLTAGE_OFFSET + sensor]

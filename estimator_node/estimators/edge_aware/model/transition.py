@@ -1,5 +1,6 @@
 """F and Q of the interval that the circuit has just been carried through."""
 
+from estimator_node.estimators.edge_aware.kalman.guesses import lasting
 from estimator_node.estimators.edge_aware.kalman.jacobians import Transition
 from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.edge_aware.setup.states import (
@@ -21,12 +22,9 @@ def linearise(
     tuning: Record, current: Record, modules: Records, shared_duty_variance: float, F: Transition
 ) -> None:
     """Add the interval to F and Q. Over a few intervals, their sum stands for the product."""
-    # While the current is missing its error lasts, so its integral's variance grows with t².
-    lasting = min(current.missing, tuning.quarter_cycle)
-    unknown = min((3 * lasting * tuning.step_rad) ** 2, 1.0)
-    unknown *= current.aperiodic_squares + const.UNSEEN_LOAD_CHANGE**2 * current.squares
     noise = max(const.WHITE_CURRENT_SHARE * current.variance, tuning.least_current_variance)
-    current_variance = (noise + unknown) * (1 + 2 * lasting)
+    guessed = lasting(tuning, current.guess_variance, current.missing)
+    current_variance = noise + guessed + current.missed_a**2
     current_variance += 4 * shared_duty_variance * current.end_a**2  # a module is in half the time
     F.shared_variance[0] += current_variance / tuning.every**2
     for j in range(len(modules)):
@@ -36,7 +34,7 @@ def linearise(
         F.by_own[ELASTANCE - 1, j] += module.coulomb * tuning.per_farad
         F.by_own[LEAKAGE - 1, j] -= module.leaking_s * module.per_farad
         F.by_arm[STIFFENING, j] += module.coulomb * module.per_farad * module.surplus
-        F.by_arm[CURRENT_OFFSET, j] -= per_ampere
+        F.by_arm[CURRENT_OFFSET, j] -= per_ampere * current.flows
         F.by_arm[CURRENT_LAG, j] += per_ampere * current.slope_a
         F.by_arm[RIPPLE, j] += module.ripple_coulomb * module.per_farad
         F.by_arm[INDEX_ERROR, j] += per_duty * module.duty_per_index
@@ -44,8 +42,11 @@ def linearise(
         F.by_arm[LEVEL_ERROR, j] += per_duty * module.duty_per_level
         F.by_shared_noise[j] += per_ampere
         F.by_charge[j] = module.per_farad
-        swing = (current.end_a**2 + unknown) * (tuning.period_s * module.per_farad) ** 2
+        swing = (current.end_a**2 + current.guess_variance) * (
+            tuning.period_s * module.per_farad
+        ) ** 2
         F.own_variance[j] += current_variance * const.UNSHARED_CURRENT_SHARE * per_ampere**2
+        F.own_variance[j] += (current.missed_a * tuning.period_s * module.per_farad) ** 2
         F.own_variance[j] += (module.duty_variance + const.LEAST_DUTY_VARIANCE) * swing
     # A conducting clamp evens out its two modules, and so their errors.
     for j in range(int(tuning.clamps)):

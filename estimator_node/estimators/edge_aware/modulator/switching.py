@@ -101,7 +101,7 @@ def _toggle_failed(
 
 
 @kernel
-def block_all(current: Record, modules: Records) -> None:
+def block_all(modules: Records) -> None:
     """With every switch off, a positive current flows through each capacitor, and none leaves."""
     for j in range(len(modules)):
         module = modules[j]
@@ -111,8 +111,3 @@ def block_all(current: Record, modules: Records) -> None:
         module.duty_variance = 0.0
         module.duty_per_index = module.duty_per_angle = module.duty_per_level = 0.0
         module.inserted, module.due = 1.0, math.inf
-    least_a = const.FLOWING_DEVIATIONS * math.sqrt(current.variance)
-    if not (current.start_a > least_a):
-        current.start_a = 0.0
-    if not (current.end_a > least_a):
-        current.end_a = 0.0

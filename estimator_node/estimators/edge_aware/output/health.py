@@ -25,7 +25,7 @@ def judge_health(setup: ArmSetup, state: FilterState) -> Health:
         "visibility": visibility(state),
         "voltage_noise_v": math.sqrt(voltage["variance"]),
         "current_noise_a": math.sqrt(state.current["variance"][0]),
-        "changes_noticed": changes["reopenings"] + changes["voltage_steps"],
+        "changes_noticed": changes["reopenings"] + state.steps["count"][0],
         "edge_noise_share": state.trust["edge_share"][0],
         "untrusted_share": by_doubt[Doubt.PASSING + 1 :].sum() / by_doubt.sum(),
     }

@@ -84,8 +84,7 @@ def report(
     foreseen = tuning.behind > 0 and tuning.phase_shifted > 0 and is_locked(modulator)
     step_coulomb = tuning.period_s * state.current[0].end_a
     shared_variance = state.trust[0].widening_variance
-    if not state.changes[0].level_found:
-        shared_variance += (const.UNKNOWN_LEVEL_SHARE * tuning.rated_v) ** 2
+    shared_variance += state.steps[0].opened_variance
     for j in range(count):
         module, per_unit = modules[j], abs(x[j]) * per_rated_v
         share, share_variance = module.inserted, const.UNFORESEEN_DUTY_VARIANCE

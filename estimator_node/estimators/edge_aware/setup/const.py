@@ -4,8 +4,17 @@
 
 # The first σ of one module's elastance against the others', as a share. Capacitors' tolerance.
 ELASTANCE_PRIOR_STD = 0.1
-# The first σ that all modules share: of ripple in their voltages, and of a batch in elastance.
-SHARED_PRIOR_SHARE = 0.12
+# The first σ that all elastances share, as a share. A batch of capacitors errs alike.
+BATCH_ELASTANCE_STD = 0.12
+# The first σ that all voltages share, in rated voltages. The modules may be empty.
+UNKNOWN_LEVEL_SHARE = 0.4
+# At its rated current, about what share of its voltage an arm's inductor takes, a module's
+# resistances take, and a module ripples by.
+USUAL_REACTANCE_SHARE = 0.15
+USUAL_LOSS_SHARE = 0.005
+USUAL_RIPPLE_SHARE = 0.05
+# The σ of a current sensor's offset, as a share of the largest current that it is there for.
+CURRENT_OFFSET_SHARE = 0.005
 # Bounds on the nameplate's capacitance over the true one, so that nonsense cannot flip its sign.
 LEAST_ELASTANCE = 0.1
 MOST_ELASTANCE = 20.0
@@ -117,8 +126,8 @@ SURE_SIGN_DEVIATIONS = 2.0
 FLOWING_DEVIATIONS = 5.0
 # The share of the current's scatter that is noise. The rest is ripple, which the model explains.
 WHITE_CURRENT_SHARE = 0.15
-# By what share the current may change unseen while its sensor is out.
-UNSEEN_LOAD_CHANGE = 0.1
+# By what share of its RMS value the current may change unseen while its sensor is out.
+UNSEEN_CURRENT_SHARE = 0.2
 # The share of the current's variance that differs between modules inserted at different times.
 UNSHARED_CURRENT_SHARE = 0.005
 # For how many output cycles the voltages are carried on with neither sensor.
@@ -191,11 +200,8 @@ EDGE_HALVING_READINGS = 50
 LAST_EDGE_RATE = 0.01
 # The least noise of all modules' edges, as a share of the sensor's. From zero it could not grow.
 LEAST_EDGE_SHARE = 0.01
-# An edge's error recurs in every cycle, so it weighs as a white one of this many times its
-# variance.
-EDGE_RECURRENCE = 10.0
-# With all gates off, only a blocked arm shows this share of the link.
-BLOCKED_LINK_SHARE = 0.75
+# An error that comes back in every cycle averages out as if a cycle had only this many readings.
+INDEPENDENT_READINGS_PER_CYCLE = 20
 # With all gates off for long, only a blocked arm shows this share of a module.
 BLOCKED_MODULE_SHARE = 0.2
 # Dead time cannot show this many modules at once.
@@ -205,15 +211,14 @@ MODULE_SPREAD_SHARE = 0.03
 
 # ---- Changes in the modules
 
-# If this many readings in a row that hold one module are outliers, its voltage has stepped.
-REJECTIONS_OF_A_STEP = 8
-# An innovation of this share of rated voltage, for each inserted module, is far off.
-FAR_OFF_SHARE = 0.05
-# That many in a row mean that all voltages are. The second is longer than finding a failed switch.
-FAR_OFF_SAMPLES_AT_FIRST = 3
-FAR_OFF_SAMPLES = 50
-# A module's usual ripple, in rated voltages. It scales that shape of fault to about 1.
-USUAL_RIPPLE_SHARE = 0.05
+# A voltage has stepped once this many readings in a row that hold its module have been outliers,
+# and for this long. A sensor's or a junction's errors near an edge or a zero are over sooner.
+OUTLIERS_OF_A_STEP = 8
+STEP_AFTER_S = 0.001
+# The σ that one step adds to each module, in rated voltages. It doubles while steps keep coming.
+FIRST_STEP_SHARE = 0.05
+# Over how long the signs are averaged that must reach σ well within the promised 30 ms.
+PROMPT_MEMORY_S = 0.01
 # A bias under this share of rated voltage is put down to the model, however significant.
 LEAST_BIAS_SHARE = 0.001
 # A bias of this many σ reopens the parameters. Hundreds are tested at every sample.
@@ -321,8 +326,6 @@ UNFORESEEN_DUTY_VARIANCE = 0.25
 # the variance in P, and are halfway there after these seconds.
 CAPACITANCE_MODEL_FACTOR = 2.0
 CAPACITANCE_SETTLES_S = 2.0
-# The σ until a reading has fitted, in rated voltages. The modules may be empty.
-UNKNOWN_LEVEL_SHARE = 0.4
 # A run of fewer output cycles is too short to warn of anything.
 CYCLES_BEFORE_WARNINGS = 3
 # A cause that lasted under this share of the longest was a stage on the way to that.

@@ -77,7 +77,7 @@ MODULE = record_type(
     "sensor",  # its group's place among the measurements
     "weight",  # how much of its voltage the sensor shows
     "unseen",  # for how many samples it was inserted since the instant that the sensor shows
-    "rejections",  # of the samples that held this module, how many in a row
+    "outliers",  # of the readings that held this module, how many in a row
 )
 
 TOGGLE = record_type(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator_node.estimators.base import ArmSetup, Floats
-from estimator_node.estimators.edge_aware.setup import const, states
+from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.sensor_response import mean_delay_s, settling_s
 from estimator_node.kernels import Records, one_record
 from plant_models.modulation import LATCHES_PER_PERIOD
@@ -49,52 +49,6 @@ def _block_samples(setup: ArmSetup) -> int:
     )
 
 
-def prior(setup: ArmSetup, variant: FilterVariant) -> Floats:
-    """Three rows: each state's first value, its variance, and the variance gained in a sample."""
-    converter = setup.converter
-    count, rated_v, drain_a = converter.modules, converter.rated_module_v, _drain_a(converter)
-    junction_v = 0.3 * converter.junction_drop_v + 5e-4 * rated_v
-    module_ohm = converter.esr_ohm + converter.switch_resistance_ohm
-    arm_ohm = count * (0.3 * module_ohm + 1e-5 / converter.capacitance_f)
-    clamp_v = 0.1 * (converter.clamp_drop_v + converter.junction_drop_v) + 2e-4 * rated_v
-    voltage_lag = min(0.3e-6, 0.05 * settling_s(voltage_sensor(setup))) * setup.sample_hz + 1e-9
-    esr_ohm = 0.5 * converter.esr_ohm + 3e-6 / converter.capacitance_f
-    range_v = converter.dc_link_v / setup.voltage_groups
-    # The first value, its σ, and the σ of its random walk after one second.
-    per_module = {
-        states.VOLTAGE: (rated_v, 0.02 * rated_v, 5e-5 * rated_v),
-        states.ELASTANCE: (1, const.ELASTANCE_PRIOR_STD, 0.001),
-        states.LEAKAGE: (0.03 * drain_a, 0.1 * drain_a, 0.005 * drain_a),
-    }
-    per_arm = {
-        states.JUNCTION: (converter.junction_drop_v, junction_v, 0.01 * junction_v),
-        states.RESISTANCE: (0, arm_ohm, 0.01 * arm_ohm),
-        states.VOLTAGE_OFFSET: (0, 2e-3 * range_v, 1e-5 * range_v),
-        states.CURRENT_OFFSET: (0, 0.1 * drain_a, 0.002 * drain_a),
-        states.RIPPLE: (0.7, 0.4, 0.01),
-        states.CLAMP_DROP: (converter.clamp_drop_v, clamp_v, 0.01 * clamp_v),
-        states.ESR_ERROR: (0, variant.asleep_share * esr_ohm, 0),
-        states.VOLTAGE_LAG: (0, voltage_lag, 0.1 * voltage_lag),
-        states.CURRENT_LAG: (0, variant.asleep_share * 50e-6 * setup.sample_hz, 0),
-        states.STIFFENING: (0, variant.asleep_share * 0.2, 0),
-        states.INDEX_ERROR: (0, 0.005, 2e-4),
-        states.ANGLE_ERROR: (0, 0.002, 1e-4),
-        states.LEVEL_ERROR: (0, 0.002, 1e-4),
-    }
-    rows = [per_module[run] for run in sorted(per_module) for _ in range(count)]
-    rows += [per_arm[place] for place in sorted(per_arm)]
-    rows += [per_arm[states.VOLTAGE_OFFSET]] * (setup.voltage_groups - 1)
-    value, std, walk = np.array(rows, np.float64).T
-    if learnt := setup.learnt:
-        elastances = slice(states.ELASTANCE * count, (states.ELASTANCE + 1) * count)
-        value[elastances] = converter.capacitance_f / np.array(learnt.capacitance_f)
-        std[elastances] = value[elastances] * learnt.capacitance_std_f / learnt.capacitance_f
-        leakages = slice(states.LEAKAGE * count, (states.LEAKAGE + 1) * count)
-        value[leakages] = learnt.leakage_a
-        std[leakages] = np.maximum(learnt.leakage_std_a, walk[leakages])
-    return np.asarray([value, std**2, walk**2 / setup.sample_hz], np.float64)
-
-
 def first_edge_variances(setup: ArmSetup, response: Floats) -> Floats:
     """What one toggle is first taken to add to a sample's variance, for each bin of its age."""
     sensor = voltage_sensor(setup)
@@ -118,9 +72,36 @@ def _current_sensor(setup: ArmSetup) -> Sensor:
     return (setup.sensors and setup.sensors.current) or Sensor()
 
 
-def _drain_a(converter: Converter) -> float:
-    """The current that empties a module in one second: the scale of leakages and offsets."""
+def drain_a(converter: Converter) -> float:
+    """The current that empties a module in one second."""
     return converter.rated_module_v * converter.capacitance_f
+
+
+def carried_a(setup: ArmSetup) -> float:
+    """About the most current that the arm's inductor and switches were chosen for.
+
+    No nameplate says it, and large capacitors do not mean a large current.
+    """
+    converter = setup.converter
+    reactance_ohm = math.tau * setup.modulation.output_hz * converter.arm_inductance_h
+    module_ohm = converter.esr_ohm + converter.switch_resistance_ohm
+    by_inductor_a = const.USUAL_REACTANCE_SHARE * converter.dc_link_v / 2 / reactance_ohm
+    by_losses_a = (
+        const.USUAL_LOSS_SHARE * converter.rated_module_v / module_ohm if module_ohm else math.inf
+    )
+    return min(by_inductor_a, by_losses_a)
+
+
+def rated_a(setup: ArmSetup) -> float:
+    """The same, unless the capacitors' ripple allows less."""
+    by_ripple_a = (
+        const.USUAL_RIPPLE_SHARE
+        * 4
+        * math.tau
+        * setup.modulation.output_hz
+        * drain_a(setup.converter)
+    )
+    return min(carried_a(setup), by_ripple_a)
 
 
 def _circuit(setup: ArmSetup) -> dict[str, float]:
@@ -141,7 +122,8 @@ def _circuit(setup: ArmSetup) -> dict[str, float]:
         "most_clamp_drop_v": max(
             converter.clamp_drop_v + drops_v, 0.004 * converter.rated_module_v
         ),
-        "drain_a": _drain_a(converter),
+        "junction_v": converter.junction_drop_v,
+        "drain_a": drain_a(converter),
         "period_s": period_s,
         "rated_v": converter.rated_module_v,
         "capacitance_f": farad,
@@ -182,6 +164,7 @@ def _modulator(setup: ArmSetup) -> dict[str, float]:
         "level_follows_current": modulation.level_follows_current,
         "turns_per_sample": turns,
         "cycles_per_sample": min(cycles, 0.5),
+        "recurrence": max(1 / (const.INDEPENDENT_READINGS_PER_CYCLE * cycles), 1),
         "quarter_cycle": max(0.25 / cycles, 5),
         "step_rad": step_rad,
         "step_cos": math.cos(step_rad),
@@ -201,7 +184,7 @@ def _modulator(setup: ArmSetup) -> dict[str, float]:
 
 def _sensors(setup: ArmSetup) -> dict[str, float]:
     converter, sensors = setup.converter, setup.sensors or Sensors()
-    link_v, drain_a = converter.dc_link_v, _drain_a(converter)
+    link_v = converter.dc_link_v
     least_variance = sensors.arm_noise_v**2 + (const.LEAST_NOISE_SHARE * link_v) ** 2
     unstated_v = 0.0 if sensors.voltage_noise_v else const.UNSTATED_NOISE_SHARE * link_v
     voltage, current = voltage_sensor(setup), _current_sensor(setup)
@@ -221,10 +204,11 @@ def _sensors(setup: ArmSetup) -> dict[str, float]:
         "stated_noise_v": sensors.arm_noise_v,
         "least_voltage_variance": least_variance,
         "first_voltage_variance": least_variance + unstated_v**2,
-        "least_current_variance": max(sensors.current_noise_a, 1e-3 * drain_a) ** 2,
+        "least_current_variance": max(sensors.current_noise_a, 1.5e-5 * rated_a(setup)) ** 2,
         "least_gate_v": 0.01 * converter.rated_module_v,
         "most_v": 3 * link_v,
-        "most_a": drain_a * setup.sample_hz,  # it would empty a module in one sample
+        "rated_a": rated_a(setup),
+        "most_a": drain_a(converter) * setup.sample_hz,  # it would empty a module in one sample
         "most_rise_a": 2 * link_v / (converter.arm_inductance_h * setup.sample_hz),
     }
 
@@ -273,11 +257,12 @@ def _changes(setup: ArmSetup) -> dict[str, float]:
     rated_v, cycle = converter.rated_module_v, setup.sample_hz / setup.modulation.output_hz
     return {
         "settled_after": const.CAPACITANCE_SETTLES_S * setup.sample_hz,
+        "step_after": max(const.OUTLIERS_OF_A_STEP, const.STEP_AFTER_S * setup.sample_hz),
+        "prompt_rate": 1 / max(const.PROMPT_MEMORY_S * setup.sample_hz, 30),
         "bias_keep": math.exp(-0.5 / cycle),
-        "shared_elastance_variance": const.SHARED_PRIOR_SHARE**2,
         "reopened_voltage": (0.003 * rated_v) ** 2,
         "reopened_elastance": const.ELASTANCE_PRIOR_STD**2,
-        "reopened_leakage": _drain_a(converter) ** 2,
+        "reopened_leakage": drain_a(converter) ** 2,
         "waking_every": math.ceil(cycle / const.DORMANT_CHECKS_PER_CYCLE),
         "open_for": 3 * cycle,
         "closing_every": 6 * cycle / (2 * converter.modules),
