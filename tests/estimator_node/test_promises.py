@@ -14,7 +14,7 @@ from tests.random_benches.promises import naming_delays_s
 from tests.random_benches.simulators import plant_scenario
 from tests.random_benches.trial import run_trial
 
-STILL_BROKEN = {0, 3}
+STILL_BROKEN = {0, 2}
 
 
 @pytest.mark.slow

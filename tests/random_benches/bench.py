@@ -2,7 +2,12 @@
 
 from dataclasses import dataclass
 
-from tests.random_benches.converters import Rating, draw_converter, draw_rating
+from tests.random_benches.converters import (
+    Rating,
+    draw_converter,
+    draw_rating,
+    prepare_for_dc_fault,
+)
 from tests.random_benches.dice import Dice
 from tests.random_benches.mishaps import Mishap, draw_mishaps
 from tests.random_benches.sensors import (
@@ -12,7 +17,7 @@ from tests.random_benches.sensors import (
     draw_misstatements,
 )
 
-RIG_SHARE = 0.15
+RIG_SHARE = 0.1
 """Of the benches run on `rig_trace.py`, which takes ten times as long as the plant."""
 
 
@@ -32,6 +37,10 @@ class Bench:
     recorded: tuple[str, ...]
     """Which of `duty` and `reference` the user records."""
 
+    @property
+    def has_full_bridges(self):
+        return self.real["converter"].get("bridge") == "full"
+
     def stated(self):
         """The scenario that its user writes."""
         keys = ("duration_s", "sample_hz", "modulation", "start")
@@ -49,6 +58,7 @@ class Bench:
             f"{rating.output_hz:.3g} Hz",
             f"{modulation['kind']}{carrier} at {real['sample_hz']:.0f} Hz",
             *["clamps"] * real["converter"]["clamps"],
+            *["full bridges"] * self.has_full_bridges,
             *(table for table in ("grid", "start") if table in real),
             f"{self.instruments.knowledge} sensors",
         ]
@@ -62,6 +72,8 @@ def draw_bench(seed):
     phase = dice.one_of("a_", "b_", "c_") * (real["converter"]["phases"] == 3)
     arms = (f"{phase}upper", f"{phase}lower")
     mishaps, real["duration_s"] = draw_mishaps(seed, real, arms, on_plant=on_plant)
+    if any(mishap.kind == "dc-fault" for mishap in mishaps):
+        prepare_for_dc_fault(seed, rating, real)
     return Bench(
         seed=seed,
         on_plant=on_plant,

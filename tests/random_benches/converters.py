@@ -3,10 +3,11 @@
 import math
 from dataclasses import dataclass
 
+from estimator_node.estimators.registry import DEFAULT_ESTIMATOR, Registry
 from tests.random_benches.dice import Dice, rounded
 
-MOST_CYCLE_SAMPLES = 6000
-"""A run lasts some ten cycles, so this bounds its cost."""
+_MOST_CYCLE_SAMPLES, _MOST_MODULE_HZ = 3000, 300e3
+"""Samples in a cycle, and samples a second times modules. These bound a run's cost."""
 
 
 @dataclass(frozen=True)
@@ -66,14 +67,50 @@ def draw_converter(seed, rating, *, on_plant):
         times = {"blocked_s": 0.1, "charging_s": 0.2, "ramp_s": 0.1}
         table["start"] = times | {"resistor_ohm": resistor_ohm}
         table["truth"].pop("initial_voltage_v", None)
+    if on_plant and "grid" in table:
+        _add_ride_through(Dice(seed, "ride-through"), rating, table)
+    if on_plant and "start" not in table and "full" in Registry().load(DEFAULT_ESTIMATOR).bridges:
+        _choose_bridge(Dice(seed, "bridge"), rating, table)
     return table
+
+
+def _add_ride_through(dice, rating, table):
+    if dice.chance(0.5):
+        table["grid"] |= {"current_limit_a": 1.2 * rating.peak_a, "support_gain": 2.0}
+        if "circulating_hz" in table["control"]:
+            table["control"]["energy_hz"] = min(rounded(rating.output_hz / 8), 10.0)
+    table["grid"]["pll_hz"] = min(rounded(rating.output_hz / 5), 20.0)
+
+
+def _choose_bridge(dice, rating, table):
+    """Full bridges give the same output from a lower link."""
+    if not dice.chance(0.12):
+        return
+    modulation, ratio = table["modulation"], dice.one_of(1.0, dice.between(0.65, 1))
+    table["converter"] |= {"bridge": "full", "clamps": False, "module_v": rating.module_v}
+    table["converter"]["dc_link_v"] = rounded(ratio * rating.link_v, 6)
+    modulation |= {"index": rounded(modulation["index"] / ratio), "level_adjustment": 0.0}
+    if modulation["kind"] == "phase-shifted":
+        table["control"].setdefault("balancing_gain", 1.0)
+
+
+def prepare_for_dc_fault(seed, rating, table):
+    """The link gets an impedance, and mostly the converter a trip on over-current."""
+    dice = Dice(seed, "dc fault")
+    table["dc_link"] = table.get("dc_link", {}) | {
+        "resistance_ohm": rounded(dice.between(0.02, 0.08) * rating.base_ohm),
+        "inductance_h": rounded(dice.between(0.1, 0.5) * table["converter"]["arm_inductance_h"]),
+    }
+    if dice.chance(0.8):
+        table["control"]["trip_a"] = rounded(dice.between(1.8, 3) * rating.peak_a)
 
 
 def _modulation(dice, rating):
     output_hz = rating.output_hz
     kind = dice.weighted({"phase-shifted": 6, "level-shifted": 2, "nearest-level": 2, "held": 0.5})
-    least_hz, most_hz = max(4000, 30 * output_hz), min(50e3, MOST_CYCLE_SAMPLES * output_hz)
-    sample_hz = round(dice.log_between(least_hz, most_hz), -2)
+    least_hz = max(4000, 30 * output_hz)
+    most_hz = min(50e3, _MOST_CYCLE_SAMPLES * output_hz, _MOST_MODULE_HZ / rating.modules)
+    sample_hz = round(dice.log_between(least_hz, max(least_hz, most_hz)), -2)
     pulses = 4 if kind == "phase-shifted" else 15  # the fewest in a cycle
     carrier_hz = dice.log_between(max(200, pulses * output_hz), min(sample_hz, 12e3))
     if dice.chance(0.4):  # one clock drives both

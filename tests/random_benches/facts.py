@@ -36,6 +36,7 @@ class ArmFacts:
         self.is_dead = {signal: self._is_dead(signal) for signal in ("voltage", "current")}
         self.has_all_signals = ~(self.is_lost | self.has_no_gate.any(axis=1))
         self.has_all_signals &= ~(self.is_dead["voltage"] | self.is_dead["current"])
+        self.is_blocked = ~trial.block.gates.any(axis=(1, 2))
 
     def samples(self, seconds):
         return round(seconds * self.hz)

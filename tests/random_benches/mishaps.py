@@ -15,11 +15,13 @@ SENSOR_FAULTS = {
 _WEIGHTS = {
     **{"index": 4, "load": 5, "grid-current": 9, "speed": 6},
     **{"surge": 10, "sag": 3, "collapse": 4, "collapse-blocked": 4, "blocking": 7},
+    **{"dc-fault": 6, "grid-dip": 12, "grid-frequency": 4, "phase-jump": 5},
     **dict.fromkeys(SENSOR_FAULTS, 2.5),
     **{"spikes": 2, "lost-gate": 5, "lost-gates": 3, "outage": 6, "packet-loss": 3},
     **dict.fromkeys(FAILED_SWITCHES, 6),
     **{"bypassed": 2, "leak": 3, "capacitance": 3},
 }
+_OF_A_GRID = {"grid-dip", "grid-frequency", "phase-jump"}
 _OF_A_MODULE = (*FAILED_SWITCHES, "bypassed", "leak", "capacitance", "lost-gate")
 _OF_AN_ARM = (*_OF_A_MODULE, *SENSOR_FAULTS, "spikes", "lost-gates")
 RIG_FAULTS = (*FAILED_SWITCHES, "bypassed", "blocking", "collapse-blocked")
@@ -33,7 +35,8 @@ class Mishap:
     end_s: float
     """Infinite if it lasts."""
     size: float = 0.0
-    """A share of the value before; of a leak, a share of protection's limit."""
+    """A share of the value before. Of a leak, a share of protection's limit; of a DC fault, of the
+    link's resistance; of a jump, degrees."""
     arm: str | None = None
     """`None` for the whole converter."""
     module: int | None = None
@@ -54,8 +57,8 @@ def draw_mishaps(seed, table, arms, *, on_plant):
         return [], round(time_s + 0.6 + 5 * cycle_s, 2)
     if dice.chance(0.1):  # before the filter has learnt anything
         time_s = dice.between(0.01, 0.1)
-    barred = {"index", "load", "speed"} if "grid" in table else {"grid-current"}
-    barred |= {"speed"} if on_plant else {"load", "leak", "capacitance"}
+    barred = {"index", "load", "speed"} if "grid" in table else {"grid-current", *_OF_A_GRID}
+    barred |= {"speed"} if on_plant else {"load", "leak", "capacitance", "dc-fault", *_OF_A_GRID}
     mishaps, arm = [], dice.one_of(*arms)
     for _ in range(1 + dice.chance(SECOND_SHARE)):
         kind = dice.weighted({key: each for key, each in _WEIGHTS.items() if key not in barred})
@@ -80,6 +83,7 @@ def _lasts_s(dice, kind, cycle_s):
     if kind in (*FAILED_SWITCHES, "bypassed", "leak"):
         return math.inf if dice.chance(0.75) else dice.between(0.15, 0.3) + cycle_s
     lasting_share = {"capacitance": 1, "speed": 1, "outage": 0, "collapse": 0.1, "spikes": 0}
+    lasting_share |= {"phase-jump": 1, "grid-frequency": 0.5}
     lasting_share |= dict.fromkeys(("index", "load", "grid-current", "surge", "sag"), 0.5)
     if dice.chance(lasting_share.get(kind, 0.2)):
         return math.inf
@@ -96,6 +100,10 @@ def _size(dice, kind):
         "sag": (0.6, 0.9),
         "collapse": (0.02, 0.5),
         "collapse-blocked": (0.01, 0.3),
+        "dc-fault": (0.02, 0.3),
+        "grid-dip": (0.05, 0.8),
+        "grid-frequency": (0.94, 1.04),
+        "phase-jump": (-45, 45),
         "packet-loss": (0.01, 0.3),
         "leak": (0.5, 6),
         "capacitance": (0.5, 0.9),

@@ -111,7 +111,9 @@ def _untold_over_voltages(facts):
 def _cause(facts, alarm):
     """When the alarm's cause held, and when it had clearly gone."""
     if alarm.kind == "switch-fault":
-        holds = facts.during(FAULT_OF_CAUSE[alarm.cause], module=alarm.module)
+        # A full bridge's level does not say which of its switches should have conducted.
+        kinds = FAILED_SWITCHES if facts.bench.has_full_bridges else [FAULT_OF_CAUSE[alarm.cause]]
+        holds = facts.during(*kinds, module=alarm.module)
     elif alarm.kind == "gate-signal":
         holds = facts.has_no_gate.any(axis=1)
     elif alarm.module is None:
@@ -146,7 +148,7 @@ def _stuck_alarms(facts):
     for alarm in {(each.kind, each.module): each for each in _raised(facts)}.values():
         is_stuck = facts.stood(alarm.kind, module=alarm.module) & _cause(facts, alarm)[1]
         if alarm.kind == "switch-fault":  # a blocked arm cannot show that a switch works
-            is_stuck &= facts.has_all_signals & ~facts.during("blocking", "collapse-blocked")
+            is_stuck &= facts.has_all_signals & ~facts.is_blocked
         else:
             is_stuck &= can_judge if alarm.module else ~facts.is_lost
         allowed = _allowance(facts, _CLEARS_WITHIN) * (3 if alarm.kind in _SLOW_KINDS else 1)

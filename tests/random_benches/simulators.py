@@ -1,16 +1,19 @@
 """Record a bench on the plant or on `rig_trace.py`, as arrays by [sample, arm of the leg, ...]."""
 
+import functools
 import math
 from unittest import mock
 
 import numpy as np
 
-from orchestrator.plants.simulated.simulation import simulate
+from fmus import export
+from orchestrator.plants.simulated.simulation import SimulationError, simulate
 from orchestrator.scenario.loading import load_scenario
+from plant_models.toolchain import EXACT_FLAGS
 from tests.random_benches.mishaps import FAILED_SWITCHES, RIG_FAULTS, SENSOR_FAULTS
 from tests.random_benches.sensors import SIDES
 
-_SIGNALS = ("v_arm", "v_group", "i_arm", "gates", "v_cap")
+_SIGNALS = ("v_arm", "v_group", "i_arm", "gates", "levels", "v_cap")
 _LINK_MISHAPS = ("surge", "sag", "collapse", "collapse-blocked")
 _TRIP_DELAY_S = 0.001
 _RIG_STEP_S = 1e-6
@@ -19,14 +22,17 @@ _PACKET_SAMPLES = 10
 
 
 def record(bench):
-    arrays = _on_plant(bench) if bench.on_plant else _on_rig(bench)
-    kept = {
-        name: np.array(values, np.int8 if name == "gates" else np.float32)
-        for name, values in arrays.items()
-        if name in _SIGNALS + bench.recorded
-    }
+    """If the simulator diverges, the recording ends there or goes on as NaN."""
+    with np.errstate(all="ignore"):
+        arrays = _on_plant(bench) if bench.on_plant else _on_rig(bench)
+        kept = {
+            name: np.array(values, np.int8 if name == "gates" else np.float32)
+            for name, values in arrays.items()
+            if name in _SIGNALS + bench.recorded
+        }
     for mishap in bench.mishaps:
-        _spoil(kept, mishap, bench)
+        if rows_of(mishap, bench).start < len(kept["v_arm"]):
+            _spoil(kept, mishap, bench)
     return kept
 
 
@@ -63,7 +69,13 @@ def plant_scenario(bench):
 def _on_plant(bench):
     scenario = plant_scenario(bench)
     first = scenario.converter.arms.index(bench.arms[0])
-    arrays = simulate(scenario).arrays()
+    # Each size of converter is a build of its own. This halves its time, and changes no bit.
+    quickly = functools.partial(export.compiled, flags=(*EXACT_FLAGS, "-O1"))
+    try:
+        with mock.patch.object(export, "compiled", quickly):
+            arrays = simulate(scenario).arrays()
+    except SimulationError as error:
+        arrays = error.block.arrays()
     return {
         name: each[:, first : first + 2]
         for name, each in arrays.items()
@@ -94,14 +106,25 @@ def _changes(mishap, bench):
     if kind in _LINK_MISHAPS:
         changes["dc_link_v"] = scaled(real["converter"]["dc_link_v"])
     elif kind == "index":
-        changes["index"] = scaled(real["modulation"]["index"], 1.1)
+        changes["index"] = scaled(index := real["modulation"]["index"], max(index, 1.1))
     elif kind == "load":
         keys = ("resistance_ohm", "inductance_h")
         changes = {f"load_{key}": scaled(real["load"][key]) for key in keys}
     elif kind == "grid-current":
         changes = {key: scaled(real["grid"][key]) for key in ("active_a", "reactive_a")}
     elif kind in (*FAILED_SWITCHES, "bypassed"):
-        changes["switch"] = ("healthy", kind)
+        is_right = bench.has_full_bridges and kind.endswith("open") and mishap.module % 2
+        changes["switch"] = ("healthy", f"right-{kind}" if is_right else kind)
+    elif kind == "dc-fault":
+        changes["dc_fault_ohm"] = (math.inf, mishap.size * real["dc_link"]["resistance_ohm"])
+    elif kind == "grid-dip":  # of one, two or all phases
+        phases = range(real["converter"]["phases"])
+        shares = [mishap.size if phase <= bench.seed % 3 else 1.0 for phase in phases]
+        changes["grid_share"] = (1.0, shares)
+    elif kind == "grid-frequency":
+        changes["grid_hz"] = scaled(bench.rating.output_hz)
+    elif kind == "phase-jump":
+        changes["grid_phase_deg"] = (0.0, mishap.size)
     elif kind == "leak":
         changes["leakage_ohm"] = (own("leakage_ohm"), leak_ohm(mishap, bench))
     elif kind == "capacitance":
@@ -130,6 +153,11 @@ def _on_rig(bench):
     for name, prefix in (("gates", "gate"), ("duty", "duty"), ("v_cap", "v_cap")):
         each = [[columns[f"{prefix}_{arm}_{j}"] for j in modules] for arm in SIDES]
         arrays[name] = np.transpose(each, (2, 0, 1))
+    for signal, chain in instruments.chains.get("upper", {}).items():
+        if "bits" in chain:  # here, since the rig simulator cannot round a NaN
+            name, (low, high) = "v_arm" if signal == "voltage" else "i_arm", chain["range"]
+            step = (high - low) / (2 ** chain["bits"] - 1)
+            arrays[name] = low + np.rint((arrays[name] - low) / step) * step
     return arrays
 
 
@@ -157,7 +185,8 @@ def _rig_effects(bench):
         effects["grid"] = grid | {key: [[0, grid[key]]] for key in ("active_a", "reactive_a")}
     if chains := bench.instruments.chains:
         for signal, upper in chains["upper"].items():
-            effects[f"{signal}_sensor"] = upper | {"lower": chains["lower"][signal]}
+            lower = chains["lower"][signal] | {"bits": 0}
+            effects[f"{signal}_sensor"] = upper | {"bits": 0, "lower": lower}
     return effects
 
 
@@ -208,7 +237,7 @@ def _spoil(arrays, mishap, bench):
             arrays["v_arm"][rows, arm] = arrays["v_group"][rows, arm].sum(axis=1)
     elif kind in ("lost-gate", "lost-gates"):
         modules = mishap.module - 1 if mishap.module else slice(None)
-        for name in arrays.keys() & {"gates", "duty"}:
+        for name in arrays.keys() & {"gates", "levels", "duty"}:
             arrays[name][rows, arm, modules] = -1 if name == "gates" else np.nan
     elif kind in ("outage", "packet-loss"):
         lost = np.arange(len(arrays["v_arm"]))[rows]
