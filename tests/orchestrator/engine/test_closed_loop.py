@@ -129,7 +129,7 @@ async def test_the_fallback_is_to_the_latest_level_that_an_event_or_the_user_set
 @pytest.mark.parametrize(("live", "due"), [(False, 20), (True, 10)])
 def test_a_command_lasts_until_it_is_stale_or_withheld(live, due):
     inputs = {"signed_offset_upper_1": 0.0}
-    plant = SimpleNamespace(live=live, arms=("upper",), set_inputs=inputs.update)
+    plant = SimpleNamespace(live=live, arms=("upper",), command=lambda new, _: inputs.update(new))
     loop = ClosedLoop(load_scenario("closed-loop", {"balancer.stale_after_s": 0.003}), plant, None)
     answers = {10: 0.25, 100: 0.5, 110: np.nan, 260: 0.75}  # the last is for sample 200: too late
     in_force = []
@@ -201,7 +201,7 @@ def test_without_estimates_the_modules_take_turns_and_sorting_then_returns(in_pr
 def test_the_plant_stops_where_a_command_goes_stale_and_a_lost_one_never_acts():
     inputs, outage = {}, {"start_s": 0.001, "duration_s": 0.002}
     scenario = load_scenario("closed-loop", {"network.outages": [outage]})
-    plant = SimpleNamespace(live=False, arms=("upper",), set_inputs=inputs.update)
+    plant = SimpleNamespace(live=False, arms=("upper",), command=lambda new, _: inputs.update(new))
     loop = ClosedLoop(scenario, plant, Impairment(scenario.network, scenario.sample_hz))
     loop.take_reply(0, {"commands": np.array([0.25, 0.5]).repeat(8).reshape(2, 1, 8)})
     assert [loop.apply(taken) for taken in (0, 20, 30)] == [20, 120, 120]
