@@ -6,7 +6,16 @@ import platform
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import against_release, commands, exchanges, kernels, plant_speed, rig, scaling
+from benchmarks import (
+    against_release,
+    commands,
+    embedded,
+    exchanges,
+    kernels,
+    plant_speed,
+    rig,
+    scaling,
+)
 from benchmarks.measuring import HEADING
 
 GROUPS = (
@@ -14,6 +23,7 @@ GROUPS = (
     *(kernels.conventional, kernels.edge_aware, against_release.release),
     *(commands.default_run, exchanges.exchanges, exchanges.closed_loop, commands.studies, rig.rig),
     *(commands.duration, scaling.modules),
+    *(embedded.embedded, embedded.float32),
 )
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from orchestrator.calibration.api import calibrate
     from orchestrator.engine.cosimulation import CoSimulation, run
+    from orchestrator.plants.simulated.estimator_export import export_estimator
     from orchestrator.plants.simulated.fmu_export import export_fmu
     from orchestrator.plants.simulated.own_controller import (
         ControlSetup,
@@ -32,6 +33,7 @@ __all__ = [
     "RunError",
     "Scenario",
     "calibrate",
+    "export_estimator",
     "export_fmu",
     "export_run",
     "load_scenario",
@@ -44,6 +46,7 @@ __all__ = [
 _HOMES = {
     "orchestrator.calibration.api": ("calibrate",),
     "orchestrator.engine.cosimulation": ("CoSimulation", "run"),
+    "orchestrator.plants.simulated.estimator_export": ("export_estimator",),
     "orchestrator.plants.simulated.fmu_export": ("export_fmu",),
     "orchestrator.plants.simulated.own_controller": (
         "ControlSetup",

@@ -19,7 +19,8 @@ _Result = TypeVar("_Result")
 
 _MODES = ("c", "checked", "python")
 _MODE = os.environ.get("MMC_HIL_KERNELS") or "c"
-_as_python = ContextVar("as_python", default=_MODE == "python")
+Caller = Callable[[Function, tuple[Any, ...]], object]
+_caller = ContextVar[Caller | None]("caller", default=plain.call if _MODE == "python" else None)
 _loading = threading.Lock()
 
 
@@ -28,14 +29,19 @@ def kernel(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Res
     return cast("Callable[_Arguments, _Result]", _Kernel(function))
 
 
-@contextlib.contextmanager
-def as_plain_python() -> Iterator[None]:
+def as_plain_python() -> contextlib.AbstractContextManager[None]:
     """Run the kernels that this thread calls as the Python that they are."""
-    token = _as_python.set(True)
+    return called_through(plain.call)
+
+
+@contextlib.contextmanager
+def called_through(caller: Caller) -> Iterator[None]:
+    """Hand each kernel that this thread calls to `caller`, with its arguments."""
+    token = _caller.set(caller)
     try:
         yield
     finally:
-        _as_python.reset(token)
+        _caller.reset(token)
 
 
 class _Kernel:
@@ -45,8 +51,8 @@ class _Kernel:
         self._entries: dict[tuple[Kind, ...], Entry] = {}
 
     def __call__(self, *values: object) -> object:
-        if _as_python.get():
-            return plain.call(self.kernel_source, values)
+        if caller := _caller.get():
+            return caller(self.kernel_source, values)
         # An entry hands its arguments back if they are not of the types that it was built for.
         for entry in tuple(self._entries.values()):
             if (result := entry(values)) is not values:

@@ -9,6 +9,7 @@ import typer
 
 from orchestrator.cli.calibrate import calibrate_command
 from orchestrator.cli.check import check_command
+from orchestrator.cli.embed import embed_command
 from orchestrator.cli.emulate import emulate_command
 from orchestrator.cli.export import export_command
 from orchestrator.cli.fmu import fmu_command
@@ -33,6 +34,7 @@ for _command in (
     export_command,
     emulate_command,
     fmu_command,
+    embed_command,
     check_command,
     report_command,
     watch_command,

@@ -1,5 +1,6 @@
 """What a node may run, with the files among it. A node knows no FMU, so it is handed classes."""
 
+import hashlib
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -27,3 +28,17 @@ def catalogue_naming(estimators: Iterable[str], controllers: Iterable[str]) -> C
             own = {"path": Path(name).absolute(), "label": label}
             catalogue.estimators.offer(label, type("FileEstimator", (FileEstimator,), own))
     return catalogue
+
+
+def estimator_files_digest(names: Iterable[str]) -> str:
+    """So that a sweep is never resumed with an estimator that has been edited since."""
+    from orchestrator.embedding.c_file import read_with_includes
+
+    digest = hashlib.sha256()
+    for name in filter(os.path.isfile, names):  # on a cluster, only the workers need have them
+        if name.lower().endswith(".c"):
+            digest.update(b"".join(read_with_includes(Path(name), name).values()))
+        else:
+            with Path(name).open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()

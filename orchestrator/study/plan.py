@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any, Self
 
+from estimator_node.plugins import is_file_name
+from orchestrator.embedding.catalogue import estimator_files_digest
 from orchestrator.scenario.loading import (
     key_parts,
     load_scenario,
@@ -108,11 +110,18 @@ class Plan:
         }
         if self.plant:
             described["plant_sha256"] = self.plant.sha256
+        if files := self._estimator_files():
+            described["estimators_sha256"] = estimator_files_digest(files)
         if self.scenario.truth and self.scenario.truth.spread:
             described["spread"] = self.scenario.truth.spread.model_dump()
         if sensors := own_sensor_keys(self.scenario):
             described["true_sensors"] = sensors
         return described
+
+    def _estimator_files(self) -> list[str]:
+        swept = self.grid.get("estimator.names", [])
+        names = [name for each in swept for name in (each if isinstance(each, list) else [each])]
+        return [name for name in names or self.scenario.estimator.names if is_file_name(str(name))]
 
     def with_fixed_truth(self) -> Self:
         """The plan as the first release read it: the real modules do not follow the nameplate."""

@@ -177,3 +177,6 @@ def test_a_sweep_fails_only_the_case_that_crashes(tmp_path):
         table = sweep(grid=grid, estimators=[path], overrides=BRIEF, workers=1, out=tmp_path / "s")
     assert list(table["status"]) == ["failed", "complete"]
     assert "crashed" in table["message"][0]
+    c_file(tmp_path, "/* mended */")
+    with pytest.raises(InputError, match="another sweep"):
+        sweep(grid=grid, estimators=[path], overrides=BRIEF, workers=1, out=tmp_path / "s")

@@ -1,0 +1,237 @@
+"""Write `mmc_estimator.h` and `.c` from the kernels that the node runs."""
+
+import enum
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator_node.alarms import ALARMS
+from estimator_node.estimators.base import ArmSetup
+from estimator_node.estimators.diagnosis import Doubt, SwitchFault
+from estimator_node.kernels.translation.declarations import c_name
+from estimator_node.kernels.translation.types import Kind, NamedKind, argument_kinds
+from estimator_node.kernels.translation.unit import CFunction, Unit
+from orchestrator.embedding.header import HEADER, Interface, header_text, with_flags
+from orchestrator.embedding.members import Member, estimate_members, sample_members
+from orchestrator.embedding.storage import ARM, Storage, exported_kind
+from orchestrator.embedding.tracing import Argument, Home, TracedCall
+
+SOURCE = "mmc_estimator.c"
+_PARTS = ("filter", "protection")
+_LATCHES = "protection_latches"
+
+_NO_FAST_MATH = """
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "-ffast-math removes the tests for NaN, by which lost samples are known"
+#endif
+"""
+_SOURCE = """\
+/* {title}
+ * Each function is one of mmc-hil's kernels, under its own name. Export again to change it. */
+#include "{header}"
+
+#include <math.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <string.h>
+
+#ifdef __clang__
+#pragma STDC FP_CONTRACT OFF /* fused products round differently from the node's */
+#endif
+
+typedef mmc_real real;
+typedef {index} idx;
+
+{structures}
+{kernels}
+{tables}
+
+void mmc_init(mmc_state *state, int {arm})
+{{
+    memset(state, 0, sizeof *state);
+    if ({arm} < 0 || {arm} >= MMC_ARMS) return;
+    state->started = 1;
+    state->arm = {arm};
+{start}
+}}
+
+void mmc_step(mmc_state *state, const mmc_sample *sample, mmc_estimate *estimate)
+{{
+    const int {arm} = state->arm;
+    (void){arm};
+    memset(estimate, 0, sizeof *estimate);
+    if (!state->started) {{ /* mmc_init was not called, or was given no arm of this converter */
+        for (int j = 0; j < MMC_MODULES; j++) estimate->voltage_v[j] = NAN;
+        return;
+    }}
+{step}
+}}
+"""
+_ALARMS = """\
+if (changed_row >= 0) {{
+    state->alarms = 0;
+    memset(state->module_alarms, 0, sizeof state->module_alarms);
+    for (int kind = 0; kind < {kinds}; kind++) {{
+        for (int j = 0; j < MMC_MODULES; j++) {{
+            uint32_t bit = (uint32_t)(state->{latches}[kind * MMC_MODULES + j].active != 0) << kind;
+            state->alarms |= bit;
+            state->module_alarms[j] |= bit & MMC_MODULE_ALARMS;
+        }}
+    }}
+}}
+estimate->alarms = state->alarms;
+memcpy(estimate->module_alarms, state->module_alarms, sizeof state->module_alarms);"""
+
+
+@dataclass(frozen=True)
+class CEstimator:
+    header: str
+    source: str
+    interface: Interface
+    state_bytes: int
+    """For one arm, less a few bytes of padding."""
+    scratch_bytes: int
+    """The arrays that a step has on the stack."""
+
+
+def c_estimator(
+    title: str, setup: ArmSetup, arms: Sequence[Sequence[TracedCall]], *, single: bool
+) -> CEstimator:
+    """`arms` holds each arm's calls, and `setup` is that of any."""
+    unit, signals = Unit(single=single, exported=True), sample_members(setup)
+    storage = Storage(unit, signals)
+    calls = [
+        _call(unit, storage, part, by_arm)
+        for part, by_arm in zip(_PARTS, zip(*arms, strict=True), strict=False)
+    ]
+    protected = len(calls) > 1
+    step = [*storage.before_step, f"{calls[0][1]};"]
+    members = ["int started, arm;", *storage.members]
+    if protected:
+        alarms = _ALARMS.format(kinds=len(ALARMS), latches=_LATCHES)
+        step += [f"const idx changed_row = {calls[1][1]};", alarms]
+        members.append("uint32_t alarms, module_alarms[MMC_MODULES];")
+    kernels = unit.body(*(function for function, _ in calls))
+    records, others = (
+        "\n".join(t for key, (_, t) in unit.structures.items() if isinstance(key, np.dtype) == own)
+        for own in (True, False)
+    )
+    source = _SOURCE.format(
+        title=title,
+        header=HEADER,
+        index="int32_t",
+        structures=others,
+        kernels=kernels,
+        tables="\n".join(_folded(each, "") for each in storage.tables),
+        arm=ARM,
+        start=_indented(_start(storage.at_start, len(arms))),
+        step=_indented(step),
+    )
+    state = (
+        "/* The rest of the types are the filter's own. Nothing outside it should use them. */\n"
+        + records
+        + "\n/* All that one arm remembers. It holds no pointer, so a copy is a checkpoint. */\n"
+        + f"typedef struct mmc_state {{\n{_indented(members)}\n}} mmc_state;"
+    ).replace("    real ", "    mmc_real ")
+    interface = _interface(setup, arms[0], protected)
+    definitions = _NO_FAST_MATH + "".join(_codes(interface))
+    header = header_text(title, setup, interface, state, single=single, definitions=definitions)
+    own_bytes = 8 + 4 * (setup.converter.modules + 1) * protected
+    return CEstimator(
+        header, source, interface, storage.state_bytes + own_bytes, storage.scratch_bytes
+    )
+
+
+def _call(
+    unit: Unit, storage: Storage, part: str, by_arm: Sequence[TracedCall]
+) -> tuple[CFunction, str]:
+    """The kernel in C, and the expression that calls it."""
+    call = by_arm[0].call
+    arguments: dict[tuple[str, ...], tuple[Argument, ...]] = {
+        each[0].path: each for each in zip(*(traced.arguments for traced in by_arm), strict=True)
+    }
+
+    def exported(path: tuple[str, ...], kind: Kind) -> Kind:
+        if isinstance(kind, NamedKind):
+            return NamedKind(
+                kind.name, tuple((n, exported((*path, n), k)) for n, k in kind.members)
+            )
+        return exported_kind(kind, arguments[path])
+
+    def passed(path: tuple[str, ...], kind: Kind) -> list[str]:
+        if not isinstance(kind, NamedKind):
+            name = unit.unique(c_name("_".join((part, *path))), (part, path))
+            return storage.place(name, kind, arguments[path])
+        inner = [code for name, each in kind.members for code in passed((*path, name), each)]
+        return [f"&(const {unit.c_type(kind)}){{{', '.join(inner)}}}"]
+
+    paths = [(name,) for name in call.function.__code__.co_varnames[: len(call.values)]]
+    kinds = tuple(map(exported, paths, argument_kinds(call.function, call.before, {})))
+    function = unit.function(call.function, kinds)
+    codes = (", ".join(each) for each in map(passed, paths, kinds))
+    listed = ",\n".join(_folded(each, "    ") for each in codes)
+    return function, f"{function.name}(\n{listed})"
+
+
+def _interface(setup: ArmSetup, calls: Sequence[TracedCall], protected: bool) -> Interface:
+    """The members that any header has, and those that these kernels use."""
+    used = {"reference", "std_v"}
+    for traced in calls:
+        used |= {e.member for e in traced.arguments if e.home in (Home.SAMPLE, Home.ESTIMATE)}
+    sample = [each for each in sample_members(setup) if each.name in used]
+    estimate = [each for each in estimate_members(setup) if each.name in used]
+    if protected:
+        bits = "as a sum of MMC_ALARM_ bits"
+        estimate += [
+            Member(
+                "alarms", f"The alarms that stand anywhere in the arm, {bits}", c_type="uint32_t"
+            ),
+            Member(
+                "module_alarms",
+                f"Those that name each module, {bits}",
+                length=setup.converter.modules,
+                c_type="uint32_t",
+            ),
+        ]
+    return Interface(with_flags(sample), estimate)
+
+
+def _codes(interface: Interface) -> Iterator[str]:
+    """Names for the values of the members that hold codes."""
+    names = {each.name for each in interface.estimate}
+    coded: dict[str, type[enum.IntEnum]] = {"doubt": Doubt, "switch_fault": SwitchFault}
+    for member, codes in coded.items():
+        if member in names:
+            listed = [f"MMC_{member.upper()}_{each.name} = {each.value}," for each in codes]
+            yield f"\nenum {{\n{_indented(listed)}\n}};\n"
+    if "alarms" in names:
+        yield "\n"
+        for bit, kind in enumerate(ALARMS):
+            yield f"#define MMC_ALARM_{kind.upper().replace('-', '_')} 0x{1 << bit:04x}ul\n"
+        rules = list(enumerate(ALARMS.values()))
+        of_modules = sum(1 << bit for bit, rule in rules if rule.of_a_module)
+        yield f"#define MMC_MODULE_ALARMS 0x{of_modules:04x}ul /* those that name a module */\n"
+        doubting = sum(1 << bit for bit, rule in rules if rule.doubt)
+        yield f"#define MMC_DOUBTING_ALARMS 0x{doubting:04x}ul /* those that end trust */\n"
+
+
+def _start(statements: dict[str, list[int]], arms: int) -> Iterator[str]:
+    """What all arms share, and then each one's own."""
+    yield from (text for text, owners in statements.items() if len(owners) == arms)
+    for arm in range(arms):
+        own = [text for text, owners in statements.items() if arm in owners and len(owners) < arms]
+        if own:
+            yield f"if ({ARM} == {arm}) {{\n{_indented(own)}\n}}"
+
+
+def _indented(statements: Iterable[str]) -> str:
+    return textwrap.indent("\n".join(statements), "    ")
+
+
+def _folded(code: str, indent: str) -> str:
+    return textwrap.fill(
+        code, 96, initial_indent=indent, subsequent_indent=indent + "    ", break_on_hyphens=False,
+        break_long_words=False,
+    )  # fmt: skip
