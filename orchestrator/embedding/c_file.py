@@ -33,6 +33,9 @@ def fmu_of_c_file(path: Path, label: str, setup: ArmSetup) -> bytes:
         state = "typedef struct mmc_state mmc_state;"
         sources[HEADER] = header_text("For your estimator.", setup, possible, state).encode()
     declared = _code(sources[header])
+    own = (_code(text) for each, text in found.items() if each.name != HEADER)
+    if setup.converter.has_full_bridges and not any(re.search(r"\blevels\b", text) for text in own):
+        raise InputError(f"{label}: it does not read levels, so it knows only half bridges")
     _check_modules(declared, label, setup.converter.modules)
     interface = Interface(
         _members(declared, "mmc_sample", possible.sample, ("v_arm", "i_arm", "gates"), label),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from importlib.resources import files
 
+from estimator_node.estimator_calls import check_bridge
 from estimator_node.estimators.base import ArmSamples, Estimator
 from estimator_node.estimators.edge_aware.estimator import EdgeAware
 from estimator_node.estimators.registry import DEFAULT_ESTIMATOR, Registry
@@ -48,6 +49,7 @@ class Export:
             self.scenario.estimator.options_of(self.estimator),
         )
         plain = [Registry().create(self.estimator, job.setup(arm), options) for arm in job.arms]
+        check_bridge(self.estimator, plain[0], job.converter.bridge)
         if self.estimator != DEFAULT_ESTIMATOR:
             return plain
         return [EdgeAware.for_export(e.setup, every=self.every, single=self.single) for e in plain]

@@ -38,6 +38,7 @@ class FileEstimator(OutsideEstimator):
 
     path: ClassVar[Path]
     label: ClassVar[str]
+    bridges = ("half", "full")  # if it takes their levels
 
     def __init__(self, setup: ArmSetup, /, **options: OptionValue) -> None:
         super().__init__(setup)
@@ -123,6 +124,10 @@ class FileEstimator(OutsideEstimator):
                     f"{label}: {name} is fed {'twice' if count else 'by nothing'}; give it one "
                     f'signal in estimator.inputs."{label}", or one value in its options'
                 )
+        if self.setup.converter.has_full_bridges and all(
+            e.member.name != "levels" for e in signals
+        ):
+            raise InputError(f"{label}: it does not take levels, so it knows only half bridges")
         if not signals:
             raise InputError(f"{label}: it takes none of the arm's signals")
 

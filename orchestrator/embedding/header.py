@@ -23,7 +23,7 @@ extern "C" {{
 
 typedef {real} mmc_real;
 {definitions}
-/* One sample of one arm. Clear it first, since zero means absent in each member after `gates`.
+/* One sample of one arm. Clear it first, since zero means absent in a member with a has_ flag.
  * A lost value is NaN, and a lost gate -1. `reference` is NaN if it is absent. */
 typedef struct {{
 {sample}
@@ -78,7 +78,7 @@ def header_text(
     macros = {
         "MMC_MODULES": converter.modules,
         "MMC_ARMS": len(converter.arms),
-        "MMC_GROUPS": setup.sensors.voltage_groups if setup.sensors else 1,
+        "MMC_GROUPS": setup.voltage_groups,
         "MMC_SAMPLE_HZ": float(setup.sample_hz),
         "MMC_RATED_V": float(converter.rated_module_v),
         "MMC_CAPACITANCE_F": float(converter.capacitance_f),

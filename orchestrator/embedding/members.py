@@ -10,7 +10,7 @@ import numpy as np
 
 from estimator_node.estimators.base import ArmSamples, ArmSetup
 from estimator_node.estimators.edge_aware.output.reporting import new_results
-from plant_models.signals import REQUIRED_SIGNALS, SIGNALS
+from plant_models.signals import SIGNALS, SOURCE_SIGNALS
 
 _UNITS = {"v": "V", "a": "A", "f": "F"}
 _MEANINGS = {
@@ -50,7 +50,7 @@ class Member:
 
 def sample_members(setup: ArmSetup) -> list[Member]:
     """Every signal that this arm can have, the four that any header has first."""
-    groups = setup.sensors.voltage_groups if setup.sensors else 1
+    groups = setup.voltage_groups
     lengths = {"module": setup.converter.modules, "group": groups}
     first = ("v_arm", "i_arm", "reference", "gates")
     names = dict.fromkeys([*first, *(each.name for each in dataclasses.fields(ArmSamples))])
@@ -64,13 +64,13 @@ def sample_members(setup: ArmSetup) -> list[Member]:
             "int_least8_t" if np.dtype(signal.dtype).kind == "i" else "mmc_real",
         )
         for name in names
-        if (signal := SIGNALS[name]).per != "group" or groups > 1
+        if all((signal := SIGNALS[name]).shape(setup.converter, [setup.arm], groups))
     ]
 
 
 def presence_flag(member: Member) -> Member | None:
     """Zero means absent in a further signal, so it takes a flag to say that a zero is a value."""
-    if member.name in (*REQUIRED_SIGNALS, "v_group"):
+    if member.name in SOURCE_SIGNALS:
         return None
     meaning = f"1 if {member.name} is given even when it is zero"
     return Member(f"has_{member.name}", meaning, c_type="int_least8_t")

@@ -136,9 +136,7 @@ def _arguments(first: KernelCall, second: KernelCall, owners: _Owners) -> Iterat
         _leaves(first, second.values),
     )
     for (path, live), (_, before), (_, again) in zip(*calls, strict=True):
-        if not isinstance(live, np.ndarray) or not live.size:
-            yield Argument(path, Home.CONSTANT, before)
-        elif not live.flags.writeable:
+        if not isinstance(live, np.ndarray) or not live.size or not live.flags.writeable:
             yield Argument(path, Home.CONSTANT, before)
         elif owned := [each for each in owners if np.shares_memory(live, each[2])]:
             home, member, _ = owned[0]
