@@ -142,7 +142,7 @@ class _Translation:
         own: list[str] = []
         unused: list[str] = []
         code = "\n".join(lines)
-        read = set(re.findall(r"\w+", re.sub(r"(?m)^ *\w+ [-+*/&|]?= ", "", code)))
+        read = set(re.findall(r"\w+", re.sub(r"(?m)^ *\w+ [-+*/&|]?= |(->|\.)\w+", " ", code)))
         for variable, kind in self._scope.variables.items():
             declared = self._unit.declare(c_name(variable), kind)
             unused += [n for each in declared if (n := each.split()[-1].lstrip("*")) not in read]
