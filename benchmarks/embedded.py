@@ -16,11 +16,12 @@ from orchestrator.plants.simulated.simulation import simulate
 from tests.exported_c import Program, arm_compiler
 from tests.needs import need_program
 
+# GCC uses NEON for floats only with that last flag. It leaves the tests for NaN in place.
 PROCESSORS = {
     "Cortex-M7": ("-mcpu=cortex-m7", "-mthumb", "-mfpu=fpv5-d16"),
-    "Cortex-A9": ("-mcpu=cortex-a9", "-marm", "-mfpu=neon"),
+    "Cortex-A9": ("-mcpu=cortex-a9", "-marm", "-mfpu=neon", "-funsafe-math-optimizations"),
 }
-_FLAGS = ("-O2", "-fno-math-errno", "-ffp-contract=fast", "-fno-pie", "-fstack-usage")
+_FLAGS = ("-O3", "-fno-math-errno", "-ffp-contract=fast", "-fno-pie", "-fstack-usage")
 # qemu runs a Cortex-M's code as a Linux program, with a C library that was built for a Cortex-A.
 _LINKING = ("-static", "-Wl,--no-warn-mismatch")
 _CASES = (  # the processor, the estimator, modules, float32, every, and the most instructions

@@ -15,8 +15,9 @@ from estimator_node.kernels.translation.types import Kind, NamedKind, argument_k
 from estimator_node.kernels.translation.unit import CFunction, Unit
 from orchestrator.embedding.header import HEADER, Interface, header_text, with_flags
 from orchestrator.embedding.members import Member, estimate_members, sample_members
+from orchestrator.embedding.pruning import unread_fields, without_members, without_stores
 from orchestrator.embedding.storage import ARM, Storage, exported_kind
-from orchestrator.embedding.tracing import Argument, Home, TracedCall
+from orchestrator.embedding.tracing import Argument, Home, KernelCall, TracedCall
 
 SOURCE = "mmc_estimator.c"
 _PARTS = ("filter", "protection")
@@ -42,7 +43,7 @@ _SOURCE = """\
 #endif
 
 typedef mmc_real real;
-typedef {index} idx;
+typedef int32_t idx;
 
 {structures}
 {kernels}
@@ -101,29 +102,29 @@ def c_estimator(
 ) -> CEstimator:
     """`arms` holds each arm's calls, and `setup` is that of any."""
     unit, signals = Unit(single=single, exported=True), sample_members(setup)
-    storage = Storage(unit, signals)
+    parts = dict(zip(_PARTS, zip(*arms, strict=True), strict=False))
+    functions = [_translated(unit, by_arm) for by_arm in parts.values()]
+    kernels = unit.body(*functions)
+    unread = unread_fields(kernels + _ALARMS)
+    storage = Storage(unit, signals, unread)
     calls = [
-        _call(unit, storage, part, by_arm)
-        for part, by_arm in zip(_PARTS, zip(*arms, strict=True), strict=False)
+        _call(unit, storage, part, function, by_arm)
+        for function, (part, by_arm) in zip(functions, parts.items(), strict=True)
     ]
     protected = len(calls) > 1
-    step = [*storage.before_step, f"{calls[0][1]};"]
+    step = [*storage.before_step, f"{calls[0]};"]
     members = ["int started, arm;", *storage.members]
     if protected:
         alarms = _ALARMS.format(kinds=len(ALARMS), latches=_LATCHES)
-        step += [f"const idx changed_row = {calls[1][1]};", alarms]
+        step += [f"const idx changed_row = {calls[1]};", alarms]
         members.append("uint32_t alarms, module_alarms[MMC_MODULES];")
-    kernels = unit.body(*(function for function, _ in calls))
-    records, others = (
-        "\n".join(t for key, (_, t) in unit.structures.items() if isinstance(key, np.dtype) == own)
-        for own in (True, False)
-    )
+    records = [text for key, (_, text) in unit.structures.items() if isinstance(key, np.dtype)]
+    others = [text for _, text in unit.structures.values() if text not in records]
     source = _SOURCE.format(
         title=title,
         header=HEADER,
-        index="int32_t",
-        structures=others,
-        kernels=kernels,
+        structures="\n".join(others),
+        kernels=without_stores(kernels, unread),
         tables="\n".join(_folded(each, "") for each in storage.tables),
         arm=ARM,
         start=_indented(_start(storage.at_start, len(arms))),
@@ -131,7 +132,7 @@ def c_estimator(
     )
     state = (
         "/* The rest of the types are the filter's own. Nothing outside it should use them. */\n"
-        + records
+        + "\n".join(without_members(each, unread) for each in records)
         + "\n/* All that one arm remembers. It holds no pointer, so a copy is a checkpoint. */\n"
         + f"typedef struct mmc_state {{\n{_indented(members)}\n}} mmc_state;"
     ).replace("    real ", "    mmc_real ")
@@ -144,21 +145,32 @@ def c_estimator(
     )
 
 
-def _call(
-    unit: Unit, storage: Storage, part: str, by_arm: Sequence[TracedCall]
-) -> tuple[CFunction, str]:
-    """The kernel in C, and the expression that calls it."""
-    call = by_arm[0].call
-    arguments: dict[tuple[str, ...], tuple[Argument, ...]] = {
-        each[0].path: each for each in zip(*(traced.arguments for traced in by_arm), strict=True)
-    }
+def _by_path(by_arm: Sequence[TracedCall]) -> dict[tuple[str, ...], tuple[Argument, ...]]:
+    """Each argument, as each arm has it."""
+    return {each[0].path: each for each in zip(*(call.arguments for call in by_arm), strict=True)}
+
+
+def _paths(call: KernelCall) -> list[tuple[str, ...]]:
+    return [(name,) for name in call.function.__code__.co_varnames[: len(call.values)]]
+
+
+def _translated(unit: Unit, by_arm: Sequence[TracedCall]) -> CFunction:
+    call, arguments = by_arm[0].call, _by_path(by_arm)
 
     def exported(path: tuple[str, ...], kind: Kind) -> Kind:
-        if isinstance(kind, NamedKind):
-            return NamedKind(
-                kind.name, tuple((n, exported((*path, n), k)) for n, k in kind.members)
-            )
-        return exported_kind(kind, arguments[path])
+        if not isinstance(kind, NamedKind):
+            return exported_kind(kind, arguments[path])
+        return NamedKind(kind.name, tuple((n, exported((*path, n), k)) for n, k in kind.members))
+
+    kinds = argument_kinds(call.function, call.before, {})
+    return unit.function(call.function, tuple(map(exported, _paths(call), kinds)))
+
+
+def _call(
+    unit: Unit, storage: Storage, part: str, function: CFunction, by_arm: Sequence[TracedCall]
+) -> str:
+    """The C expression that calls a kernel."""
+    arguments = _by_path(by_arm)
 
     def passed(path: tuple[str, ...], kind: Kind) -> list[str]:
         if not isinstance(kind, NamedKind):
@@ -167,12 +179,9 @@ def _call(
         inner = [code for name, each in kind.members for code in passed((*path, name), each)]
         return [f"&(const {unit.c_type(kind)}){{{', '.join(inner)}}}"]
 
-    paths = [(name,) for name in call.function.__code__.co_varnames[: len(call.values)]]
-    kinds = tuple(map(exported, paths, argument_kinds(call.function, call.before, {})))
-    function = unit.function(call.function, kinds)
-    codes = (", ".join(each) for each in map(passed, paths, kinds))
+    codes = (", ".join(each) for each in map(passed, _paths(by_arm[0].call), function.kinds))
     listed = ",\n".join(_folded(each, "    ") for each in codes)
-    return function, f"{function.name}(\n{listed})"
+    return f"{function.name}(\n{listed})"
 
 
 def _interface(setup: ArmSetup, calls: Sequence[TracedCall], protected: bool) -> Interface:

@@ -38,7 +38,8 @@ def exported_kind(kind: Kind, by_arm: Sequence[Argument]) -> Kind:
 class Storage:
     """Collects the members of `mmc_state`, their first values, and the constant tables."""
 
-    def __init__(self, unit: Declarations, signals: Sequence[Member]) -> None:
+    def __init__(self, unit: Declarations, signals: Sequence[Member], unread: set[str]) -> None:
+        self._unread = unread
         self._unit, self._signals = unit, {each.name: each for each in signals}
         self.members: list[str] = []
         self.tables: list[str] = []
@@ -71,13 +72,12 @@ class Storage:
         if first.home is Home.CONSTANT:
             return [f"({element} *){self._table(name, element, values)}", *lengths]
         size = max(each.size for each in values)
-        size_bytes = size * self._element_bytes(values[0].dtype)
         if first.home is Home.SCRATCH:  # on the stack, where the arms share it
             self.before_step += [f"{element} {name}[{size}];", f"memset({name}, 0, sizeof {name});"]
-            self.scratch_bytes += size_bytes
+            self.scratch_bytes += size * self._element_bytes(values[0].dtype)
             return [name, *lengths]
         self.members.append(f"{element} {name}[{size}];")
-        self.state_bytes += size_bytes
+        self.state_bytes += size * self._element_bytes(values[0].dtype)
         for arm, array in enumerate(values):
             for statement in self._assignments(f"state->{name}", array):
                 self.at_start.setdefault(statement, []).append(arm)
@@ -102,7 +102,7 @@ class Storage:
 
     def _initialiser(self, value: Any) -> str:  # noqa: ANN401
         if isinstance(value, np.void | np.ndarray):
-            parts = value.ravel() if isinstance(value, np.ndarray) else list(value)  # type: ignore[call-overload]
+            parts = [value[name] for name in self._fields(value.dtype)] or value.ravel()
             return f"{{{', '.join(map(self._initialiser, parts))}}}"
         return self._unit.literal(value.item())
 
@@ -133,7 +133,7 @@ class Storage:
         """For what is not zero. A run of equal values is one loop."""
         if not array.dtype.names:
             yield from self._runs(target + "[{}]", array.ravel())
-        for field in array.dtype.names or ():
+        for field in self._fields(array.dtype):
             column = array[field].reshape(array.size, -1)
             for inner in range(column.shape[1]):
                 within = f"[{inner}]" * bool(array.dtype[field].shape)
@@ -148,12 +148,18 @@ class Storage:
                 yield f"{loop}{element.format('n' if loop else start)} = {literal};"
             start = end
 
+    def _fields(self, dtype: np.dtype[Any]) -> list[str]:
+        """Those that the C has."""
+        names = dtype.names or ()
+        return [name for name in names if c_name(name) not in self._unread or dtype[name].shape]
+
     def _element_bytes(self, dtype: np.dtype[Any]) -> int:
         real = 4 if self._unit.single else 8
         if not dtype.names:
             return real if dtype == np.float64 else dtype.itemsize
-        sizes = [8 if is_count(dtype, name) else real for name in dtype.names]
+        fields = self._fields(dtype)
+        sizes = [8 if is_count(dtype, name) else real for name in fields]
         end = 0
-        for name, size in zip(dtype.names, sizes, strict=True):
+        for name, size in zip(fields, sizes, strict=True):
             end += -end % size + size * math.prod(dtype[name].shape)
-        return end + -end % max(sizes)
+        return end + -end % max(sizes, default=1)

@@ -23,6 +23,9 @@ from estimator_node.protection.monitor import ArmProtection
 from orchestrator.embedding.members import Member, presence_flag, sample_members
 from plant_models.errors import InputError
 
+# On a controller no link can lose a sample, so an arm with no value at all has failed signals.
+_ARRIVED = np.frombuffer(b"\1", np.int8)
+
 
 class Home(enum.Enum):
     """Where an argument lives in the C."""
@@ -119,7 +122,7 @@ def _one_sample(
     with _recorded_calls() as filtering:
         estimates = estimator.update(samples)
     with _recorded_calls() as judging:
-        protection.update(samples, estimates, 0.0)
+        protection.update(samples, estimates, 0.0, _ARRIVED)
     if len(filtering) != 1:
         raise InputError("this estimator does part of its work in Python, so it cannot be exported")
     owners: _Owners = [(Home.SAMPLE, name, array) for name, array in arrays.items()]

@@ -49,7 +49,7 @@ def assert_as_on_the_node(export, arm, samples, given, tolerance_v=0.0):
     modules = np.zeros(samples.gates.shape, int)
     whole_arm = np.zeros(len(modules), int)
     protection = ArmProtection(estimator.setup, export.scenario.protection)
-    for alarm in protection.update(samples, expected, 0.0):
+    for alarm in protection.update(samples, expected, 0.0, np.ones(len(modules), np.int8)):
         row = round(alarm.time_s * export.scenario.sample_hz)
         standing = modules[row:, alarm.module - 1] if alarm.module else whole_arm[row:]
         standing ^= 1 << list(ALARMS).index(alarm.kind)
