@@ -1,8 +1,10 @@
 import importlib.metadata
 import os
+import runpy
 import subprocess
 import sys
 import sysconfig
+import tarfile
 import tomllib
 import venv
 from pathlib import Path
@@ -12,6 +14,7 @@ from packaging.requirements import Requirement
 
 from orchestrator import load_scenario, open_run, run
 from orchestrator.testing import assert_same_estimates
+from tests.estimator_node.converters import resized
 from tests.needs import ROOT
 from tests.processes import PATIENCE_S, assert_refused
 
@@ -70,36 +73,49 @@ def test_the_node_alone_has_the_version_and_the_bounds_of_the_whole():
     node, whole = project(ROOT / "node"), project(ROOT)
     assert node["version"] == whole["version"] + "+node"
     assert set(node["dependencies"]) < set(whole["dependencies"])
+    assert (ROOT / "node" / "LICENSE").read_text() == (ROOT / "LICENSE").read_text()
+
+
+def test_the_wheels_build_with_the_bounds_that_they_run_with():
+    hook = runpy.run_path(str(ROOT / "hatch_build.py"))
+    assert {*hook["_IMPORTED"], hook["_ZIG"]} < set(project(ROOT)["dependencies"])
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="it uses a POSIX environment's layout")
-def test_a_node_serves_with_only_its_own_dependencies(tmp_path, lab, in_process):
+def test_a_node_serves_with_only_its_own_dependencies_and_no_compiler(tmp_path, lab, in_process):
     """They are linked in from this environment, so it needs no network."""
     venv.create(tmp_path / "env")
     python, site = tmp_path / "env/bin/python", Path(sysconfig.get_path("purelib"))
     own_site = Path(sysconfig.get_path("purelib", vars={"base": tmp_path / "env"}))
     pip = [sys.executable, "-m", "pip", "-q"]
     offline = ["--no-deps", "--no-index"]
-    building = ["wheel", *offline, "--no-build-isolation", "-w", tmp_path, ROOT / "node"]
-    subprocess.run([*pip, *building], check=True)
+    building = ["build", "--no-isolation", "--outdir", tmp_path, ROOT / "node"]
+    subprocess.run([sys.executable, "-m", *building], check=True)  # the wheel, from the sdist
+    with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as sdist:
+        assert any(name.endswith("+node/LICENSE") for name in sdist.getnames())
     installing = ["--python", python, "install", *offline, "--no-compile", *tmp_path.glob("*.whl")]
     subprocess.run([*pip, *installing], check=True)
+    assert list(own_site.glob("mmc_hil-*/licenses/LICENSE"))
     distributions = with_dependencies(project(ROOT / "node")["dependencies"])
     files = {file for each in distributions for file in each.files if file.suffix != ".pyc"}
-    assert sum(file.locate().stat().st_size for file in files) < 500e6
+    assert sum(file.locate().stat().st_size for file in files) < 140e6
     for name in {file.parts[0] for file in files} - {".."}:
         (own_site / name).symlink_to(site / name)
 
-    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": ""}, "text": True}
+    bare = {"PYTHONPATH": "", "PATH": "", "CC": "", "MMC_HIL_CACHE": os.devnull}
+    options = {"cwd": tmp_path, "env": os.environ | bare, "text": True}
     program = python.with_name("mmc-hil")
     assert_refused(subprocess.run([program, "run"], capture_output=True, **options), 2, "install")
     serving = [program, "node", "--broker", lab["broker"], "--name", "alone"]
     with subprocess.Popen(serving, stdout=subprocess.PIPE, **options) as node:
         try:
             assert "ready" in node.stdout.readline()
-            scenario = load_scenario("closed-loop", {"duration_s": 0.1})
-            served = run(scenario, broker=lab["broker"], node="alone", out=tmp_path / "run")
+            changes = {"duration_s": 0.1, "estimator.names": ["edge-aware", "compensated"]}
+            scenario = load_scenario("closed-loop", changes)
+            where = {"broker": lab["broker"], "node": "alone", "report": False}
+            served = run(scenario, out=tmp_path / "run", **where)
+            run(resized(48), overrides={"duration_s": 0.01}, out=tmp_path / "long", **where)
         finally:
             node.kill()
     assert_same_estimates(served, in_process(scenario))
