@@ -13,6 +13,7 @@ from benchmarks.measuring import Result
 from orchestrator import Scenario, load_scenario
 from orchestrator.embedding.c_folder import Export
 from orchestrator.plants.simulated.simulation import simulate
+from tests.estimator_node.converters import resized
 from tests.exported_c import Program, arm_compiler
 from tests.needs import need_program
 
@@ -38,16 +39,6 @@ def _output(*command: object) -> str:
     return subprocess.check_output(list(map(str, command)), text=True)
 
 
-def _scenario(modules: int) -> Scenario:
-    """`realistic` with so many modules of the same rating, whose capacitances are 15 % apart."""
-    if modules == 8:
-        return load_scenario("realistic")
-    whole = load_scenario("realistic").model_dump(exclude_none=True)
-    whole["converter"] |= {"modules": modules, "dc_link_v": 1200 * modules}
-    spread = np.linspace(0.85, 1.15, modules) * whole["converter"]["capacitance_f"]
-    return load_scenario(whole | {"truth": {"capacitance_f": spread}})
-
-
 def _counted(program: Program, plugin: Path, scenario: Scenario) -> list[int]:
     symbols = _output(arm_compiler().replace("gcc", "nm"), program.path)
     begin, end = (
@@ -64,7 +55,7 @@ def embedded() -> Iterator[Result]:
         plugin, source = Path(name, "count.so"), Path(__file__).with_name("count_instructions.c")
         _output("cc", "-O2", "-shared", "-fPIC", source, "-o", plugin)
         for processor, estimator, modules, single, every, most in _CASES:
-            scenario = _scenario(modules)
+            scenario = load_scenario() if modules == 8 else resized(modules)
             code = Export(scenario, estimator, single, every).in_c()
             own_flags = (*_FLAGS, *PROCESSORS[processor])
             program = Program(code, Path(name), arm_compiler(), *_LINKING, own_flags=own_flags)
