@@ -9,6 +9,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
+from estimator_node.alarms import doubted_arms
+
 PERIOD_S = 1.0
 _MAX_BYTES = 100_000  # below the 128 kB at which brokers are commonly limited
 
@@ -25,10 +27,10 @@ def module_records(summary: Mapping[str, Any]) -> Iterator[Record]:
     shared = {"record": "module", "time": time_of_day()}
     shared |= {key: summary[key] for key in ("node", "run", "time_s")}
     alarmed = [(alarm["arm"], alarm["module"]) for alarm in summary["alarms"]]
+    doubted = doubted_arms(summary["alarms"])
     for arm, quantities in summary["arms"].items():
-        trusted = int((arm, None) not in alarmed)
         for module, values in enumerate(zip(*quantities.values(), strict=True), 1):
-            state = {"trusted": trusted, "alarms": alarmed.count((arm, module))}
+            state = {"trusted": int(arm not in doubted), "alarms": alarmed.count((arm, module))}
             figures = dict(zip(quantities, values, strict=True))
             yield shared | {"arm": arm, "module": module} | figures | state
 

@@ -72,6 +72,7 @@ def calibrate(
     )
     if path is not None:
         _write(calibration, table, path)
+        write_page(calibration.document(names), page_path(path))
     return calibration
 
 
@@ -111,4 +112,3 @@ def _write(calibration: Calibration, table: Mapping[str, Any], path: Path) -> No
         replace_text(path, scenario_file_text(table, list(map(printable, remarks))))
     except OSError as error:
         raise RunError(f"cannot write {path}: {error.strerror}") from error
-    write_page(calibration.document(), page_path(path))

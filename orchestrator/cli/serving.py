@@ -62,12 +62,12 @@ def node_command(
     import asyncio
 
     from estimator_node.estimators.registry import DEFAULT_ESTIMATOR
-    from estimator_node.job import Catalogue
     from estimator_node.mqtt.address import parse_broker
     from estimator_node.node import Node, warm_up
     from estimator_node.node_log import log_event, log_to_stderr
+    from orchestrator.embedding.catalogue import catalogue_naming
 
-    address, catalogue = parse_broker(broker), Catalogue.naming(estimator or (), controller or ())
+    address, catalogue = parse_broker(broker), catalogue_naming(estimator or (), controller or ())
     node = Node(address, name, catalogue, service=True)
     log_to_stderr(name, log_format)
 

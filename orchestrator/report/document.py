@@ -1,5 +1,6 @@
 """What a report says, apart from whether a browser or Matplotlib draws it."""
 
+import shlex
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -18,6 +19,16 @@ DOUBTED = "not to be trusted"
 
 def colour(place: int) -> str:
     return COLOURS[place % len(COLOURS)]
+
+
+def darker(hex_colour: str) -> str:
+    """For a true value that is drawn over its estimate."""
+    return "#" + bytes(part // 2 for part in bytes.fromhex(hex_colour[1:])).hex()
+
+
+def command_text(*words: object) -> str:
+    """An `mmc-hil` command, quoted for a POSIX shell."""
+    return shlex.join(["mmc-hil", *map(str, words)])
 
 
 @dataclass(frozen=True)
@@ -87,8 +98,10 @@ class Chart:
     """Whether only the first view is saved as a figure."""
     counted_x: bool = False
     """Whether x takes only whole numbers."""
+    dated_x: bool = False
+    """Whether x is a date, in milliseconds since 1970 in UTC."""
     x_names: list[str] = field(default_factory=list)
-    """If x counts choices from 1: their names. Only the page shows them."""
+    """If x counts choices from 1: their names."""
 
 
 @dataclass(frozen=True)
@@ -99,6 +112,8 @@ class Table:
     headings: list[str]
     rows: list[list[str]]
     note: str = ""
+    sortable: bool = False
+    """Whether a reader can sort it. It may then be long, and only a whole page can show it."""
 
 
 @dataclass(frozen=True)
@@ -120,3 +135,6 @@ class Document:
     """The time that every time axis spans at first. Without it, each spans its own lines."""
     close_ups: list[tuple[str, float, float]] = field(default_factory=list)
     """Stretches of time that a reader can jump to: a label, and from when to when."""
+    next_step: str = ""
+    next_command: str = ""
+    """The page ends with these two: what to do next, in words and as a command."""

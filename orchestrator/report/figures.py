@@ -130,6 +130,8 @@ def _draw(axes: Axes, chart: Chart, name: str, *, column: bool) -> None:
         axes.xaxis.set_major_locator(
             ticker.MaxNLocator(5 if column else 10, integer=chart.counted_x, steps=[1, 2, 5, 10])
         )
+    if chart.x_names:
+        axes.set_xticks(range(1, len(chart.x_names) + 1), chart.x_names, rotation=60, ha="right")
     rows = _add_marks(axes, chart.marks, letters=52 if column else 100)
     axes.set(xlabel=chart.x_label, ylabel=textwrap.fill(chart.y_label or name, 30))
     if column:

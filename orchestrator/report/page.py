@@ -1,15 +1,18 @@
 """Write a document as one HTML file that needs no network."""
 
 import base64
+import html
 import json
+import re
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import numpy as np
+from jinja2.filters import do_mark_safe
 
-from orchestrator.report.document import Chart, Document, Extremes, Heatmap, View
+from orchestrator.report.document import Chart, Document, Extremes, Heatmap, Table, View
 from orchestrator.results.layout import replace_text
 from orchestrator.signals import Array
 from plant_models.errors import RunError
@@ -73,6 +76,7 @@ def page_text(document: Document) -> str:
             "yLabel": chart.y_label,
             "logY": chart.log_y,
             "countedX": chart.counted_x,
+            "datedX": chart.dated_x,
             "xNames": chart.x_names,
             "marks": chart.marks,
             "shown": list(chart.views).index(chart.opens_with) if chart.opens_with else 0,
@@ -84,15 +88,17 @@ def page_text(document: Document) -> str:
         for chart in document.sections
         if isinstance(chart, Chart)
     ]
-    data = json.dumps(
-        {"spanS": document.span_s, "charts": charts, "arrays": pool.encoded}, separators=(",", ":")
-    )
+    tables = [each for each in document.sections if isinstance(each, Table) and each.sortable]
+    content = {"spanS": document.span_s, "charts": charts, "arrays": pool.encoded}
+    content["tables"] = [table.rows for table in tables if table.rows]
+    data = json.dumps(content, separators=(",", ":"))
+    own_scripts = map(_asset, ("plots.js", "report.js", "tables.js"))
 
     return _template("report.html").render(
         document=document,
         data=data.replace("<", "\\u003c"),  # so that no name can close the script element
         style=_asset("page.css"),
-        scripts=[plotly_script().read_text("utf-8"), _asset("plots.js"), _asset("report.js")],
+        scripts=[plotly_script().read_text("utf-8"), *own_scripts],
     )
 
 
@@ -108,9 +114,16 @@ def write_page(document: Document, path: Path) -> None:
         raise RunError(f"cannot write {path}: {error.strerror}") from error
 
 
+def _with_code(text: str) -> str:
+    """A message is written for the terminal, with code between backticks. The rest stays text."""
+    return do_mark_safe(re.sub(r"`([^`]+)`", r"<code>\1</code>", html.escape(str(text))))
+
+
 def _template(name: str) -> jinja2.Template:
     loader = jinja2.FileSystemLoader(ASSETS)
-    return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True).get_template(name)
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
+    environment.filters["with_code"] = _with_code
+    return environment.get_template(name)
 
 
 def _asset(name: str) -> str:

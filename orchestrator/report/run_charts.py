@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from orchestrator.report.document import INK, Chart, Extremes, Heatmap, Series, View, colour
+from orchestrator.report.document import INK, Chart, Extremes, Heatmap, Series, View, colour, darker
 from orchestrator.report.sketch import Sketch
 from orchestrator.report.traces import Traces
 from orchestrator.report.window import Window, overlap
@@ -88,7 +88,7 @@ class RunCharts:
             ]
             for j, column in enumerate(columns if self._has_truth else ()):
                 true = _true(self._main, f"{family}/v_cap", *column)
-                series.append(replace(true, listed=j == 0))
+                series.append(replace(true, name=f"true {labels[j]}", colour=darker(colour(j))))
         note = f"Estimates of {self._run.scenario.estimator.names[0]}."
         return self._over_time("voltages", "Module voltages", _VOLTS, views, note)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from orchestrator.scenario.loading import scenario_table
 _MAX_ROWS = 200
 _MAX_OVERVIEW_ROWS = 10
 _MAX_CLOSE_UPS = 10
+_LINES: Final = ("line", "dashed", "dotted")
 _ERROR_HEADINGS = ["max error (%)", "RMS error (%)", "capacitance error (%)"]
 _HEALTH_MEANINGS = {
     "innovation_rms_v": "the measured arm voltage less the predicted one",
@@ -48,7 +49,7 @@ def run_overview(run: RunFolder, trust: Trust) -> Document:
         tone=tone,
         headlines=list(_headlines(summary)),
         signs=list(trust.sentences()),
-        warnings=[*missed(summary), *summary["warnings"]],
+        warnings=[*(line for line in missed(summary) if line not in verdict), *summary["warnings"]],
         sections=[*_estimator_table(summary), *([timeline] if timeline.rows else [])],
     )
 
@@ -85,9 +86,9 @@ def comparison_document(windows: Sequence[Window]) -> Document:
     labels = names if len(set(names)) == len(names) else [str(run.path) for run in runs]
     rows = []
     for label, run in zip(labels, runs, strict=True):
-        counts = [str(run.summary[key]) for key in ("status", "alarms_raised", "lost_samples")]
+        counts = [str(run.summary[key]) for key in ("alarms_raised", "lost_samples")]
         for name, scores in run.summary["estimators"].items():
-            rows.append([label, name, *error_figures(scores), *counts])
+            rows.append([label, name, *error_figures(scores), _status(run.summary), *counts])
     headings = ["run", "estimator", *_ERROR_HEADINGS, "status", "alarms", "lost samples"]
     tones = [_verdict(window.run.summary, window.trust)[1] for window in windows]
     return Document(
@@ -114,21 +115,25 @@ def comparison_document(windows: Sequence[Window]) -> Document:
 
 
 def _compared_charts(labels: Sequence[str], windows: Sequence[Window]) -> Iterator[Chart]:
-    errors: list[Series] = []
+    """A run has one colour in every chart, and an estimator one kind of line or else one view."""
+    names = list(dict.fromkeys(n for each in windows for n in each.run.scenario.estimator.names))
+    styles = dict(zip(names, _LINES, strict=False)) if len(names) <= len(_LINES) else {}
+    errors: dict[str, list[Series]] = {}
     spreads: list[Series] = []
     for place, (label, window) in enumerate(zip(labels, windows, strict=True)):
         traces, scenario = Traces(window, share=1 / len(windows)), window.run.scenario
         for name in scenario.estimator.names:
             if (key := f"error_v/{name}") in traces.main:
                 error_pct = 100 * traces.main.highs(key) / scenario.converter.rated_module_v
-                x = traces.main.bin_times
-                errors.append(Series(f"{label}: {name}", x, error_pct, colour(len(errors))))
+                x, style = traces.main.bin_times, styles.get(name, "line")
+                series = Series(f"{label}: {name}", x, error_pct, colour(place), style)
+                errors.setdefault("" if styles else name, []).append(series)
         if "voltage_v" in traces.modules:
             spread_v = np.ptp(traces.modules.means("voltage_v"), axis=2).max(axis=1)
             spreads.append(Series(label, traces.modules.bin_times, spread_v, colour(place)))
     if errors:
         title, note = "Largest error of any module", "Each point is the largest of its stretch."
-        yield Chart("error", title, ERROR_AXIS, {"": errors}, log_y=True, note=note)
+        yield Chart("error", title, ERROR_AXIS, dict(errors), log_y=True, note=note)
     if spreads:
         title = "Highest less lowest module, as estimated"
         note = "In the worst arm, from each module's mean over a stretch."
@@ -164,12 +169,18 @@ def _close_ups(window: Window, detail: Sequence[range]) -> Iterator[tuple[str, f
                 yield moment.label, clock.time_s(near[0]), clock.time_s(near[-1])
 
 
+def _status(summary: Mapping[str, Any]) -> str:
+    keys = [each["key"] for each in summary["requirements"] if not each["met"]]
+    is_missed = keys and summary["status"] == "complete"
+    return f"missed {', '.join(keys)}" if is_missed else str(summary["status"])
+
+
 def _verdict(summary: Mapping[str, Any], trust: Trust) -> tuple[str, Tone]:
     if summary["status"] != "complete":
         cause = f": {summary['error']}" if summary.get("error") else ""
         return f"Incomplete ({summary['status']}){cause}", "bad"
-    if missed(summary):
-        return "Complete, but a requirement is missed", "bad"
+    if lines := missed(summary):
+        return f"Not as required: {'; '.join(lines)}", "bad"
     if trust.failed_switches:
         return "Complete, but a switch has failed", "bad"
     if trust.doubted_at_the_end:

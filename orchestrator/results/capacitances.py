@@ -39,10 +39,14 @@ def capacitance_figures(run: RecordedRun, last: Estimates | None) -> dict[str, f
 
 
 def still_unknown(last: Estimates, nameplate_f: float) -> Array:
-    """By [arm, module]: whether σ is wide, and the nameplate lies within 3σ of the estimate."""
+    """By [arm, module], at the last sample."""
     assert last.capacitance_f is not None
     assert last.capacitance_std_f is not None
-    estimate_f, std_f = last.capacitance_f[-1], last.capacitance_std_f[-1]
+    return no_better_than_nameplate(last.capacitance_f[-1], last.capacitance_std_f[-1], nameplate_f)
+
+
+def no_better_than_nameplate(estimate_f: Array, std_f: Array, nameplate_f: float) -> Array:
+    """Whether σ is wide, and the nameplate lies within 3σ of the estimate."""
     wide = std_f > NAMEPLATE_STD_SHARE * nameplate_f
     return np.asarray(wide & ~(np.abs(estimate_f - nameplate_f) > 3 * std_f))
 

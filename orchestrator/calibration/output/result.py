@@ -1,6 +1,7 @@
 """What a calibration gives its user: as values, as text and as a page."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,7 +11,7 @@ import numpy as np
 from orchestrator.calibration.checks.review import StepSamples
 from orchestrator.calibration.output.new_scenario import Change
 from orchestrator.calibration.sensors.response import Response
-from orchestrator.report.document import INK, Chart, Document, Series, Table, colour
+from orchestrator.report.document import INK, Chart, Document, Series, Table, colour, command_text
 from orchestrator.scenario.model import Scenario
 
 if TYPE_CHECKING:
@@ -56,7 +57,9 @@ class Calibration:
             lines += [f"{title}:", *(f"  {text}" for text in texts)]
         return lines
 
-    def document(self) -> Document:
+    def document(self, plants: Sequence[str] = ()) -> Document:
+        """`plants` are those that were calibrated, which the next command names again."""
+        aims = [word for plant in plants for word in ("--plant", plant)]
         return Document(
             title=f"Calibration of {self.scenario.name}",
             verdict="Calibrated, with warnings." if self.warnings else "Calibrated.",
@@ -69,6 +72,9 @@ class Calibration:
                 Table("Fit", ["figure"], [[line] for line in self.fit]),
                 Table("The data could not tell", ["what"], [[line] for line in self.unknown]),
             ],
+            next_step="See to the warnings above. " * bool(self.warnings)
+            + "Run the new scenario, from the folder in which you calibrated:",
+            next_command=command_text("run", self.path, *aims) if self.path else "",
         )
 
     def _rows(self) -> list[list[str]]:

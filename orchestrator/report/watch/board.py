@@ -6,19 +6,27 @@ import threading
 import time
 from collections import deque
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import cast
 
 from estimator_node.protocol.topics import Channel
 from orchestrator.report.watch.messages import MODELS
+from orchestrator.report.watch.verdict import Json, RunNews, gravest_first, verdict
 
 MAX_RUNS = 32
+_MAX_NODES = 256
 MAX_MESSAGE_BYTES = 2**20
 _MAX_TOPIC = 400
 _KEPT_NOTICES = 100
 _KEPT_CAPTURES = 8
 _RIPPLE_STALE_AFTER_S = 2.0
 
-Json = dict[str, Any]
+
+@dataclass(frozen=True)
+class _NodeState:
+    """What a node last said of itself, and when."""
+
+    state: str
+    heard_s: float
 
 
 @dataclass
@@ -57,17 +65,25 @@ class _Entry:
                 listed and listed["time_s"] == notice["time_s"] and not listed["cause"]
             ):
                 alarms[_subject(notice)] = notice
-        return list(alarms.values())
+        return gravest_first(list(alarms.values()))
 
-    def state(self, now_s: float) -> Json:
-        waveforms = self.latest.get("waveforms")
-        return {
+    def state(self, now_s: float, nodes: dict[str, _NodeState], trouble: str | None) -> Json:
+        waveforms, node = self.latest.get("waveforms"), nodes.get(self.node)
+        summary_s = self.latest_s.get("summary", -math.inf)
+        news = RunNews(
+            summary=self.latest.get("summary"),
+            status=self.latest.get("status"),
+            standing=self.standing(),
+            age_s=now_s - self.heard_s,
+            summary_age_s=now_s - summary_s if "summary" in self.latest else 0.0,
+            node_state=node.state if node and node.heard_s >= summary_s else None,
+            trouble=trouble,
+        )
+        return verdict(news) | {
             "node": self.node,
-            "age_s": now_s - self.heard_s,
-            "summary_age_s": now_s - self.latest_s.get("summary", now_s),
-            "summary": self.latest.get("summary"),
-            "status": self.latest.get("status"),
-            "standing": self.standing(),
+            "summary": news.summary,
+            "status": news.status,
+            "standing": news.standing,
             "cleared": [notice for notice in self.notices if not notice["active"]],
             "waveforms_s": waveforms["start_s"] if waveforms else None,
             "ripple": self._ripple(),
@@ -88,6 +104,7 @@ class Board:
 
     def __init__(self) -> None:
         self._runs: dict[str, _Entry] = {}
+        self._nodes: dict[str, _NodeState] = {}
         self._lock = threading.Lock()
         self.malformed = 0
 
@@ -101,6 +118,13 @@ class Board:
             self.malformed += 1
             return
         with self._lock:
+            if channel == "node":
+                self._nodes[content["node"] or node] = _NodeState(
+                    content["state"], time.monotonic()
+                )
+                if len(self._nodes) > _MAX_NODES:
+                    del self._nodes[min(self._nodes, key=lambda key: self._nodes[key].heard_s)]
+                return
             self._runs.setdefault(run, _Entry(node)).take(channel, content)
             if len(self._runs) > MAX_RUNS:
                 del self._runs[min(self._runs, key=lambda key: self._runs[key].heard_s)]
@@ -109,7 +133,10 @@ class Board:
         """Every run but for its waveforms, which are large and change less often."""
         now_s = time.monotonic()
         with self._lock:
-            runs = [{"run": run} | entry.state(now_s) for run, entry in self._runs.items()]
+            runs = [
+                {"run": run} | entry.state(now_s, self._nodes, trouble)
+                for run, entry in self._runs.items()
+            ]
         return json.dumps({"trouble": trouble, "malformed": self.malformed, "runs": runs}).encode()
 
     def waveforms(self, run: str, capture: str = "") -> bytes:

@@ -66,6 +66,12 @@ class _Status(_Message):
     limits: dict[str, float] = Field({}, max_length=16)
     behind_s: float | None = None
     late: bool = False
+    error: _Cause | None = None
+    missed: list[_Cause] = Field([], max_length=32)
+
+
+class _NodeStatus(_Message):
+    state: str
 
 
 class _ArmWaveforms(_News):
@@ -88,5 +94,6 @@ MODELS: dict[Channel, type[BaseModel]] = {
     "status": _Status,
     "alarms": _Notice,
     "waveforms": _Waveforms,
+    "node": _NodeStatus,
 }
 """By channel."""

@@ -76,7 +76,8 @@ class _Handler(BaseHTTPRequestHandler):
 async def watch(broker: BrokerAddress, port: int, on_serving: Callable[[str], object]) -> None:
     """Until cancelled, or until the broker refuses us."""
     board = Board()
-    connection = Connection(broker, [topic(channel) for channel in MODELS], board.receive)
+    topics = [topic(channel) for channel in MODELS]
+    connection = Connection(broker, topics, board.receive, takes_retained=True)
     try:
         server = _Server(port, board, connection)
     except OSError as error:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from orchestrator import open_run
 from orchestrator.report.building import write_report
 from orchestrator.report.envelope import Envelope
-from tests.browser import opened_report
+from tests.browser import each_width, opened_report
 from tests.processes import assert_refused, mmc_hil
 
 HOSTILE = '</script><img src=x onerror=alert(1)> <a href="x">$\\frac$ &amp;'
@@ -36,9 +36,8 @@ def test_decimation_keeps_every_stretchs_extremes_whatever_the_blocks(samples, b
 
 async def test_a_report_draws_zooms_and_keeps_names_as_text(in_process):
     events = [{"time_s": 0.4, "arm": "upper", "module": 3, "leakage_ohm": 100.0}]
-    run = in_process(
-        "realistic", {"name": HOSTILE, "events": events}, estimators=["edge-aware", "compensated"]
-    )
+    overrides = {"name": HOSTILE, "events": events, "requirements.alarms": 0}
+    run = in_process("realistic", overrides, estimators=["edge-aware", "compensated"])
     spiked = np.load(run.path / "signals" / "i_out.npy")
     spiked[4321] = 9999
     np.save(run.path / "signals" / "i_out.npy", spiked)
@@ -46,7 +45,6 @@ async def test_a_report_draws_zooms_and_keeps_names_as_text(in_process):
     async with opened_report(path) as page:
         assert await page.inner_text("h1") == HOSTILE
         assert await page.locator("img, a[href='x']").count() == 0
-        assert "alarm" in await page.inner_text(".verdict")
         error_pct = run.summary["estimators"]["edge-aware"]["max_error_pct"]
         assert f"{error_pct:.3g} %" in await page.inner_text(".headlines")
         assert "leakage, upper arm, module 3 at" in await page.inner_text("main")
@@ -73,6 +71,12 @@ async def test_a_report_draws_zooms_and_keeps_names_as_text(in_process):
         last_v = await page.evaluate("document.getElementById('module').data.at(-1).y.at(-1)")
         assert last_v == pytest.approx(run.read(-1).v_cap[0, 1, 7], abs=1e-3)
 
+        async for _ in each_width(page):
+            verdict = await page.inner_text(".verdict")
+            assert verdict.startswith("Not as required: requirements.alarms = 0 is missed: it is")
+            names = await page.locator("#voltages .legendtext").all_text_contents()
+            assert names[8:] == [f"true module {j}" for j in range(1, 9)]
+
 
 @pytest.mark.slow
 async def test_a_hundred_modules_with_no_true_voltages(in_process):
@@ -94,6 +98,8 @@ async def test_a_hundred_modules_with_no_true_voltages(in_process):
         assert await page.locator("section:has(#module) option").count() == 200
         for chart in ("error", "residual", "v_inner", "i_circulating"):
             assert await page.locator(f"#{chart} .js-line").count() > 0
+        async for _ in each_width(page):
+            assert await page.locator("#balance .colorbar").count() == 1
 
 
 @pytest.mark.parametrize(
@@ -118,15 +124,22 @@ def test_a_page_stays_under_10_mb(in_process, tmp_path, modules, phases):
 @pytest.mark.slow
 async def test_runs_are_compared_and_figures_saved(in_process, tmp_path):
     names = ["<b>bold &amp; $x$", "_plain"]
+    estimators = ["edge-aware", "compensated"]
     for name, index in zip(names, (0.9, 0.5), strict=True):
-        in_process("realistic", {"duration_s": 0.1, "modulation.index": index}, out=tmp_path / name)
+        overrides = {"duration_s": 0.1, "modulation.index": index, "requirements.max_error_pct": 0}
+        in_process("realistic", overrides, out=tmp_path / name, estimators=estimators)
     done = mmc_hil("report", *names, "--figures", "svg", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     async with opened_report(tmp_path / "comparison.html") as page:
         legend = await page.locator("#error .legendtext").all_text_contents()
-        assert legend == [f"{name}: edge-aware" for name in names]
+        assert legend == [f"{name}: {each}" for name in names for each in estimators]
         differences = page.locator("section:has-text('differ') td")
         assert await differences.all_text_contents() == ["modulation.index", "0.9", "0.5"]
+        async for _ in each_width(page):
+            colours = "(id) => document.getElementById(id).data.map((t) => t.line.color)"
+            first, second = await page.evaluate(colours, "spread")
+            assert await page.evaluate(colours, "error") == [first, first, second, second]
+            assert "missed max_error_pct" in await page.inner_text("section:has-text('Results')")
     svg = (tmp_path / "comparison-figures" / "error.svg").read_text()
     assert "&lt;b&gt;bold &amp;amp; $x$: edge-aware" in svg
     assert "_plain: edge-aware" in svg

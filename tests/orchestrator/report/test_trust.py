@@ -8,7 +8,7 @@ from orchestrator.report.document import Chart
 from orchestrator.report.notebook import run_html
 from orchestrator.report.run_document import comparison_document, run_document
 from orchestrator.report.window import Window
-from tests.browser import opened_report
+from tests.browser import each_width, opened_report
 from tests.orchestrator.results.by_hand import alarm, filled, recorded
 
 pytestmark = pytest.mark.slow
@@ -41,6 +41,8 @@ async def test_a_failed_switch_heads_the_page_which_opens_on_its_arm(in_process)
         assert await view.input_value() == "lower arm"
         assert await page.evaluate(SHADES) == [[raised["untrusted"]["time_s"], 0.3]]
         assert "not to be trusted" in await page.text_content("#voltages .legend")
+        async for _ in each_width(page):
+            assert "not trusted" in await page.text_content("#voltages .shape-label-text")
         await view.select_option("upper arm")
         assert await page.evaluate(SHADES) == []
     assert failed in run_html(run)

@@ -4,17 +4,18 @@
 const LABELLED_MODULES = 12, WIDE_MODULES = 120;
 const rounded = (value) => String(Number(value.toPrecision(4)));
 
-function element(tag, className, ...children) {
-  const made = Object.assign(document.createElement(tag), { className });
-  made.append(...children);
-  return made;
+// Left alone, text can be selected, and a screen reader does not repeat it.
+function replaceIfChanged(box, items, make) {
+  if (box.dataset.items === JSON.stringify(items)) return;
+  box.dataset.items = JSON.stringify(items);
+  box.replaceChildren(...items.map(make));
 }
 
 function armElement(name, modules) {
-  const every = [1, 2, 5, 10, 20, 50].find((step) => modules / step <= 20);
+  const every = [1, 2, 5, 10, 20, 50].find((step) => modules / step <= (NARROW.matches ? 12 : 20));
   const bars = Array.from({ length: modules }, (_, j) => element(
     "div", "module", element("div", "bar"), element("div", "ripple"), element("div", "whisker"), element("span", "value"),
-    element("span", "number", j === 0 || (j + 1) % every === 0 ? j + 1 : ""),
+    element("span", "number", (j === 0 && every > 2) || (j + 1) % every === 0 ? j + 1 : ""),
   ));
   const arm = element("div", "arm", element("h3", ""), element("div", modules > 40 ? "plot dense" : "plot", element("div", "levels"), ...bars));
   arm.dataset.arm = name;
@@ -24,7 +25,7 @@ function armElement(name, modules) {
 // arms: [{name, values, sigmas, ripple: [lows, highs], alarms: Map(module -> kinds), doubted, remark}].
 // The axis spans at least `reach` each way from `nominal`, and widens in steps, so that it does not jitter.
 function drawBars(box, arms, { nominal, reach, limits, unit }) {
-  const modules = arms[0].values.length, shape = JSON.stringify(arms.map((arm) => [arm.name, arm.values.length]));
+  const modules = arms[0].values.length, shape = JSON.stringify([NARROW.matches, arms.map((arm) => [arm.name, arm.values.length])]);
   if (box.dataset.shape !== shape) {
     box.dataset.shape = shape;
     box.classList.toggle("many", arms.length > 2);
@@ -38,7 +39,7 @@ function drawBars(box, arms, { nominal, reach, limits, unit }) {
 
   arms.forEach(({ name, values, sigmas, ripple, alarms, doubted, remark }, place) => {
     const arm = box.children[place], finite = values.filter((value) => value !== null);
-    const span = finite.length ? `now ${rounded(Math.min(...finite))} to ${rounded(Math.max(...finite))} ${unit}` : "no estimate";
+    const span = finite.length ? `${rounded(Math.min(...finite))} to ${rounded(Math.max(...finite))} ${unit}` : "no estimate";
     const alarmed = [...alarms.keys()].sort((a, b) => a - b);
     const named = alarmed.length ? `; alarm on ${alarmed.slice(0, 6).join(", ")}${alarmed.length > 6 ? " and more" : ""}` : "";
     arm.firstChild.textContent = `${name}: ${span}${named}${remark && `; ${remark}`}`;
