@@ -16,6 +16,8 @@ INK = "#222222"
 TIME_AXIS = "time (s)"
 DOUBTED = "not to be trusted"
 
+Style = Literal["line", "dotted", "dashed", "markers", "rings", "joined", "stems"]
+
 
 def colour(place: int) -> str:
     return COLOURS[place % len(COLOURS)]
@@ -51,7 +53,7 @@ class Series:
     x: Array
     y: Array
     colour: str = COLOURS[0]
-    style: Literal["line", "dotted", "dashed", "markers", "rings", "joined", "stems"] = "line"
+    style: Style = "line"
     band: Array | None = None
     """Half the width of a band around `y`, or the length of an error bar on a marker."""
     listed: bool = True

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Final
+from typing import Any
 
 import numpy as np
 
 from orchestrator.report.converter_tables import harmonic_sections, nameplate_table
-from orchestrator.report.document import Chart, Document, Series, Table, Tone, colour
+from orchestrator.report.document import Chart, Document, Series, Style, Table, Tone, colour
 from orchestrator.report.run_charts import ERROR_AXIS, RunCharts
 from orchestrator.report.traces import Traces
 from orchestrator.report.window import Window, event_text, overlap
@@ -23,7 +23,7 @@ from orchestrator.scenario.loading import scenario_table
 _MAX_ROWS = 200
 _MAX_OVERVIEW_ROWS = 10
 _MAX_CLOSE_UPS = 10
-_LINES: Final = ("line", "dashed", "dotted")
+_LINES: tuple[Style, ...] = ("line", "dashed", "dotted")
 _ERROR_HEADINGS = ["max error (%)", "RMS error (%)", "capacitance error (%)"]
 _HEALTH_MEANINGS = {
     "innovation_rms_v": "the measured arm voltage less the predicted one",

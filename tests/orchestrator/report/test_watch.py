@@ -15,7 +15,7 @@ from estimator_node.protocol.topics import topic
 from orchestrator import load_scenario
 from orchestrator.report.watch.board import MAX_RUNS, Board
 from plant_models.parameters import THREE_PHASE_ARMS
-from tests.browser import need_chromium, opened
+from tests.browser import each_width, need_chromium, opened
 from tests.processes import started
 
 pytestmark = pytest.mark.slow
@@ -158,8 +158,8 @@ async def test_six_long_arms_from_a_node_that_sends_no_waveforms(mmc_broker):
 
         failed = alarm | {"kind": "switch-fault", "module": 9, "time_s": 1.5, "cause": "it is open"}
         summary["alarms"] = [alarm, failed]
-        await page.wait_for_selector("#signs :first-child:has-text('Failed switch: b_lower 9')")
-        assert "it is open\n\nAlarm: over-voltage" in await page.inner_text("#signs")
+        await page.wait_for_selector("#signs :last-child:has-text('Failed switch: b_lower 9')")
+        assert (await page.inner_text("#signs")).endswith("it is open")
 
         summary["alarms"], status["limits"] = [], {"nameplate_f": 0.01}
         for arm in arms.values():
@@ -168,6 +168,9 @@ async def test_six_long_arms_from_a_node_that_sends_no_waveforms(mmc_broker):
         await page.wait_for_selector("#signs:has-text('Uncertain (a_lower)')")
         vague = page.locator("#capacitances h3:has-text('1 no better than the nameplate')")
         assert (await vague.inner_text()).startswith("c_upper")
+
+        async for _ in each_width(page):
+            assert await page.locator("#voltages .module").count() == 600
 
         del sent["summary"]
         await page.wait_for_selector("#signs:has-text('Late: no estimates for')")
