@@ -20,3 +20,7 @@ def for_each_arm(
 @functools.cache
 def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "arms")
+
+
+if hasattr(os, "register_at_fork"):  # a fork inherits the pool, but none of its threads
+    os.register_at_fork(after_in_child=_threads.cache_clear)

@@ -1,6 +1,7 @@
 """Check and unpack an FMU's archive, and read its model description."""
 
 import lzma
+import re
 import tempfile
 import zipfile
 import zlib
@@ -11,6 +12,7 @@ from math import prod
 from pathlib import Path
 from typing import IO, Any
 
+from fmus.units import Unit, declared_unit
 from plant_models.errors import InputError
 
 MAX_UNPACKED_BYTES = 2**31
@@ -30,6 +32,8 @@ _DAMAGE = (
     ValueError,
 )
 
+_NO_UNIT = declared_unit("")
+
 Value = bool | int | float | str
 
 
@@ -44,6 +48,9 @@ class Scalar:
     size: int = 1
     takes_start: bool = True
     """False for a constant, and for what the FMU works out itself."""
+    unit: Unit = _NO_UNIT
+    start_is_guess: bool = False
+    """Whether initialising may move it from its start value."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +83,14 @@ class Description:
 
     def variable(self, name: str) -> Scalar:
         return self.scalars.get(name) or self.texts[name]
+
+    def elements(self, array: str) -> list[str]:
+        """An array's variables in row-major order, whether they count from 1 or from 0."""
+        start, indices = f"{array}[", {}
+        for name in (*self.scalars, *self.texts):
+            if name.startswith(start) and re.fullmatch(r"(\[[\d, ]+\])+", name[len(array) :]):
+                indices[name] = list(map(int, re.findall(r"\d+", name[len(array) :])))
+        return sorted(indices, key=indices.__getitem__)
 
 
 def describe_fmu(path: Path) -> Description:
@@ -139,7 +154,7 @@ def _describe(folder: Path, label: str, start_values: Mapping[str, object]) -> D
     identifier = model.coSimulation.modelIdentifier
     if not str(identifier or "").isidentifier():  # it becomes part of a path
         raise InputError(f"{label}: its model identifier {identifier!r} is not a C name")
-    variables = _variables(model.modelVariables, label, start_values)
+    variables = _variables(model, label, start_values)
     return Description(
         fmi=int(model.fmiVersion[0]),
         guid=model.guid,
@@ -155,8 +170,12 @@ def _describe(folder: Path, label: str, start_values: Mapping[str, object]) -> D
 
 
 def _variables(
-    declared: list[Any], label: str, start_values: Mapping[str, object]
+    model: Any,  # noqa: ANN401
+    label: str,
+    start_values: Mapping[str, object],
 ) -> dict[str, Scalar]:
+    declared = model.modelVariables
+    units = {each.name: declared_unit(each.name, each.baseUnit) for each in model.unitDefinitions}
     # Of FMI 2's aliases, which share a reference, only one has the start value.
     with_start = {
         (each.type, each.valueReference)
@@ -173,9 +192,13 @@ def _variables(
         if len(scalars) + size * len(names) > MAX_SCALARS:
             raise InputError(f"{label}: it has more than the limit of {MAX_SCALARS} variables")
         takes_start = (each.type, each.valueReference) in with_start
+        unit_name = each.unit or getattr(each.declaredType, "unit", None) or ""
+        if unit_name not in units:
+            units[unit_name] = declared_unit(unit_name)
+        rest = (size, takes_start, units[unit_name], each.initial == "approx")
         for stem, element in product(names, range(size)):
             scalars[f"{stem}[{element + 1}]" if each.shape else stem] = Scalar(
-                each.valueReference, each.type, each.causality, element, size, takes_start
+                each.valueReference, each.type, each.causality, element, *rest
             )
     return scalars
 

@@ -108,6 +108,7 @@ class FmpySlave(Slave):
             raise InputError(f"{self.label} refused to start: {self._log.cause(error)}") from error
         if self._log.pending:
             self._log.went_on(0.0)
+        self._read_back(values, self._get)
         self._running = True
         scalars = [self.description.scalars[name] for name in outputs]
         kinds = dict.fromkeys(map(self._kind, scalars))
@@ -159,7 +160,7 @@ class FmpySlave(Slave):
         return self._rows(samples)
 
     def warnings(self) -> list[str]:
-        return self._log.warnings()
+        return [*self._start_warnings, *self._log.warnings()]
 
     def close(self) -> None:
         if self._running:
@@ -220,6 +221,16 @@ class FmpySlave(Slave):
             places=np.array(places),
             in_order=places == list(range(width)),
         )
+
+    def _get(self, scalar: Scalar) -> Value | None:
+        size = [scalar.size] if scalar.size > 1 else []
+        try:
+            values = getattr(self._fmu, f"get{self._kind(scalar)}")([scalar.reference], *size)
+        except (FMICallException, AttributeError):  # FMPy fails on a text that is not there
+            self._log.pending.clear()
+            return None
+        value = values[scalar.element]
+        return value.decode(errors="replace") if isinstance(value, bytes) else value
 
     def _set(self, values: Mapping[str, Any]) -> None:
         by_kind: dict[str, dict[int, Value]] = {}

@@ -1,21 +1,19 @@
 """The program of the process that holds another tool's FMU. See isolation.py."""
 
-import os
+import contextlib
+import io
 import pickle
 import shutil
-import threading
-import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from fmus.archive import Description, Value
 from fmus.importers import load_here
-from fmus.isolation import Shared
+from fmus.isolation import COMPANIONS, Shared, companions
 from fmus.messages import OK, FmuLog
+from fmus.processes import end_with_parent, take_pipes
 from fmus.slave import Importer, Slave, Table
 from plant_models.errors import InputError, RunError
-
-_WATCH_PERIOD_S = 0.5
 
 
 class _SharedLog(FmuLog):
@@ -36,7 +34,6 @@ class _Host:
 
     def __init__(self) -> None:
         self.slave: Slave | None = None
-        self._parent = os.getppid()
         self._folder: Path | None = None
 
     def load(
@@ -44,6 +41,9 @@ class _Host:
     ) -> None:
         self._folder, self._shared = folder, Shared(folder, create=False)
         log = _SharedLog(description, label, self._shared)
+        # Only now, so that they cannot take the place of the interpreter's own libraries.
+        for each in companions(library):
+            (folder / COMPANIONS / each.name).symlink_to(each)
         self.slave = load_here(
             description, label, folder, library, importer, log, fills_formats=True
         )
@@ -73,27 +73,19 @@ class _Host:
             self._table[row] = self.slave.advance(done + row, 1, sample_hz)[0]
             self._shared.done[0] = row + 1
 
-    def end_with_the_parent(self) -> None:
-        """Even if the FMU hangs. A parent that was killed could not remove the folder."""
-        while os.getppid() == self._parent:
-            time.sleep(_WATCH_PERIOD_S)
-        self.remove_folder()
-        os._exit(1)
-
     def remove_folder(self) -> None:
+        """A parent that was killed could not."""
         if self._folder is not None:
             shutil.rmtree(self._folder, ignore_errors=True)
 
 
 def main() -> None:
-    calls, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)  # what the FMU prints must not mix with the answers
-    host = _Host()
-    threading.Thread(target=host.end_with_the_parent, daemon=True).start()
-    try:
-        while True:
-            name, *arguments = pickle.load(calls)
+    raw_calls, answers = take_pipes()
+    calls, host = io.BufferedReader(raw_calls), _Host()
+    end_with_parent(host.remove_folder)  # even if the FMU hangs
+    with contextlib.suppress(EOFError, BrokenPipeError):  # the parent has died
+        while call := pickle.load(calls):
+            name, *arguments = call
             failure = None
             try:
                 getattr(host, name)(*arguments)
@@ -101,7 +93,6 @@ def main() -> None:
                 failure = error
             answers.write(pickle.dumps((failure, host.slave.warnings() if host.slave else [])))
             answers.flush()
-    except (EOFError, BrokenPipeError):  # the parent has finished, or has died
-        if host.slave:
-            host.slave.close()
-        host.remove_folder()
+    if host.slave:
+        host.slave.close()
+    host.remove_folder()

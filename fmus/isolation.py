@@ -7,6 +7,7 @@ to a mapped file, where they outlast a crash.
 import contextlib
 import os
 import pickle
+import select
 import signal
 import subprocess
 import sys
@@ -22,6 +23,7 @@ from numpy.typing import NDArray
 
 from fmus.archive import Description, Value
 from fmus.messages import MAX_MESSAGE_CHARACTERS, NO_REASON
+from fmus.processes import child_environment
 from fmus.slave import Importer, Slave, StepError, Table
 from plant_models.errors import InputError, RunError
 
@@ -31,10 +33,19 @@ _SHARED_VALUES = 2**18
 # Not `-m`: the process must find this very copy of the code, and no file of the working folder.
 _PROGRAM = "import sys; sys.path[:] = sys.argv[1:]; from fmus.isolated_main import main; main()"
 _STARTING_FACTOR = 12  # loading and initialising may take this many times a sample's patience
-_LOOKS = 20  # that the watchdog takes within its patience
+_LOOK_PERIOD_S = 0.25
+_NOTICE_S = 10.0
+COMPANIONS = "mmc-hil.libraries"
+"""The folder in which the FMU's process looks for the libraries that its binary needs."""
 
 _Stepping = Callable[[int, int], tuple[object, ...]]
 """The call that takes some of a block's samples, given the first one's row and their count."""
+
+
+def companions(library: Path) -> list[Path]:
+    """The libraries beside an FMU's binary. Windows looks for them there by itself."""
+    beside = (each for each in library.parent.iterdir() if each != library)
+    return [each for each in beside if {".so", ".dylib"} & set(each.suffixes)]
 
 
 class Shared:
@@ -80,11 +91,19 @@ class IsolatedSlave(Slave):
         self._idle = True
         self._calls, self._started, self._hung_for_s = 0, False, 0.0
         self._closed, self._watchdog = threading.Event(), None
+        self._step_from_s: tuple[float, float] | None = None
+        """While it steps: the time of the call's first sample, and that between samples."""
+        environment = child_environment()
+        if companions(library):
+            (folder / COMPANIONS).mkdir()
+            key = "DYLD_LIBRARY_PATH" if sys.platform == "darwin" else "LD_LIBRARY_PATH"
+            environment[key] = f"{folder / COMPANIONS}:{environment.get(key, '')}".rstrip(":")
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-u", "-c", _PROGRAM, str(Path(__file__).parents[1]), *sys.path],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._prints,
+            env=environment,
             # Ctrl-C is for this process, which then closes the FMU in good order.
             start_new_session=True,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
@@ -137,13 +156,14 @@ class IsolatedSlave(Slave):
         process = self._process
         assert process.stdin is not None
         assert process.stdout is not None
-        with contextlib.suppress(OSError):
-            process.stdin.close()  # at which it frees the FMU, and ends
+        with contextlib.suppress(OSError), process.stdin as calls:
+            calls.write(pickle.dumps(()))  # at which it frees the FMU, and ends
         try:
             with contextlib.suppress(subprocess.TimeoutExpired):
                 process.wait(_CLOSING_S if self._idle else 0)
         finally:
-            process.kill()
+            if process.poll() is None:
+                self._kill()
             process.wait()
             process.stdout.close()
             del self._shared  # Windows cannot remove a mapped file
@@ -155,10 +175,12 @@ class IsolatedSlave(Slave):
         while taken < samples:
             shared.done[0], failure = 0, None
             count = min(samples - taken, len(shared.table(self._width)))
+            self._step_from_s = (done + taken) / sample_hz, 1 / sample_hz
             try:
                 self._call(*call(taken, count))
             except (StepError, _DiedError) as error:
                 failure, count = error.with_traceback(None), int(shared.done[0])
+            self._step_from_s = None
             rows[taken : taken + count] = shared.table(self._width)[:count]
             taken += count
             if isinstance(failure, _DiedError):
@@ -182,6 +204,7 @@ class IsolatedSlave(Slave):
         try:
             calls.write(pickle.dumps(call))
             calls.flush()
+            self._wait_for_answer()
             error, self._warnings = pickle.load(answers)
         except (EOFError, OSError, pickle.UnpicklingError):
             raise _DiedError(self._cause_of_death()) from None
@@ -192,19 +215,48 @@ class IsolatedSlave(Slave):
                 error.args = (f"{error}; it printed: {printed}".replace(f"{NO_REASON}; ", ""),)
             raise error
 
+    def _wait_for_answer(self) -> None:
+        """A helper that the FMU has forked holds the pipe open, so its end shows no crash."""
+        if sys.platform != "win32":
+            answers = select.poll()
+            answers.register(self._process.stdout or 0, select.POLLIN)
+            while not answers.poll(1000 * _LOOK_PERIOD_S):
+                if self._process.poll() is not None:
+                    raise EOFError
+
+    def _kill(self) -> None:
+        """With the helpers that it has started."""
+        if sys.platform != "win32":
+            with contextlib.suppress(OSError):
+                os.killpg(self._process.pid, signal.SIGKILL)
+        self._process.kill()
+
     def _watch(self, patience_s: float, rows_done: NDArray[np.int64]) -> None:
         """It counts its looks and not the time, so a machine that slept has not hung."""
-        last, still = None, 0
-        while not self._closed.wait(patience_s / _LOOKS):
+        last, still_s, period_s = None, 0.0, min(_LOOK_PERIOD_S, patience_s / 20)
+        while not self._closed.wait(period_s):
             progress = (self._calls, int(rows_done[0]))
-            last, still = progress, still + 1 if progress == last and not self._idle else 0
-            if still >= _LOOKS * (1 if self._started else _STARTING_FACTOR):
-                self._hung_for_s = still * patience_s / _LOOKS
-                self._process.kill()
+            last, still_s = (
+                progress,
+                still_s + period_s if progress == last and not self._idle else 0,
+            )
+            limit_s = patience_s * (1 if self._started else _STARTING_FACTOR)
+            if still_s >= limit_s:
+                self._hung_for_s = limit_s
+                self._kill()
                 return
+            if still_s - period_s < _NOTICE_S <= still_s:
+                step = self._step_from_s
+                call = f"its step from {step[0] + progress[1] * step[1]:g} s" if step else "a call"
+                print(
+                    f"warning: {self.label} has been in {call} for {_NOTICE_S:g} s; "
+                    f"it is stopped after {limit_s:g} s",
+                    file=sys.stderr,
+                )
 
     def _cause_of_death(self) -> str:
         status = self._process.wait()
+        self._kill()
         names = {-each.value: each.name for each in signal.Signals}
         how = f"crashed ({names[status]})" if status in names else f"exited with status {status}"
         if self._hung_for_s:

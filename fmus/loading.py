@@ -10,7 +10,7 @@ from typing import IO
 from fmus.archive import Description, unpack
 from fmus.description import MODEL_IDENTIFIER
 from fmus.importers import load_here
-from fmus.isolation import IsolatedSlave
+from fmus.isolation import IsolatedSlave, companions
 from fmus.messages import FmuLog
 from fmus.platforms import built_for, host_platform
 from fmus.slave import Importer, Slave
@@ -26,12 +26,14 @@ def open_fmu(
     start_values: Mapping[str, object] | None = None,
     *,
     isolated: bool = True,
+    patience_s: float | None = None,
 ) -> Iterator[Slave]:
     """Load an FMU from a folder of its own. If `isolated`, another tool's gets a process too.
 
     Of `start_values`, only the structural ones count here: they size the FMU's arrays.
+    That process is ended if one step takes longer than `patience_s`.
     """
-    with tempfile.TemporaryDirectory(prefix="mmc-hil-") as name:
+    with tempfile.TemporaryDirectory(prefix="mmc-hil-", ignore_cleanup_errors=True) as name:
         folder = Path(name)
         description = unpack(source, folder, label, start_values)
         if importer == "pyfmi":
@@ -39,8 +41,8 @@ def open_fmu(
         library = _library(folder, description, label)
         what = (description, label, folder, library, importer)
         foreign = description.identifier != MODEL_IDENTIFIER
-        if foreign and isolated:
-            slave: Slave = IsolatedSlave(*what)
+        if foreign and (isolated or companions(library)):
+            slave: Slave = IsolatedSlave(*what, patience_s)
         else:
             slave = load_here(*what, FmuLog(description, label), fills_formats=foreign)
         with contextlib.closing(slave):
@@ -52,7 +54,7 @@ def open_watched(
     source: Path | IO[bytes], label: str, patience_s: float
 ) -> Iterator[IsolatedSlave]:
     """Load an FMU into a process that is ended if one sample takes longer than `patience_s`."""
-    with tempfile.TemporaryDirectory(prefix="mmc-hil-") as name:
+    with tempfile.TemporaryDirectory(prefix="mmc-hil-", ignore_cleanup_errors=True) as name:
         folder = Path(name)
         description = unpack(source, folder, label)
         library = _library(folder, description, label)

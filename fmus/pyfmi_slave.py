@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fmus.archive import Description, Value
+from fmus.archive import Description, Scalar, Value
 from fmus.messages import ERROR, OK, WARNING, FmuLog, status_cause, wanted_categories
 from fmus.slave import Slave, Table
 from plant_models.errors import InputError, RunError
@@ -71,6 +71,7 @@ class PyfmiSlave(Slave):
             self._fmu.exit_initialization_mode()
         if self._log.pending:
             self._log.went_on(0.0)
+        self._read_back(values, self._get)
         scalars = [self.description.scalars[name] for name in outputs]
         groups = [[column for column, each in enumerate(scalars) if each.type == "Real"]]
         # PyFMI hands the FMU an array of 64-bit integers for its 32-bit ones: take one at a time.
@@ -96,7 +97,7 @@ class PyfmiSlave(Slave):
         return outputs
 
     def warnings(self) -> list[str]:
-        return self._log.warnings()
+        return [*self._start_warnings, *self._log.warnings()]
 
     def close(self) -> None:
         del self._fmu  # PyFMI terminates and frees an FMU with its last reference
@@ -112,6 +113,17 @@ class PyfmiSlave(Slave):
         for kind, references, columns in self._reads:
             values = getattr(self._fmu, f"get_{kind}")(references)
             row[columns] = values if kind == "real" else values.astype(np.int32)
+
+    def _get(self, scalar: Scalar) -> Value | None:
+        kind = _KINDS[scalar.type]
+        if kind == "string":  # PyFMI crashes on a text that is not there
+            return None
+        try:
+            values = getattr(self._fmu, f"get_{kind}")([scalar.reference])
+        except Exception:  # PyFMI's exceptions share no base but this
+            self._log.pending.clear()
+            return None
+        return float(values[0]) if kind == "real" else int(values.astype(np.int32)[0])
 
     def _set(self, values: Mapping[str, Any]) -> None:
         for name, value in values.items():

@@ -7,7 +7,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from fmus.archive import Description, Value
+from fmus.archive import Description, Scalar, Value
+from fmus.description import MODEL_IDENTIFIER
+from fmus.start_values import lost_start_values
 from plant_models.errors import RunError
 
 Importer = Literal["fmpy", "pyfmi"]
@@ -31,6 +33,7 @@ class Slave(ABC):
     def __init__(self, description: Description, label: str) -> None:
         self.description = description
         self.label = label
+        self._start_warnings: list[str] = []
 
     @abstractmethod
     def start(self, values: Mapping[str, Value], outputs: Sequence[str]) -> None:
@@ -60,6 +63,13 @@ class Slave(ABC):
     @abstractmethod
     def close(self) -> None:
         """Free the instance and its library."""
+
+    def _read_back(
+        self, values: Mapping[str, Value], read: Callable[[Scalar], Value | None]
+    ) -> None:
+        if self.description.identifier != MODEL_IDENTIFIER:
+            lost = lost_start_values(values, read, self.description)
+            self._start_warnings = [f"{self.label}: once initialised, {each}" for each in lost[:20]]
 
     def _having(self, causality: str, values: Mapping[str, Value]) -> dict[str, Value]:
         find = self.description.variable

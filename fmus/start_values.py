@@ -1,9 +1,10 @@
 """Check a user's start values against the variables that an FMU has."""
 
 import difflib
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from fmus.archive import REAL_TYPES, Description, Value
+from fmus.archive import REAL_TYPES, Description, Scalar, Value
 from plant_models.errors import InputError
 
 
@@ -20,9 +21,12 @@ def checked_start_values(
         if isinstance(given, Value):
             checked[name] = given
             continue
-        checked |= {f"{name}[{k}]": value for k, value in enumerate(given, 1)}
-        if f"{name}[{len(given) + 1}]" in variables:
+        elements = description.elements(name)
+        if len(elements) > len(given):
             raise InputError(f"{label}: {name} has more elements than the {len(given)} given")
+        if 0 < len(elements) < len(given):
+            raise InputError(f"{label}: {name} has {len(elements)} elements, not {len(given)}")
+        checked |= dict(zip(elements or [f"{name}[1]"], given, strict=False))
     for name, value in checked.items():
         if name not in variables:
             settable = (name for name, each in variables.items() if each.takes_start)
@@ -34,6 +38,28 @@ def checked_start_values(
         if wanted := _misfit(variables[name].type, value):
             raise InputError(f"{label}: the start value of {name} must be {wanted}, not {value!r}")
     return checked
+
+
+def lost_start_values(
+    values: Mapping[str, Value], read: Callable[[Scalar], Value | None], description: Description
+) -> list[str]:
+    """Those that differ once the FMU is initialised. Some exporters put their defaults back."""
+    lost = []
+    for name, value in values.items():
+        scalar = description.variable(name)
+        if scalar.start_is_guess or (held := read(scalar)) is None:
+            continue
+        if isinstance(held, str) or isinstance(value, str):
+            is_kept = held == value
+        elif scalar.type in REAL_TYPES:
+            is_kept = math.isclose(held, value, rel_tol=1e-6)
+        else:
+            is_kept = (
+                bool(held) == bool(value) if scalar.type == "Boolean" else held == round(value)
+            )
+        if not is_kept:
+            lost.append(f"{name} is {held!r}, not the {value!r} that it was given")
+    return lost
 
 
 def _misfit(kind: str, value: Value) -> str | None:

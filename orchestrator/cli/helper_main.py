@@ -1,9 +1,9 @@
 """The program that a helper process runs, for as long as its parent lives.
 
-Its standard input is a pipe from the parent, which closes however the parent ends. Orders come
-in on it as lines, and answers go out as lines of JSON.
+Orders come in as lines on its standard input, and answers go out as lines of JSON.
 """
 
+import io
 import json
 import os
 import queue
@@ -12,6 +12,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+from fmus.processes import end_with_parent, take_pipes
 from plant_models.errors import InputError, RunError
 
 Orders = dict[str, Any]
@@ -51,9 +52,9 @@ def _worker(_: Orders, next_line: NextLine, answer: Answer) -> None:
             answer(error=explained(error), input=False)
 
 
-def _read_until_parent_ends(lines: "queue.SimpleQueue[str]") -> None:
+def _read_until_parent_ends(pipe: io.FileIO, lines: "queue.SimpleQueue[str]") -> None:
     pending = b""
-    while chunk := os.read(0, 65536):  # unbuffered, so that it holds no lock at exit
+    while chunk := pipe.read(65536):  # unbuffered, so that it holds no lock at exit
         *whole, pending = (pending + chunk).split(b"\n")
         for line in whole:
             lines.put(line.decode())
@@ -63,13 +64,14 @@ def _read_until_parent_ends(lines: "queue.SimpleQueue[str]") -> None:
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     lines: queue.SimpleQueue[str] = queue.SimpleQueue()
-    threading.Thread(target=_read_until_parent_ends, args=(lines,), daemon=True).start()
-    answers = os.fdopen(os.dup(1), "w")
-    os.dup2(2, 1)  # what a user's estimator prints goes to the terminal
+    pipe, answers = take_pipes()  # what a user's estimator prints goes to the terminal
+    end_with_parent()
+    threading.Thread(target=_read_until_parent_ends, args=(pipe, lines), daemon=True).start()
     sys.stdout = sys.stderr
 
     def answer(**content: object) -> None:
-        print(json.dumps(content), file=answers, flush=True)
+        answers.write(json.dumps(content).encode() + b"\n")
+        answers.flush()
 
     orders = json.loads(lines.get())
     sys.path += [entry for entry in orders["path"] if entry not in sys.path]

@@ -30,7 +30,7 @@ def scenario_from(name: str, assignments: Iterable[str] | None = None) -> "Scena
 
 def refuse_plant_as_scenario(name: str) -> None:
     """For a command that has `--plant`, which is easily left out."""
-    from orchestrator.scenario.loading import read_toml
+    from orchestrator.scenario.toml_files import read_toml
     from plant_models.errors import InputError
 
     path, hint = Path(name), f"give it as --plant {name}, after the converter's scenario"

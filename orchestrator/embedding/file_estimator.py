@@ -24,6 +24,7 @@ from orchestrator.embedding.c_file import fmu_of_c_file
 from orchestrator.embedding.members import Member, estimate_members, presence_flag, sample_members
 from orchestrator.embedding.wiring import Wire, wire
 from orchestrator.scenario.estimator_keys import MAP_OPTION, EstimatorMap
+from orchestrator.scenario.fmu_units import FmuUnits
 from plant_models.errors import InputError, RunError
 
 PATIENCE_S = 10.0
@@ -75,7 +76,7 @@ class FileEstimator(OutsideEstimator):
             f"{self.label} gave {name} only after its first sample, so that was not used"
             for name in sorted(self._ignored)
         ]
-        return Health(warnings=[*self._slave.warnings(), *late])
+        return Health(warnings=[*self._units.warnings, *self._slave.warnings(), *late])
 
     def close(self) -> None:
         self._when_forgotten.detach()
@@ -92,9 +93,15 @@ class FileEstimator(OutsideEstimator):
         values = checked_start_values(options, description, label)
         signals = sample_members(self.setup)
         inputs = [_ARM, *signals, *filter(None, map(presence_flag, signals))]
-        self._inputs = wire("inputs", inputs, entries.inputs, description, label)
+        self._units = FmuUnits(description, label)
+        self._inputs = wire("inputs", inputs, entries.inputs, description, label, self._units)
         self._outputs = wire(
-            "outputs", estimate_members(self.setup), entries.outputs, description, label
+            "outputs",
+            estimate_members(self.setup),
+            entries.outputs,
+            description,
+            label,
+            self._units,
         )
         self._check_wires(values)
         if self._inputs[0].member is _ARM:

@@ -10,6 +10,7 @@ from fmus.archive import REAL_TYPES, Description
 from fmus.start_values import nearest
 from orchestrator.embedding.members import Member
 from orchestrator.scenario.channel_keys import Channel
+from orchestrator.scenario.fmu_units import FmuUnits
 from plant_models.errors import InputError
 
 
@@ -39,6 +40,7 @@ def wire(
     entries: Mapping[str, Channel],
     description: Description,
     label: str,
+    units: FmuUnits,
 ) -> list[Wire]:
     """An element is found by its own entry, by its member's, or else under its own name.
 
@@ -57,10 +59,17 @@ def wire(
     wires = []
     for member in members:
         found: dict[str, Channel] = {}
-        for name in member.elements:
+        array = str(entries[member.name].source) if member.name in entries else member.name
+        elements = description.elements(array) if member.length else []
+        for k, name in enumerate(member.elements):
             key = name if name in entries else member.name
+            element = elements[k] if k < len(elements) else None
             if key in entries:
                 variable = f"{entries[key].source}{name.removeprefix(key)}"
+                if key != name and elements:
+                    if element is None:
+                        break  # it is too short, as is said below
+                    variable = element
                 if variable not in offered:
                     raise InputError(
                         f"{place}.{key}: the FMU has no such {table[:-1]} as {variable!r}; "
@@ -69,10 +78,18 @@ def wire(
                 if variable in found:
                     raise InputError(f"{place}.{key}: {variable} is mapped twice")
                 found[variable] = entries[key]
-            elif name in offered and (member.name == "arm" or _is_port(description, name)):
-                found[name] = Channel(source=name)
+            elif (
+                (own := element if member.length else name)
+                and own in offered
+                and (member.name == "arm" or _is_port(description, own))
+            ):
+                found[own] = Channel(source=own)
         if found:
-            _check_length(member, list(found), offered, label)
+            _check_length(member, list(found), description, label)
+            for variable, entry in found.items() if not member.is_whole else ():
+                found[variable] = units.converted(
+                    entry, variable, member.unit, f"{place}.{member.name}"
+                )
             wires.append(_wire(member, found, description))
     return wires
 
@@ -81,11 +98,13 @@ def _is_port(description: Description, name: str) -> bool:
     return description.scalars[name].causality in ("input", "output")
 
 
-def _check_length(member: Member, variables: list[str], offered: list[str], label: str) -> None:
+def _check_length(
+    member: Member, variables: list[str], description: Description, label: str
+) -> None:
     wanted, stem = len(member.elements), variables[0].rpartition("[")[0]
     has = len(variables)
-    if member.length and variables == [f"{stem}[{j + 1}]" for j in range(has)]:
-        has = sum(name.startswith(f"{stem}[") for name in offered)
+    if member.length and variables == (elements := description.elements(stem))[:has]:
+        has = len(elements)
     # A longer array may hold other members too, but not under this member's own name.
     if has < wanted or (has > wanted and stem == member.name):
         raise InputError(f"{label}: it has {has} of {member.name}, and the scenario has {wanted}")

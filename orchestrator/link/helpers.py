@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from fmus.processes import child_environment
 from plant_models.errors import InputError, RunError
 
 START_TIMEOUT_S = 300  # a node's first start compiles its filters
@@ -30,6 +31,7 @@ class Helper:
             [sys.executable, "-P", "-c", _PROGRAM, _PACKAGES, f"mmc-hil {orders['role']}"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
+            env=child_environment(),
             # Ctrl-C is for the parent, which still needs its helpers while it closes the run.
             start_new_session=True,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),

@@ -62,6 +62,8 @@ class ArrayReader:
             self._row_values = math.prod(self.shape)
             if by_column or self.dtype.kind not in "if" or not self._row_values:
                 raise ValueError("it does not hold rows of numbers")
+        except FileNotFoundError:
+            raise gone(path) from None
         except Exception as error:  # NumPy's parser of headers raises many kinds
             raise InputError(f"{path}: it is damaged: {error}") from error
         self.rows = (size - self._start) // (self._row_values * self.dtype.itemsize)
@@ -72,6 +74,8 @@ class ArrayReader:
         offset = self._start + min(start, self.rows) * self._row_values * self.dtype.itemsize
         try:
             values = np.fromfile(self._path, self.dtype, present * self._row_values, offset=offset)
+        except FileNotFoundError:
+            raise gone(self._path) from None
         except OSError as error:
             raise InputError(f"{self._path}: {error.strerror}") from error
         values = values.reshape(present, *self.shape)
@@ -83,4 +87,12 @@ class ArrayReader:
 
 def open_array(path: Path) -> ArrayReader | None:
     """`None` if the writer never got as far as its header."""
-    return ArrayReader(path) if path.is_file() and path.stat().st_size >= _HEADER_BYTES else None
+    try:
+        size = path.stat().st_size
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    return ArrayReader(path) if size >= _HEADER_BYTES else None
+
+
+def gone(path: Path) -> InputError:
+    return InputError(f"{path} is gone; a run that is still going deletes its old samples")

@@ -3,18 +3,21 @@
 import copy
 import functools
 import json
+import os
 from pathlib import Path
 from typing import Any
 
 from orchestrator.results import layout
 from orchestrator.results.digest import load_digest
 from orchestrator.results.recorded import RecordedRun
+from orchestrator.results.segments import segment_numbers
 from orchestrator.results.summary import judged
 from orchestrator.results.trend import Trend
 from orchestrator.scenario.loading import load_scenario
 from plant_models.errors import InputError
 
-_MAX_SUMMARY_BYTES = 2**24
+_MAX_SUMMARY_BYTES = 2**28
+_OPENING_TRIES = 200
 
 
 class RunFolder(RecordedRun):
@@ -22,13 +25,26 @@ class RunFolder(RecordedRun):
 
     def __init__(self, path: Path) -> None:
         self._stored = _read_summary(path)
-        super().__init__(path, load_scenario(path / layout.SCENARIO), self._stored)
+        scenario = load_scenario(path / layout.SCENARIO)
+        # A run that is still going deletes segments. An opening counts if none went meanwhile.
+        for _ in range(_OPENING_TRIES):
+            before = set(segment_numbers(path))
+            try:
+                super().__init__(path, scenario, self._stored)
+                self._digest = load_digest(self)
+            except InputError:
+                if before <= set(segment_numbers(path)):
+                    raise
+            else:
+                if before <= set(segment_numbers(path)):
+                    break
+        else:
+            raise InputError(f"{path}: its run deletes samples faster than they can be opened")
         if self._stored["status"] == "complete" and self._stored.get("samples") != self.samples:
             raise InputError(
                 f"{path}: it is damaged: it should hold {self._stored.get('samples')} samples, "
                 f"but its signals have {self.samples}"
             )
-        self._digest = load_digest(self)
 
     @functools.cached_property
     def summary(self) -> dict[str, Any]:
@@ -48,7 +64,9 @@ def _read_summary(folder: Path) -> dict[str, Any]:
     path = folder / layout.SUMMARY
     try:
         with path.open("rb") as file:
-            summary = dict(json.loads(file.read(_MAX_SUMMARY_BYTES)))
+            summary = dict(
+                json.loads(file.read(min(_MAX_SUMMARY_BYTES, os.fstat(file.fileno()).st_size)))
+            )
     except OSError as error:
         raise InputError(
             f"{folder}: not a run folder: {layout.SUMMARY}: {error.strerror}"

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import re
+import time
 from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
@@ -19,6 +20,7 @@ INPUTS = "inputs.jsonl"
 SEGMENTS = "segments"
 DIGEST = "digest.npz"
 REPORT = "report.html"
+_REPLACING_TRIES, _REPLACING_PAUSE_S = 250, 0.02
 
 
 def signal_key(name: str) -> str:
@@ -69,7 +71,14 @@ def replacing(path: Path) -> Iterator[Path]:
     draft = path.with_name(f".{path.name}")
     try:
         yield draft
-        draft.replace(path)
+        for tries_left in reversed(range(_REPLACING_TRIES)):
+            try:
+                draft.replace(path)
+                break
+            except PermissionError:  # on Windows, while a reader or a virus scanner has it open
+                if not tries_left:
+                    raise
+                time.sleep(_REPLACING_PAUSE_S)
     finally:
         draft.unlink(missing_ok=True)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from orchestrator.results import layout
-from orchestrator.results.arrays import ArrayReader, ArrayWriter, open_array
+from orchestrator.results.arrays import ArrayReader, ArrayWriter, gone, open_array
 from orchestrator.signals import Array
 from plant_models.errors import InputError
 
@@ -68,10 +68,15 @@ class SegmentReader:
         path = layout.array_path(self._folder, self._key, number)
         reader = open_array(path)
         if reader is None:
-            raise InputError(f"{path} is gone; a run that is still going deletes its old samples")
+            raise gone(path)
         if (reader.rows, reader.shape) != (self._length, self.shape):
             raise InputError(f"{path}: it is damaged: it should hold {self._length} samples")
         return reader
+
+
+def segment_numbers(folder: Path) -> list[int]:
+    names = (path.name for path in (folder / layout.SEGMENTS).glob("*"))
+    return sorted(int(name) for name in names if name.isascii() and name.isdigit())
 
 
 class Segments:
@@ -79,12 +84,11 @@ class Segments:
 
     def __init__(self, folder: Path, length: int) -> None:
         self._folder, self._length = folder, length
-        names = (path.name for path in (folder / layout.SEGMENTS).glob("*"))
-        self.numbers = sorted(int(name) for name in names if name.isascii() and name.isdigit())
+        self.numbers = segment_numbers(folder)
 
     def open(self, key: str) -> SegmentReader | None:
         """`None` if the run has no such array."""
-        # An array that the run has is in its first two segments: a live run may delete one.
+        # An array that the run has is in its first two segments.
         if not any(layout.array_path(self._folder, key, n).exists() for n in self.numbers[:2]):
             return None
         for number in reversed(self.numbers):

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ValidationError
 from orchestrator.scenario.units_hint import units_hint
 
 _MAX_LINES = 8
+_MAX_WORDED = 100  # finding the nearest key takes a millisecond
 _UNION_TAGS = ("<number>", "<list>", "bool", "int", "float", "str", "constrained-int")
 
 
@@ -17,7 +18,7 @@ def complaints(model: type[BaseModel], error: ValidationError) -> list[str]:
     lines: dict[str, str] = {}
     problems = sorted(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
     suggested = set()
-    for problem in problems:
+    for problem in problems[:_MAX_WORDED]:
         path = [part for part in problem["loc"] if part not in _UNION_TAGS]
         place = _dotted(path)
         if problem["type"] == "extra_forbidden":
@@ -37,8 +38,8 @@ def complaints(model: type[BaseModel], error: ValidationError) -> list[str]:
                 cause += units_hint(problem["input"])
         lines.setdefault(place, f"{place}: {cause}" if place else cause)
     found = list(lines.values())
-    more = [f"and {len(found) - _MAX_LINES} more"] if len(found) > _MAX_LINES else []
-    return found[:_MAX_LINES] + more
+    more = len(found[_MAX_LINES:]) + len(problems[_MAX_WORDED:])
+    return found[:_MAX_LINES] + ([f"and {more} more"] if more else [])
 
 
 def _dotted(path: Sequence[str | int]) -> str:

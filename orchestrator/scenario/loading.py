@@ -1,6 +1,5 @@
 """Read scenarios from files and presets, change their keys, and write them back."""
 
-import codecs
 import difflib
 import os
 import re
@@ -17,11 +16,15 @@ from estimator_node.plugins import name_of
 from orchestrator.scenario.complaints import complaints
 from orchestrator.scenario.model import Scenario
 from orchestrator.scenario.overrides import own_sensor_keys, prepare_overrides, restore_spread
-from orchestrator.scenario.units_hint import syntax_hint
+from orchestrator.scenario.toml_files import (
+    MAX_DEPTH,
+    MAX_STORED_BYTES,
+    read_toml,
+    with_plain_spaces,
+)
 from plant_models.errors import InputError
 
 DEFAULT_PRESET = "realistic"
-MAX_SCENARIO_BYTES = 2**20
 _PRESETS = Path(__file__).with_name("presets")
 _WORD = r'"[^"]+"|[^."\[\]]+'
 _CLASS_NAME = r"(?<=^estimator\.options\.)[\w.]+:\w+"  # the dots of its module divide nothing
@@ -70,7 +73,12 @@ def scenario_table(scenario: Scenario) -> dict[str, Any]:
 
 
 def scenario_text(scenario: Scenario) -> str:
-    return tomli_w.dumps(scenario_table(scenario))
+    text = tomli_w.dumps(scenario_table(scenario))
+    if len(text.encode(errors="replace")) > MAX_STORED_BYTES:
+        raise InputError(
+            f"{scenario.name}: written out, it is past the limit of {MAX_STORED_BYTES >> 20} MiB"
+        )
+    return text
 
 
 def plain(value: Any) -> Any:  # noqa: ANN401
@@ -92,14 +100,17 @@ def key_parts(key: str) -> list[str]:
     """The names and `[N]` places in a key such as `events[1].time_s`."""
     if not re.fullmatch(rf"({_WORD})(\.({_WORD})|\[\d{{1,9}}\])*", key):
         raise InputError(f"{key!r} is not a key such as modulation.index or events[1].time_s")
-    return [part.strip('"') for part in re.findall(rf"{_CLASS_NAME}|{_WORD}|\[\d+\]", key)]
+    parts = re.findall(rf"{_CLASS_NAME}|{_WORD}|\[\d+\]", key)
+    if len(parts) > MAX_DEPTH:
+        raise InputError(f"{key[:40]}…: the key is past the limit of {MAX_DEPTH} parts")
+    return [part.strip('"') for part in parts]
 
 
 def parse_value(text: str) -> Any:  # noqa: ANN401
     """A TOML value, `None` for "none", or else the text itself."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (tomllib.TOMLDecodeError, RecursionError):
+        return tomllib.loads(f"value = {with_plain_spaces(text)}")["value"]
+    except (ValueError, RecursionError):
         return None if text.strip().lower() == "none" else text.strip()
 
 
@@ -112,27 +123,6 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
             raise InputError(f"--set {assignment}: expected section.key=VALUE")
         overrides[key.strip()] = parse_value(text)
     return overrides
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    """Read a TOML file as editors leave it: with any byte order mark, encoding or line ends."""
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_SCENARIO_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from error
-    if len(raw) > MAX_SCENARIO_BYTES:
-        raise InputError(f"{path}: it is past the limit of {MAX_SCENARIO_BYTES >> 20} MiB")
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    text = re.sub(r"\r\n?", "\n", text)
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}{syntax_hint(text, error)}") from error
 
 
 def _find(name: str) -> Path:

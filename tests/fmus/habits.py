@@ -59,7 +59,8 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real from_s, fmi2Real step_s, fmi2Boo
     if (HAS("exits")) SAY(fmi2Fatal, "licence lost"), exit(7);
     if (HAS("crashes")) *(volatile int *)8 = 0;
     if (HAS("hangs")) fclose(fopen("hanging", "w")), pause();
-    assert(!HAS("aborts"));
+    if (HAS("forks") && !fork()) sleep(600), _exit(0);
+    assert(!HAS("aborts") && !HAS("forks"));
     if (strcmp(habit, "coarse")) leg_step(from_s + step_s, step_s);
     else if (++steps % 3 == 0) leg_step(from_s + step_s, 3 * step_s);
     return fmi2OK;

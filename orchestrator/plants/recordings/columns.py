@@ -160,7 +160,7 @@ class MappedColumns:
         threshold_v = abs((channel.threshold or 0) * factor)
         if factor != 1 and not channel.has_scale and threshold_v and not 0.1 <= threshold_v <= 100:
             source.warn(f"{stated}; channels.{name}.threshold applies to its numbers as they are")
-        if family in (None, "gates"):
+        if family in (None, "gates", "levels"):
             return 1.0
         unit = SIGNALS[family].unit
         if channel.has_scale:

@@ -114,6 +114,10 @@ def open_control_loop(
         yield ControlLoop(scenario, plant, class_controller(settings, setup))
         return
     with open_fmu(
-        Path(settings.source), settings.source, start_values=settings.options, isolated=isolated
+        Path(settings.source),
+        settings.source,
+        start_values=settings.options,
+        isolated=isolated,
+        patience_s=scenario.link.slow_timeout_s,
     ) as slave:
         yield ControlLoop(scenario, plant, FmuController(setup, settings, slave))

@@ -18,6 +18,7 @@ from orchestrator.plants.simulated.own_controller import (
 )
 from orchestrator.scenario.channel_keys import Channel
 from orchestrator.scenario.controller_keys import ControllerSettings
+from orchestrator.scenario.fmu_units import FmuUnits
 from orchestrator.signals import ESTIMATES
 from plant_models.errors import InputError
 from plant_models.signals import SIGNALS, Signal
@@ -53,7 +54,7 @@ class FmuController(ConverterController):
 
     def __init__(self, setup: ControlSetup, settings: ControllerSettings, slave: Slave) -> None:
         super().__init__(setup)
-        self._slave, self._steps = slave, 0
+        self._slave, self._steps, self._units = slave, 0, FmuUnits(slave.description, slave.label)
         self._inputs = self._wire("inputs", settings.inputs, _MEASUREMENTS, ("input",))
         self._outputs = self._wire("outputs", settings.outputs, COMMANDS, ("output", "local"))
         self._shapes = {key: COMMANDS[key].shape(setup.converter, setup.arms) for key in COMMANDS}
@@ -88,7 +89,7 @@ class FmuController(ConverterController):
         return commands
 
     def warnings(self) -> list[str]:
-        return self._slave.warnings()
+        return [*self._units.warnings, *self._slave.warnings()]
 
     def _wire(
         self,
@@ -104,15 +105,28 @@ class FmuController(ConverterController):
         for field, signal in families.items():
             names, found = signal.columns(self.setup.converter, self.setup.arms), {}
             known |= {signal.prefix, *names}
+            array = entries.get(signal.prefix)
+            elements = self._slave.description.elements(str(array.source)) if array else []
             for place, name in enumerate(names):
                 key = name if name in entries else signal.prefix
                 if key in entries:
-                    element = "" if key == name else f"[{place + 1}]"
-                    variable = f"{entries[key].source}{element}"
-                    self._check_entry(f"controller.{table}.{key}", entries[key], variable, offered)
-                    found[place] = (variable, entries[key])
+                    entry, variable = entries[key], str(entries[key].source)
+                    if key != name:
+                        variable = elements[place] if place < len(elements) else f"{variable}[1]"
+                        if place >= len(elements) > 0:
+                            raise InputError(
+                                f"controller.{table}.{key}: {entry.source} has {len(elements)} "
+                                f"elements, but {len(names)} are needed"
+                            )
+                    self._check_entry(f"controller.{table}.{key}", entry, variable, offered)
                 elif name in scalars and scalars[name].causality == causalities[0]:
-                    found[place] = (name, Channel(source=name))
+                    key, entry, variable = name, Channel(source=name), name
+                else:
+                    continue
+                if field not in ("gates", "levels"):
+                    where = f"controller.{table}.{key}"
+                    entry = self._units.converted(entry, variable, signal.unit, where)
+                found[place] = (variable, entry)
             if found:
                 wired[field] = _wires(found, is_gate=field == "gates")
         for key in entries.keys() - known:

@@ -133,7 +133,10 @@ def open_simulation(
         scenario = scenario.model_copy(update={"channels": {}})  # the map is another plant's
     else:
         source, label = fmu, str(fmu)
-    with open_fmu(source, label, scenario.fmu.importer, scenario.fmu.start_values) as slave:
+    settings, patience_s = scenario.fmu, scenario.link.slow_timeout_s
+    with open_fmu(
+        source, label, settings.importer, settings.start_values, patience_s=patience_s
+    ) as slave:
         stepped = SteppedFmu(scenario, slave, built_here=fmu is None, with_reference=with_reference)
         check = None if stepped.is_ours else StepCheck(scenario, slave.description, label)
         # A run has samples to save from a crash. The emulator has none, and must keep time.

@@ -1,5 +1,6 @@
 """A started FMU under our names: its inputs, and its outputs as blocks of samples."""
 
+import functools
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -11,17 +12,19 @@ from fmus.archive import Value
 from fmus.description import MODEL_IDENTIFIER
 from fmus.slave import Slave, StepError, Table
 from fmus.start_values import checked_start_values, nearest
-from fmus.variables import start_values
+from fmus.variables import start_values, variables
 from orchestrator.plants.channels import ChannelMap
 from orchestrator.plants.simulated.offset_record import OffsetRecord
 from orchestrator.plants.simulated.sensor_faults import SensorFaults
 from orchestrator.plants.simulated.sub_steps import SubSteps
+from orchestrator.scenario.channel_keys import Channel
 from orchestrator.scenario.events import is_input
+from orchestrator.scenario.fmu_units import FmuUnits
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import Array, Block
 from plant_models.errors import InputError
 from plant_models.signals import SIGNALS, switching_signal
-from plant_models.truth import Load
+from plant_models.truth import Circuit, Load
 
 _EXTERNAL_ORDER = "use_external_order"
 _ALWAYS_SHOWN = {"v_dc", "v_grid"}
@@ -44,10 +47,13 @@ class SteppedFmu:
         settable = ("input", "parameter")
         self._inputs = {name for name, each in scalars.items() if each.causality in settable}
         outputs = {key: each for key, each in scenario.channels.items() if not _is_input(key)}
-        self._map = ChannelMap(
-            scenario.model_copy(update={"channels": outputs}), names, slave.label
-        )
+        self._units = FmuUnits(slave.description, slave.label)
+        self._input_entries: dict[str, Channel | None] = {}
+        self._map = self._output_map(outputs, names)
         self.arms = self._map.arms
+        if not self.is_ours and (converted := self._converted_outputs(names)):
+            outputs |= converted
+            self._map = self._output_map(outputs, names)
         unrecorded = (self._columns_of(name) for name in self._unrecorded)
         self.columns = frozenset(self._map.names).difference(*unrecorded)
         self.faults = SensorFaults(self.arms, scenario.voltage_groups)
@@ -68,7 +74,7 @@ class SteppedFmu:
         slave.start(self._start_values(built_here), read)
 
     def warnings(self) -> list[str]:
-        return [*self._map.warnings, *self._slave.warnings()]
+        return [*self._map.warnings, *self._units.warnings, *self._slave.warnings()]
 
     def check_inputs(self, names: Iterable[str]) -> None:
         """Refuse now an input that it would refuse in the run."""
@@ -125,6 +131,45 @@ class SteppedFmu:
             if self._offsets:
                 self._offsets.note_samples(len(rows))
 
+    def _output_map(self, entries: dict[str, Channel], names: list[str]) -> ChannelMap:
+        scenario = self._scenario.model_copy(update={"channels": entries})
+        return ChannelMap(scenario, names, self._slave.label)
+
+    def _converted_outputs(self, names: list[str]) -> dict[str, Channel]:
+        """The entries that the outputs' units call for."""
+        converted = {}
+        for signal in SIGNALS.keys() - {"gates", "levels"}:
+            for name in self._map.names.keys() & set(self._columns_of(signal)):
+                position = self._map.positions[self._map.names[name]]
+                given = self._scenario.channels.get(name) or Channel(source=position + 1)
+                key = f"channels.{name}"
+                entry = self._units.converted(given, names[position], SIGNALS[signal].unit, key)
+                if entry is not given:
+                    converted[name] = entry
+        self._units.warnings.sort()
+        return converted
+
+    def _input_entry(self, name: str) -> Channel | None:
+        """That of `[channels]`, or the one that the input's unit calls for."""
+        if name not in self._input_entries:
+            entry = self._scenario.channels.get(name)
+            if not (self.is_ours or name.startswith("external_gate")):
+                entry = entry or Channel(source=name)
+                if (unit := self._our_units.get(name)) is not None:
+                    entry = self._units.converted(
+                        entry, str(entry.source), unit, f"channels.{name}"
+                    )
+            self._input_entries[name] = entry
+        return self._input_entries[name]
+
+    @functools.cached_property
+    def _our_units(self) -> dict[str, str]:
+        return {each.name: each.unit for each in variables(self._loaded_circuit())}
+
+    def _loaded_circuit(self) -> Circuit:
+        load = self._scenario.load or Load(resistance_ohm=0)
+        return self._scenario.model_copy(update={"load": load}).circuit()
+
     def _readable_names(self, unused: set[str]) -> list[str]:
         """An input is not an output, whatever its name; positions count the outputs first."""
         scalars = self._slave.description.scalars
@@ -163,9 +208,8 @@ class SteppedFmu:
         """The scenario's values for the inputs that are mapped, or that have our names."""
         scenario, scalars = self._scenario, self._slave.description.scalars
         self.check_inputs(filter(_is_input, scenario.channels))
-        loaded = scenario.model_copy(update={"load": scenario.load or Load(resistance_ohm=0)})
         values = {}
-        for name, value in start_values(loaded.circuit()).items():
+        for name, value in start_values(self._loaded_circuit()).items():
             named = not self.is_ours and name in scalars and scalars[name].causality == "input"
             stated = scenario.load is not None or not name.startswith("load_")
             if _is_input(name) and stated and (named or name in scenario.channels):
@@ -174,7 +218,7 @@ class SteppedFmu:
 
     def _translated(self, values: Mapping[str, float]) -> dict[str, float]:
         """Into the FMU's own names and units, by running `[channels]` backwards."""
-        channels, translated = self._scenario.channels, {}
+        translated = {}
         for name, value in values.items():
             try:
                 finite = math.isfinite(value)
@@ -182,7 +226,7 @@ class SteppedFmu:
                 finite = False
             if not finite:
                 raise InputError(f"the input {name} must be a finite number, not {value!r}")
-            if channel := channels.get(name):
+            if channel := self._input_entry(name):
                 active_low = channel.sign < 0 and name.startswith("external_gate")
                 name = str(channel.source)
                 value = (channel.sign * value + active_low - channel.offset) / channel.scale

@@ -74,9 +74,11 @@ class SampleGrid:
             stop = max(done + 1, math.ceil(ready))
             instants = np.arange(done - 1, stop, dtype=np.float64) * self.stride
             signals: dict[str, Any] = resampler.values_at(instants[1:], has_all_gates=True)
-            averaged = "duty" if "duty" in signals else "gates" if duty_from_gates else None
+            states = "levels" if "levels" in signals else "gates"
+            averaged = "duty" if "duty" in signals else states if duty_from_gates else None
             if resamples and averaged:
-                signals["duty"] = as_duty(resampler.mean(averaged, instants[:-1], instants[1:]))
+                means = resampler.mean(averaged, instants[:-1], instants[1:])
+                signals["duty"] = as_duty(means, signed=states == "levels")
             block = Block(first=done, **signals)
             if self.variable and lost_rows(block).any():
                 self._source.warn("steps longer than recording.max_step_s are taken as gaps")

@@ -14,7 +14,7 @@ from orchestrator.plants.recordings.timebase.resampling import SWITCHED_SIGNALS,
 from orchestrator.plants.recordings.timebase.timing import TimeAxis, survey_times
 from orchestrator.plants.recordings.timebase.tracks import Rows, Track, find_tracks, until_cancelled
 from orchestrator.scenario.model import Scenario
-from orchestrator.signals import Array, Block, as_floats
+from orchestrator.signals import Array, Block, switching_states
 from plant_models.errors import InputError
 from plant_models.signals import SOURCE_SIGNALS
 
@@ -38,7 +38,7 @@ class JoinedRows:
         self.axis = self._cut(whole)
         for each in self._others:
             each.explain(self.axis)
-        gated = [each for each in self._others if "gates" in each.track.families]
+        gated = [each for each in self._others if each.track.has_gates]
         self.duty_from_gates = scenario.recording.duty_from_gates and not any(
             each.track.is_on_samples for each in gated
         )
@@ -47,7 +47,7 @@ class JoinedRows:
             self.duty_from_gates
             and "duty" not in map(family_of, columns.map.names)
             and any(each.is_finer for each in gated)
-            and not ("gates" in self._lead.families and self._lead.is_on_samples)
+            and not (self._lead.has_gates and self._lead.is_on_samples)
         )
 
     def blocks(self) -> Iterator[tuple[Table, Block]]:
@@ -63,7 +63,7 @@ class JoinedRows:
             before_s = float(times[-1])
             duty = None
             if self._gives_duty:  # of the lead's own gates, with each edge half-way between rows
-                gates = as_floats(channel_map.block(0, table).gates)
+                gates = switching_states(channel_map.block(0, table))
                 earlier = np.concatenate(
                     [gates[:1] if own_gates is None else own_gates, gates[:-1]]
                 )
@@ -72,10 +72,12 @@ class JoinedRows:
             for follower, resampler in zip(self._others, resamplers, strict=True):
                 resampler.advance(begins[0], times[-1])
                 follower.fill(table, resampler, begins, times)
-                if duty is not None and "gates" in follower.track.families:
+                if duty is not None and follower.track.has_gates:
                     duty = np.fmax(duty, resampler.mean("gate states", begins, times))
             block = channel_map.block(0, table)
-            yield times, block if duty is None else replace(block, duty=as_duty(duty))
+            if duty is not None:
+                block = replace(block, duty=as_duty(duty, signed=block.levels is not None))
+            yield times, block
 
     def _shift_of(self, track: Track, shifts: dict[Source, Shift]) -> Shift:
         return shifts[track.source].later(track.implied_offset_s(self._lead))
@@ -165,8 +167,9 @@ class _Follower:
         def chunks() -> Iterator[tuple[Table, dict[str, Array]]]:
             for times, values in self.track.rows(self.shift):
                 signals: dict[str, Array] = {k: values[:, v] for k, v in self._places.items()}
-                if with_gate_states and "gates" in signals:
-                    signals["gate states"] = columns.map.block(0, self.track.widened(values)).gates
+                if with_gate_states and self.track.has_gates:
+                    block = columns.map.block(0, self.track.widened(values))
+                    signals["gate states"] = switching_states(block)
                 yield times, signals
 
         return Resampler(chunks(), self._spacing)
@@ -191,7 +194,8 @@ class _Follower:
             between = np.abs(places - np.rint(places)).max() > 0.02
             if axis.rows == lead.axis.rows and abs(places[0]) + abs(places[1] - 1) < 1e-6:
                 return
-            if between and self._spacing.hold < 1 and track.families & {"gates", *SWITCHED_SIGNALS}:
+            steps = track.has_gates or track.families & SWITCHED_SIGNALS
+            if between and steps and self._spacing.hold < 1:
                 how += (
                     f"; the nearest row is used, up to {axis.step_s / 2:.3g} s away, so near an "
                     "edge the gates may not fit the arm voltage"

@@ -67,7 +67,8 @@ class Resampler:
         smooth = at.share > 0
         lost = smooth & (at.step > spacing.longest_step)
         if has_all_gates:
-            smooth &= (rows["gates"][at.before] == rows["gates"][at.after]).all(axis=(1, 2))
+            states = rows.get("levels", rows["gates"])
+            smooth &= (states[at.before] == states[at.after]).all(axis=(1, 2))
         smooth_signals = SIGNALS.keys() - HELD_SIGNALS
         if not has_all_gates:
             smooth_signals -= SWITCHED_SIGNALS
@@ -135,9 +136,9 @@ class _Brackets:
         """How far each instant is on the way from one row to the other."""
 
 
-def as_duty(means: Array) -> Array:
-    """Rounding must not take it outside 0 to 1."""
-    return means.clip(0, 1).astype(np.float32)
+def as_duty(means: Array, *, signed: bool) -> Array:
+    """Rounding must not take it past 1, nor below 0 or, for full bridges, −1."""
+    return means.clip(-1 if signed else 0, 1).astype(np.float32)
 
 
 def _each_row(factors: Table, like: Array) -> Table:

@@ -45,6 +45,7 @@ class Track:
         self.source = columns.used[places[0]].source
         self.names = {name: places.index(k) for name, k in columns.map.names.items() if k in places}
         self.families = {family_of(name) for name in self.names}
+        self.has_gates = bool(self.families & {"gates", "levels"})
         self.title = some_of([columns.used[k].column.name for k in places], 3)
         self._leads, self._alone = 0 in places, tracks == 1
         self._timebase = columns.used[places[0]].column.timebase
@@ -179,15 +180,16 @@ class Track:
     def _check_ranges(self, values: Table) -> None:
         block = self._columns.map.block(0, self.widened(values))
         duty, reference = block.duty, block.reference
-        if duty is not None and (wrong := np.abs(duty - 0.5) > 0.5 + _DUTY_TOLERANCE).any():
+        least = 0 if block.levels is None else -1  # a full bridge also inserts in reverse
+        if duty is not None and (wrong := abs(duty - duty.clip(least, 1)) > _DUTY_TOLERANCE).any():
             raise self.source.error(
-                f"a duty is {duty[wrong][0]:g}, not between 0 and 1; give its unit as %, "
+                f"a duty is {duty[wrong][0]:g}, not between {least} and 1; give its unit as %, "
                 "or a scale in [channels]"
             )
-        if reference is not None and (np.abs(reference - 0.5) > 1).any():
+        if reference is not None and (abs(reference - reference.clip(least, 1)) > 0.5).any():
             self.source.warn(
-                "a reference is far outside 0 to 1, though it should be the inserted share of its "
-                "arm; see its scale in [channels]"
+                f"a reference is far outside {least} to 1, though it should be the inserted share "
+                "of its arm; see its scale in [channels]"
             )
 
     def _check_filled(self) -> None:

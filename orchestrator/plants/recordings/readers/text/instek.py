@@ -31,6 +31,8 @@ class InstekSource(Source):
     def open(self, stack: contextlib.ExitStack) -> None:
         no_names = self.settings.model_copy(update={"header_line": 0})
         self._layout = layout = find_layout(self.path, no_names)
+        if not layout.keyed("Waveform Data"):
+            raise self.error("it has no rows of numbers below its line Waveform Data")
         self.columns = [Column.titled(f"column {k + 1}") for k in range(layout.numeric[-1] + 1)]
         self._factors = [1.0] * len(self.columns)
         for first in (k for k in layout.numeric if k % 2 == 0):

@@ -66,6 +66,8 @@ class Layout:
         """From a line of the preamble."""
         cell = row[position] if position < len(row) else ""
         value = parse_number(cell, self.decimal)
+        if value is None:  # rows of whole numbers do not show the decimal mark
+            value = parse_number(cell, "," if self.decimal == "." else ".")
         if value is None or not math.isfinite(value):
             raise source.error(f"its {row[0]} line has {cell!r} where a number belongs")
         return value

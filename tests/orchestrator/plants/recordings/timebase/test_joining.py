@@ -43,6 +43,22 @@ def test_transitions_give_the_gates_and_the_exact_duty(tmp_path, scope, order):
     assert "a list of transitions, each of which holds until the next" in replayed.warnings
 
 
+@pytest.mark.parametrize("joined", [True, False])
+def test_a_full_bridge_s_levels_serve_as_gates_and_give_a_signed_duty(tmp_path, scope, joined):
+    names, signs = ["level_upper_1", "level_upper_2"], np.array([1, -1])
+    if joined:
+        paths = [scope, logic_file(tmp_path, TRANSITIONS * [1, *signs], names=names)]
+    else:
+        rows = np.column_stack([ARM.ticks_s, ARM.volts, ARM.amperes, ARM.gates * signs])
+        paths = [saved(tmp_path, csv_text(rows[1:20_001], [*NAMES[:3], *names]))]
+    block = replay(
+        paths, converter=SCENARIO["converter"] | {"bridge": "full", "clamps": False}
+    ).block
+    np.testing.assert_array_equal(block.levels[:, 0], SAMPLES[:, 3:] * signs)
+    shares = (ARM.gates[:20_000] + ARM.gates[1:20_001]).reshape(200, 100, 2).mean(axis=1) / 2
+    np.testing.assert_allclose(block.duty[:, 0], shares * signs, atol=1e-6)
+
+
 def test_a_faster_duty_with_negative_raw_values_is_scaled_before_it_is_clipped(tmp_path, scope):
     rows = np.column_stack([ARM.ticks_s, ARM.gates, np.full(ARM.gates.shape, -0.6)])[::10]
     names = ["gate_upper_1", "gate_upper_2", "d1", "d2"]
