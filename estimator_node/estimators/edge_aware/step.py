@@ -249,7 +249,7 @@ def _switch(
         total = switching.find_toggles(tuning, current, modules, edges, toggles)
         if not tuning.block:
             switching.sort_toggles(toggles[:total])
-    measurement.remember(state.measurement[0], modules, toggles[:total], state.recent)
+    measurement.remember(tuning, state.measurement[0], modules, toggles[:total], state.recent)
     return total
 
 

@@ -3,6 +3,7 @@
 import math
 
 from estimator_node.estimators.edge_aware.inputs.clipping import CLIP_FIELDS, is_clipped
+from estimator_node.estimators.edge_aware.model.sensor_errors import bow
 from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.kernels import Record, kernel, record_type
 
@@ -72,6 +73,7 @@ def take_current(
     periodic_rise_a, former_a = _turn_harmonics(tuning, current), current.read_a
     clipped = is_clipped(current, reading_a, tuning.least_reading_a, tuning.most_reading_a, idle)
     i_arm = reading_a * tuning.per_current_gain
+    i_arm -= bow(tuning.current_bow, tuning.current_curve, i_arm)
     frozen = current.repeats >= const.FROZEN_CURRENT_SAMPLES
     at_rest = blocked or (idle and not frozen)
     current.repeats = current.repeats + 1 if i_arm == current.measured_a and not at_rest else 0

@@ -1,6 +1,7 @@
 """What the voltage sensor should read, given its step response g and the recent toggles:
 
     v = Σ (w_j·W_j + d_j)          w_j = S_j + Σ ±(g(age of each of j's toggles) − 1)
+    d_j = R_switch·i + V_junction·sign(i) + V_diode_excess·(w_j − 1/2)
 
 W is a capacitor's terminal voltage one mean delay ago, and d the drop across a switch.
 """
@@ -13,6 +14,7 @@ import numpy as np
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.edge_aware.inputs.current import sign_variance
 from estimator_node.estimators.edge_aware.kalman.jacobians import Observation
+from estimator_node.estimators.edge_aware.model.sensor_errors import bow, inductor_voltage, tail_at
 from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.edge_aware.setup.states import (
     ANGLE_ERROR,
@@ -71,10 +73,13 @@ def new_measurements(bounds: Sequence[int]) -> Records:
 
 
 @kernel
-def remember(measurement: Record, modules: Records, toggles: Records, recent: Records) -> None:
+def remember(
+    tuning: Record, measurement: Record, modules: Records, toggles: Records, recent: Records
+) -> None:
     """Keep an interval's toggles. Call it before the circuit has carried them out."""
     for j in range(len(modules)):
         modules[j].will_be_inserted = modules[j].inserted
+        modules[j].tail *= tuning.tail_keep
     place = int(measurement.recorded) % len(recent)
     for each in range(len(toggles)):
         toggle, kept = toggles[each], recent[place]
@@ -83,6 +88,7 @@ def remember(measurement: Record, modules: Records, toggles: Records, recent: Re
         kept.change = 1 - 2 * module.will_be_inserted
         kept.sooner, kept.later = toggle.sooner, toggle.later
         module.will_be_inserted += kept.change
+        module.tail += kept.change * tail_at(tuning, 1 - toggle.at)
         place = place + 1 if place + 1 < len(recent) else 0
     measurement.recorded += len(toggles)
     measurement.now += 1
@@ -123,7 +129,7 @@ def weigh_modules(
     for j in range(len(modules)):
         if modules[j].due < math.inf and tuning.voltage_delay < tuning.dead_share:
             arm.near_an_edge = 1
-        modules[j].weight = modules[j].inserted
+        modules[j].weight = modules[j].inserted + modules[j].tail
         modules[j].unseen = modules[j].inserted * tuning.voltage_mean_lag
     for sensor in range(len(measurements)):
         group = measurements[sensor]
@@ -152,7 +158,8 @@ def weigh_modules(
         sooner, later = toggle.sooner, toggle.later
         if age - later > tuning.settling:
             continue
-        module.weight += toggle.change * (_step_at(tuning, response, age) - 1)
+        step = toggle.change * (1 + tail_at(tuning, arm.now - toggle.time))
+        module.weight += step * (_step_at(tuning, response, age) - 1)
         most = _step_at(tuning, response, age + sooner)
         least = _step_at(tuning, response, age - later + 1e-9)
         group.blur_variance += ((most - least) / (2 * const.EDGE_REACH_DEVIATIONS)) ** 2
@@ -218,4 +225,9 @@ def expected_voltage(
     H.by_arm[ESR_ERROR], H.by_arm[VOLTAGE_LAG] = inserted * arm_a, measurement.per_lag_v
     H.by_arm[INDEX_ERROR], H.by_arm[ANGLE_ERROR] = measurement.per_index_v, measurement.per_angle_v
     H.by_arm[LEVEL_ERROR] = measurement.per_level_v
-    return float(total_v + signs * x[arm + JUNCTION] + inserted * arm_a * x[arm + ESR_ERROR])
+    total_v += signs * x[arm + JUNCTION] + inserted * arm_a * x[arm + ESR_ERROR]
+    total_v += tuning.diode_excess_v * (inserted - (measurement.end - first) / 2)
+    if tuning.across_arm:
+        total_v += inductor_voltage(tuning, current, modules, x, H)
+    sensors = measurement.end_sensor - measurement.first_sensor
+    return float(total_v + bow(tuning.voltage_bow, tuning.voltage_curve / sensors, total_v))

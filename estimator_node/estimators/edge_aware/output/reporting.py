@@ -83,7 +83,7 @@ def report(
     count, watch, per_rated_v = len(modules), state.switch_watch[0], 1 / tuning.rated_v
     foreseen = tuning.behind > 0 and tuning.phase_shifted > 0 and is_locked(modulator)
     step_coulomb = tuning.period_s * state.current[0].end_a
-    shared_variance = state.trust[0].widening_variance
+    shared_variance = state.trust[0].widening_variance + tuning.unseen_variance
     shared_variance += state.steps[0].opened_variance
     for j in range(count):
         module, per_unit = modules[j], abs(x[j]) * per_rated_v

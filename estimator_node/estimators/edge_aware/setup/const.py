@@ -15,6 +15,9 @@ USUAL_LOSS_SHARE = 0.005
 USUAL_RIPPLE_SHARE = 0.05
 # The σ of a current sensor's offset, as a share of the largest current that it is there for.
 CURRENT_OFFSET_SHARE = 0.005
+# The σ, in rated voltages, that the other arm's steps leave if a probe spans the arm's inductor.
+# They come back in every cycle, so they do not average out.
+OTHER_ARM_ERROR_SHARE = 0.01
 # Bounds on the nameplate's capacitance over the true one, so that nonsense cannot flip its sign.
 LEAST_ELASTANCE = 0.1
 MOST_ELASTANCE = 20.0

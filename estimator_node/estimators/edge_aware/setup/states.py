@@ -28,6 +28,8 @@ JUNCTION, RESISTANCE, ESR_ERROR, VOLTAGE_LAG = range(MOVING + 1, MOVING + 5)
 the nameplate's; and by how many samples the voltage sensor is later than stated."""
 VOLTAGE_OFFSET = VOLTAGE_LAG + 1
 """Volts. It is the first of one for each voltage sensor, so it comes last."""
+PROBE_STEP = VOLTAGE_OFFSET + 1
+"""The share κ of a step that the inductor takes up. It exists only if the probe spans it."""
 
 FIRST, VARIANCE, PROCESS_NOISE = range(3)
 """The rows of the prior: each state's first value, its variance, and what a sample adds to that."""
@@ -75,6 +77,7 @@ MODULE = record_type(
     "leakage_std_a",
     # The measurement
     "sensor",  # its group's place among the measurements
+    "tail",  # what its past toggles still add to its weight
     "weight",  # how much of its voltage the sensor shows
     "unseen",  # for how many samples it was inserted since the instant that the sensor shows
     "outliers",  # of the readings that held this module, how many in a row

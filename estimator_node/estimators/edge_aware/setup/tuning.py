@@ -129,6 +129,8 @@ def _circuit(setup: ArmSetup) -> dict[str, float]:
         "capacitance_f": farad,
         "per_farad": 1 / farad,
         "esr_ohm": converter.esr_ohm,
+        "arm_ohm": converter.arm_resistance_ohm,
+        "diode_excess_v": converter.diode_excess_v,
         "switch_ohm": converter.switch_resistance_ohm,
         "clamp_h": henry,
         "clamp_loop_ohm": loop_ohm,
@@ -185,7 +187,12 @@ def _modulator(setup: ArmSetup) -> dict[str, float]:
 def _sensors(setup: ArmSetup) -> dict[str, float]:
     converter, sensors = setup.converter, setup.sensors or Sensors()
     link_v = converter.dc_link_v
-    least_variance = sensors.arm_noise_v**2 + (const.LEAST_NOISE_SHARE * link_v) ** 2
+    noise_v, across_arm = sensors.arm_noise_v, sensors.voltage_across == "arm"
+    other_arm_v = across_arm * const.OTHER_ARM_ERROR_SHARE * converter.rated_module_v
+    if noise_v and across_arm:  # L·Δi/T has the noise of two currents
+        rise_a = math.sqrt(2) * sensors.current_noise_a
+        noise_v = math.hypot(noise_v, converter.arm_inductance_h * setup.sample_hz * rise_a)
+    least_variance = noise_v**2 + (const.LEAST_NOISE_SHARE * link_v) ** 2
     unstated_v = 0.0 if sensors.voltage_noise_v else const.UNSTATED_NOISE_SHARE * link_v
     voltage, current = voltage_sensor(setup), _current_sensor(setup)
     least_v, most_v = voltage.unclipped
@@ -193,7 +200,16 @@ def _sensors(setup: ArmSetup) -> dict[str, float]:
     return {
         "per_voltage_gain": 1 / voltage.gain,
         "per_current_gain": 1 / current.gain,
+        "tail_share": voltage.tail_share,
+        "tail_rate": 1 / (voltage.tail_s * setup.sample_hz),
+        "tail_keep": math.exp(-1 / (voltage.tail_s * setup.sample_hz)),
+        "voltage_bow": voltage.bow_terms[0],
+        "voltage_curve": voltage.bow_terms[1],
+        "current_bow": current.bow_terms[0],
+        "current_curve": current.bow_terms[1],
+        "across_arm": across_arm,
         # A tolerance is taken to be filled evenly.
+        "unseen_variance": converter.drop_tolerance_v**2 / 3 + other_arm_v**2,
         "voltage_gain_variance": voltage.gain_tolerance**2 / 3,
         "capacitance_gain_variance": (voltage.gain_tolerance**2 + current.gain_tolerance**2) / 3,
         "least_reading_v": least_v,
@@ -201,7 +217,7 @@ def _sensors(setup: ArmSetup) -> dict[str, float]:
         "least_reading_a": least_a,
         "most_reading_a": most_a,
         "stated_current_variance": sensors.current_noise_a**2 or math.inf,
-        "stated_noise_v": sensors.arm_noise_v,
+        "stated_noise_v": noise_v,
         "least_voltage_variance": least_variance,
         "first_voltage_variance": least_variance + unstated_v**2,
         "least_current_variance": max(sensors.current_noise_a, 1.5e-5 * rated_a(setup)) ** 2,
