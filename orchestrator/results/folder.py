@@ -13,7 +13,7 @@ from orchestrator.results.recorded import RecordedRun
 from orchestrator.results.segments import segment_numbers
 from orchestrator.results.summary import judged
 from orchestrator.results.trend import Trend
-from orchestrator.scenario.loading import load_scenario
+from orchestrator.scenario.loading import stored_scenario
 from plant_models.errors import InputError
 
 _MAX_SUMMARY_BYTES = 2**28
@@ -25,7 +25,7 @@ class RunFolder(RecordedRun):
 
     def __init__(self, path: Path) -> None:
         self._stored = _read_summary(path)
-        scenario = load_scenario(path / layout.SCENARIO)
+        scenario = stored_scenario(path / layout.SCENARIO)
         # A run that is still going deletes segments. An opening counts if none went meanwhile.
         for _ in range(_OPENING_TRIES):
             before = set(segment_numbers(path))

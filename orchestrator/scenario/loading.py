@@ -14,6 +14,7 @@ from pydantic import ValidationError
 
 from estimator_node.plugins import name_of
 from orchestrator.scenario.complaints import complaints
+from orchestrator.scenario.magnitudes import absurd_values
 from orchestrator.scenario.model import Scenario
 from orchestrator.scenario.overrides import own_sensor_keys, prepare_overrides, restore_spread
 from orchestrator.scenario.toml_files import (
@@ -57,6 +58,18 @@ def load_scenario(
     prepare_overrides(table, overrides)
     for key, value in overrides.items():
         _assign(table, key, value)
+    scenario = _validated(table, label)
+    for line in absurd_values(scenario.model_dump(exclude_unset=True)):
+        raise InputError(f"{label}: {line}")
+    return scenario
+
+
+def stored_scenario(path: Path) -> Scenario:
+    """A run's own, which must open whatever values the release that ran it allowed."""
+    return _validated({"name": path.stem} | read_toml(path), str(path))
+
+
+def _validated(table: dict[str, Any], label: str) -> Scenario:
     try:
         return Scenario.model_validate(table)
     except ValidationError as error:

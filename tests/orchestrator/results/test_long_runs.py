@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from orchestrator import InputError, export_run, open_run
+from orchestrator.results import segments
 from orchestrator.results.segments import Segments
 from orchestrator.results.wording import fault_text
 from orchestrator.testing import assert_error_below, assert_same_estimates
@@ -235,3 +236,18 @@ def test_an_endless_run_opens_after_it_is_killed(lab, tmp_path, in_process):
     whole = in_process("realistic", keys)
     errors = (each.summary["estimators"]["edge-aware"]["rms_error_pct"] for each in (run, whole))
     assert next(errors) == pytest.approx(next(errors))
+
+
+def test_segments_that_go_while_a_run_is_opened_leave_no_hole(in_process, monkeypatch):
+    run = in_process("balanced", {"duration_s": 1.0, "storage.keep_s": 0.5}, estimators="arm-mean")
+    doomed, open_array = run.segments.numbers[:2], segments.Segments.open
+
+    def after_a_deletion(self, key):
+        while doomed:
+            self.delete(doomed.pop())
+        return open_array(self, key)
+
+    monkeypatch.setattr(segments.Segments, "open", after_a_deletion)
+    reopened = open_run(run.path)
+    assert reopened.samples == 10_000
+    assert reopened.read(-10).v_cap is not None

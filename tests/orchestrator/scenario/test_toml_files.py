@@ -45,3 +45,20 @@ def test_a_stored_scenario_may_be_longer_than_a_written_one(tmp_path):
         loaded(tmp_path, text)
     (tmp_path / "summary.json").touch()
     assert loaded(tmp_path, text).name == "a\u00a0b"
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("converter.dc_link_v", 1e308),
+        ("converter.capacitance_f", 1e-308),
+        ("modulation.phase_deg", -1e308),
+    ],
+)
+def test_a_number_that_would_overflow_is_refused(key, value):
+    with pytest.raises(InputError, match=rf"{key}: .* is past the limits"):
+        load_scenario("balanced", {key: value})
+
+
+def test_a_huge_number_may_still_say_never():
+    assert load_scenario("balanced", {"truth.leakage_ohm": 1e30}).truth.leakage_ohm == 1e30
