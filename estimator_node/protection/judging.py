@@ -34,6 +34,8 @@ _SUSPECT_SHARE = 0.1
 _VOLTAGE_HYSTERESIS = 0.02
 """Of the rated voltage."""
 _CAPACITANCE_HYSTERESIS = 0.03
+_SHOWN_SHARE = 0.2
+"""Of the time that a loss must last. A higher capacitance that lasts so long has been shown."""
 _SHARE_TO_CLEAR = 0.8
 """Of the limits on imbalance and leakage."""
 _GROSS_SHARE = 0.06
@@ -60,6 +62,7 @@ class Rows(NamedTuple):
     v_group: Floats
     i_arm: Floats
     gates: NDArray[np.int8]
+    levels: Floats
     voltage_v: Floats
     std_v: Floats
     capacitance_f: Floats
@@ -126,11 +129,11 @@ def _judge_signals(
     module_v: float,
 ) -> int:
     """Each group's sensor is watched too, since their sum goes on moving when one has stopped."""
-    v_arm, i_arm = rows.v_arm[k], rows.i_arm[k]
-    failing = voltage_fails(watches[ARM_VOLTAGE], v_arm, rows.gates[k], module_v)
+    v_arm, i_arm, gates, levels = rows.v_arm[k], rows.i_arm[k], rows.gates[k], rows.levels[k]
+    failing = voltage_fails(watches[ARM_VOLTAGE], v_arm, gates, levels, module_v)
     for group in range(rows.v_group.shape[1]):
         watch, reading_v = watches[FIRST_GROUP + group], rows.v_group[k, group]
-        failing |= voltage_fails(watch, reading_v, rows.gates[k], module_v)
+        failing |= voltage_fails(watch, reading_v, gates, levels, module_v)
     changes = judge_signal(latches[_VOLTAGE_SENSOR, 0], failing, v_arm)
     failing = is_stuck(watches[CURRENT], i_arm, inserted)
     changes += judge_signal(latches[_CURRENT_SENSOR, 0], failing, i_arm)
@@ -140,7 +143,7 @@ def _judge_signals(
 
 @kernel
 def _is_sound(latch: Record) -> bool:
-    return not latch.active and latch.failing_for <= _SUSPECT_SHARE * latch.raise_after
+    return not latch.active and latch.held_for <= _SUSPECT_SHARE * latch.raise_after
 
 
 @kernel
@@ -187,9 +190,9 @@ def _judge_over_voltage(
     """No doubt withholds it: the σ holds what the estimator does not know."""
     margin_v, gross_v = limits.deviations * std_v, _GROSS_SHARE * limits.rated_v
     bad = voltage_v - min(margin_v, max(gross_v, std_v)) > limits.over_v
-    latch.failing_for = min(max(latch.failing_for + (1 if bad else -1), 0), limits.vague_wait)
+    latch.held_for = min(max(latch.held_for + (1 if bad else -1), 0), limits.vague_wait)
     if std_v > gross_v and not latch.active:  # so vague an estimate leaps about at first
-        bad &= latch.failing_for >= limits.vague_wait
+        bad &= latch.held_for >= limits.vague_wait
     inside_v = limits.over_v - _VOLTAGE_HYSTERESIS * limits.rated_v - voltage_v
     good = inside_v > (0.0 if trusted else margin_v)
     return judge(latch, bad, good, voltage_v, limits.over_v) if trusted or bad or good else 0
@@ -222,14 +225,24 @@ def _judge_voltage(
 
 
 @kernel
+def _surely_shown(latch: Record, shown_f: float, sure_f: float) -> float:
+    """It never falls again, so a leap of the estimate must not raise it."""
+    latch.held_for = latch.held_for + 1 if sure_f > shown_f else 0
+    latch.least = min(latch.least, sure_f) if latch.held_for > 1 else sure_f
+    if latch.held_for < _SHOWN_SHARE * latch.raise_after:
+        return shown_f
+    latch.held_for = 0
+    return float(latch.least)
+
+
+@kernel
 def _judge_capacitor(
     limits: Record, latches: Records, shown_f: Floats, rows: Rows, k: int, j: int
 ) -> int:
     changes = 0
     if len(rows.capacitance_f) > 0 and len(rows.capacitance_std_f) > 0:
         value, margin = rows.capacitance_f[k, j], limits.deviations * rows.capacitance_std_f[k, j]
-        if value - margin > shown_f[j]:
-            shown_f[j] = value - margin
+        shown_f[j] = _surely_shown(latches[_CAPACITANCE, j], shown_f[j], value - margin)
         limit = max(limits.kept_share * shown_f[j], limits.least_f)
         good = value - margin > limit * (1 + _CAPACITANCE_HYSTERESIS)
         changes += judge(latches[_CAPACITANCE, j], value + margin < limit, good, value, limit)

@@ -12,7 +12,8 @@ KINDS = tuple(ALARMS)
 LATCH = record_type(
     "active",
     Count("streak"),  # for how many samples the condition for a change has held
-    Count("failing_for"),  # for how long a signal has seemed to fail, or a voltage to be too high
+    Count("held_for"),  # the same for what its kind waits on first, such as a signal that fails
+    "least",  # a capacitance's, during that time
     "raise_after",
     "clear_after",
     "changed",  # whether the latest sample raised or cleared it
@@ -57,5 +58,5 @@ def judge(latch: Record, bad: bool, good: bool, value: float, limit: float) -> i
 @kernel
 def judge_signal(latch: Record, failing: bool, value: float) -> int:
     """The same for a sensor or the gates. What would not raise the alarm does not hold it."""
-    latch.failing_for = latch.failing_for + 1 if failing else 0
-    return judge(latch, failing, latch.failing_for < latch.raise_after, value, math.nan)
+    latch.held_for = latch.held_for + 1 if failing else 0
+    return judge(latch, failing, latch.held_for < latch.raise_after, value, math.nan)

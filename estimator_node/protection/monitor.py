@@ -109,7 +109,7 @@ class ArmProtection:
         self, samples: ArmSamples, estimates: ArmEstimates, arrived: NDArray[np.int8]
     ) -> Rows:
         """The kernel checks no bounds."""
-        names = ["v_arm", "i_arm", "gates"]
+        names = ["v_arm", "i_arm", "gates", "levels"]
         names += ["v_group"] * (len(self._watches) > FIRST_GROUP and samples.v_group is not None)
         arrays = dict.fromkeys(("v_group", *_ESTIMATES), _ABSENT)
         arrays |= {name: kernel_input(self._setup, samples, name) for name in names}

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from estimator_node.estimators.base import ArmSetup
+from estimator_node.estimators.base import ArmSetup, Floats
 from estimator_node.kernels import Count, Record, Records, kernel, record_type
 from plant_models.parameters import Sensors, group_bounds
 
@@ -107,13 +107,17 @@ def ignores_gates(watch: Record, reading_v: float, inserted: int, module_v: floa
 
 
 @kernel
-def voltage_fails(watch: Record, reading_v: float, gates: Gates, module_v: float) -> bool:
-    inserted, lost = 0, False
+def voltage_fails(
+    watch: Record, reading_v: float, gates: Gates, levels: Floats, module_v: float
+) -> bool:
+    """`levels` is empty but for full bridges, which may insert a module in reverse."""
+    inserted, net, lost = 0, 0, False
     for j in range(int(watch.first), int(watch.end)):
         inserted += int(gates[j] > 0)
+        net += -1 if len(levels) > 0 and levels[j] < 0 else int(gates[j] > 0)
         lost |= gates[j] < 0
     failing = is_stuck(watch, reading_v, inserted)
     if not lost:
-        failing |= ignores_gates(watch, reading_v, inserted, module_v)
+        failing |= ignores_gates(watch, reading_v, net, module_v)
     watch.failing = failing and math.isfinite(reading_v)
     return failing

@@ -110,6 +110,14 @@ def test_a_capacitance_is_also_held_to_the_nameplate(farad, changes):
     assert arm.changes("capacitance-loss 1") == changes
 
 
+@pytest.mark.parametrize(("lasts", "changes"), [(19, []), (20, [300])])
+def test_a_higher_capacitance_counts_as_shown_once_it_has_lasted(lasts, changes):
+    arm = Arm(300)
+    arm.capacitance_f[200 - lasts : 200, 0], arm.capacitance_f[190, 0] = 0.012, 0.1
+    assert arm.changes("capacitance-loss 1") == changes
+    assert [alarm.limit for alarm in arm.alarms()] == [pytest.approx(0.010773)] * len(changes)
+
+
 def test_a_condition_must_hold_without_a_break():
     arm = Arm(200)
     arm.leakage_a[:, 0] = 1
@@ -383,6 +391,16 @@ def test_a_voltage_that_ignores_the_gates_has_failed(noise_v, swing_v, is_dead):
     arm = Arm(50, sensors__voltage_noise_v=float(noise_v))
     arm.v_arm[20:] = np.arange(30) % 2 * swing_v
     assert arm.changes("voltage-sensor") == [31] * is_dead
+
+
+@pytest.mark.parametrize(
+    ("levels", "is_dead"), [([[1, 0, 0], [-1, 0, 0]], True), ([[1, 0, 0], [1, 1, -1]], False)]
+)
+def test_a_full_bridge_in_reverse_counts_against_the_others(levels, is_dead):
+    arm = Arm(50, converter__bridge="full")
+    arm.levels = np.array(levels * 25, float)
+    arm.gates, arm.v_arm = np.abs(arm.levels).astype(np.int8), 100 + arm.i_arm
+    assert bool(arm.changes("voltage-sensor")) == is_dead
 
 
 @pytest.mark.parametrize(("every", "is_dead"), [(6, True), (8, False)])
