@@ -32,7 +32,7 @@ Case = tuple[Scenario, Block]
 
 TRACES = traces.TRACES if (ROOT.parent / "shared" / "circuit-traces").exists() else ()
 PAPERS = ("conventional", "compensated")
-ESTIMATORS = ("edge-aware", *PAPERS, "arm-mean", "adaline", "rls", "sliding-mode", "dual-kalman")
+ESTIMATORS = ("edge-aware", *PAPERS, "arm-mean")
 FRESH_SEEDS = range(9000, 9030)
 """No constant of the filter was chosen on these."""
 PROCESS_NOISE_FACTORS = np.logspace(-2, 3, 16)

@@ -23,7 +23,7 @@ from estimator_node.estimator_calls import (
     update_arms,
 )
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, Estimator
-from estimator_node.estimators.estimated_current import with_estimated_current
+from estimator_node.estimators.estimated_current import estimated_currents_a, with_estimated_current
 from estimator_node.estimators.outside import OutsideEstimator
 from estimator_node.estimators.registry import Registry
 from estimator_node.protection.monitor import ArmProtection
@@ -145,6 +145,8 @@ class Job:
                     array = arrays[estimate_key(place, quantity)] = np.empty(shape, dtype)
                     for arm, estimates in enumerate(results[-1]):
                         array[:, arm] = getattr(estimates, quantity)
+            if currents_a := estimated_currents_a(results[-1]):
+                arrays[estimate_key(place, "current_a")] = np.stack(currents_a, 1, dtype="<f4")
         silent = np.isnan(signals["v_arm"]) & np.isnan(signals["i_arm"])
         arrived = (~silent.all(axis=1)).view(np.int8)
         origin = self.settings.origin + self.done

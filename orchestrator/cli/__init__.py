@@ -16,7 +16,7 @@ from orchestrator.cli.fmu import fmu_command
 from orchestrator.cli.report import report_command
 from orchestrator.cli.run import run_command
 from orchestrator.cli.serving import broker_command, node_command, watch_command
-from orchestrator.cli.study import reproduce_command, sweep_command
+from orchestrator.cli.study import compare_command, reproduce_command, sweep_command
 from plant_models.errors import InputError, RunError
 
 app = typer.Typer(
@@ -40,6 +40,7 @@ for _command in (
     watch_command,
     sweep_command,
     reproduce_command,
+    compare_command,
 ):
     _settings = {"allow_extra_args": _command is run_command}  # so that it can suggest --plant
     app.command(_command.__name__.removesuffix("_command"), context_settings=_settings)(_command)

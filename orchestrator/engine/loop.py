@@ -230,7 +230,7 @@ class RunLoop:
             self._return.take(sent.first + sent.samples - 1, arrays)
 
     def _checked_estimates(self, arrays: Arrays, sent: Sent) -> Arrays:
-        shape = (sent.samples, len(self._plant.arms), self._scenario.converter.modules)
+        converter, arms = self._scenario.converter, self._plant.arms
         estimates = {key: arrays[key] for key in self._estimate_keys if key in arrays}
         if not sent.first:
             self._owed_keys |= estimates.keys()
@@ -241,8 +241,12 @@ class RunLoop:
                 f"estimator {name!r} gave {'' if key in estimates else 'no '}{quantity} from "
                 f"sample {sent.first}; every update must give the same fields"
             )
-        if any(each.shape != shape for each in estimates.values()):
-            raise RunError(f"the node's estimates from sample {sent.first} have the wrong shape")
+        for key, array in estimates.items():
+            signal = ESTIMATES[self._estimate_keys[key][1]]
+            if array.shape != (sent.samples, *signal.shape(converter, arms)):
+                raise RunError(
+                    f"the node's estimates from sample {sent.first} have the wrong shape"
+                )
         return estimates
 
     def _by_estimator(self, arrays: Arrays) -> dict[str, Estimates]:

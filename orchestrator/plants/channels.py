@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import UNKNOWN_GATE
+from estimator_node.estimators.registry import NEED_NO_CURRENT
 from orchestrator.results.wording import some_of
 from orchestrator.scenario.channel_keys import UNMAPPED, Channel
 from orchestrator.scenario.events import CONVERTER_KEYS, MODULE_KEYS, grid_share_inputs
@@ -162,16 +163,21 @@ class ChannelMap:
                     raise InputError(
                         f"{self._label} has {beyond}, but converter.modules is {converter.modules}"
                     )
+        elif family == "i_arm" and set(self._scenario.estimator.names) <= set(NEED_NO_CURRENT):
+            return self._those_present(names)
         elif family not in SOURCE_SIGNALS and (absent := [n for n in names if not self._has(n)]):
             if len(absent) == len(names):
                 return None
             if signal.measured:
                 self.warnings.append(f"{self._label} lacks {absent[0]}, so no {family} is used")
                 return None
-            # A rig may have a probe on only some capacitors: those are scored.
-            places = [self._take(name) if self._has(name) else -1 for name in names]
-            return _SignalColumns(names, places, [self._channel(name) for name in names])
+            return self._those_present(names)  # a rig may probe only some capacitors
         return _SignalColumns(names, list(map(self._take, names)), list(map(self._channel, names)))
+
+    def _those_present(self, names: list[str]) -> "_SignalColumns":
+        """The others read as NaN."""
+        places = [self._take(name) if self._has(name) else -1 for name in names]
+        return _SignalColumns(names, places, [self._channel(name) for name in names])
 
     def _gate_key(self, name: str) -> str:
         word = re.sub(r"_\d+$", "", name)

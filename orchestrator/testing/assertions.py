@@ -96,12 +96,13 @@ def assert_same_estimates(run: RunFolder, reference: RunFolder) -> None:
             for quantity, wanted in estimates.arrays().items():
                 found = block.estimates[name].arrays().get(quantity, np.full_like(wanted, np.inf))
                 differs = (found != wanted) & ~(np.isnan(found) & np.isnan(wanted))
-                for row, arm, module in np.argwhere(differs)[:1]:
+                for row, arm, *module in np.argwhere(differs)[:1]:
+                    at, place = (row, arm, *module), "".join(f" module {j + 1}" for j in module)
                     _fail(
                         run,
                         f"{name}'s {quantity} first differs at sample {block.first + row}, "
-                        f"{run.arms[arm]} module {module + 1}: {found[row, arm, module]} "
-                        f"against {wanted[row, arm, module]} in {reference.path}",
+                        f"{run.arms[arm]}{place}: {found[at]} "
+                        f"against {wanted[at]} in {reference.path}",
                     )
 
 
