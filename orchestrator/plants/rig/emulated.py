@@ -12,6 +12,7 @@ from orchestrator.plants.rig.opening import rig_parts
 from orchestrator.plants.rig.plant import RigPlant
 from orchestrator.plants.rig.wire.frame_layout import is_command
 from orchestrator.plants.simulated.simulation import open_simulation
+from orchestrator.scenario.events import Event
 from orchestrator.scenario.model import Scenario
 from orchestrator.scenario.rig_keys import EmulatorSettings, RigSettings
 from orchestrator.signals import Block
@@ -39,6 +40,11 @@ class EmulatedPlant(RigPlant):
             if self._crash is None:
                 raise
             raise RunError(f"the emulator failed: {self._crash}") from silence
+
+    def inject(self, event: Event) -> Event:
+        assert self.emulator.simulation is not None
+        with self.emulator.stepping:
+            return self.emulator.simulation.inject(event)
 
     def report(self) -> PlantReport:
         report = super().report()

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from orchestrator.plants.base import Plant, PlantReport
 from orchestrator.plants.simulated.simulation import Simulation, SimulationError, open_simulation
+from orchestrator.scenario.events import Event
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import Block
 
@@ -39,6 +40,9 @@ class FmuPlant(Plant):
     def set_inputs(self, values: Mapping[str, float]) -> None:
         if not self._failure:  # a failed FMU would refuse them, and hide why it failed
             self._simulation.set_inputs(values)
+
+    def inject(self, event: Event) -> Event:
+        return self._simulation.inject(event)
 
     def notices(self) -> list[str]:
         return self._simulation.notices

@@ -16,6 +16,11 @@ class SensorFaults:
         self._stuck: dict[tuple[str, int], Array | float] = {}
         self._last: Block | None = None
 
+    @property
+    def standing(self) -> bool:
+        """Whether any sensor is broken now."""
+        return bool(self._stuck)
+
     def apply(self, event: Event) -> None:
         states = {self._voltage: event.voltage_sensor, "i_arm": event.current_sensor}
         for signal, state in states.items():

@@ -1,5 +1,6 @@
 """Step an FMU through a scenario: its events, and the user's controller."""
 
+import bisect
 import contextlib
 import io
 from collections import deque
@@ -8,10 +9,12 @@ from pathlib import Path
 
 from fmus.export import blank_circuit, build_fmu
 from fmus.loading import open_fmu
+from orchestrator.plants.base import UnsupportedError
 from orchestrator.plants.simulated.control_loop import ControlLoop, open_control_loop
 from orchestrator.plants.simulated.estimate_feed import LocalEstimator
 from orchestrator.plants.simulated.step_check import StepCheck
 from orchestrator.plants.simulated.stepped_fmu import SteppedFmu
+from orchestrator.scenario.events import Event
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import Block, join_blocks
 from plant_models.errors import InputError, RunError
@@ -65,6 +68,16 @@ class Simulation:
     def set_inputs(self, values: Mapping[str, float]) -> None:
         """They hold from the next sample on."""
         self._fmu.set_inputs(values)
+
+    def inject(self, event: Event) -> Event:
+        """Apply it as if the scenario had it at the present time. Returns it with that time."""
+        try:
+            self._fmu.check_inputs(dict(event.inputs(self._scenario.converter)))
+        except InputError as error:
+            raise UnsupportedError(str(error)) from None
+        event = event.model_copy(update={"time_s": self.done / self._scenario.sample_hz})
+        bisect.insort(self._events, event, key=lambda each: each.time_s)
+        return event
 
     def advance(self, samples: int) -> Block:
         """Take the next `samples` samples."""

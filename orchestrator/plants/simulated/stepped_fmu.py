@@ -69,8 +69,7 @@ class SteppedFmu:
             self.check_inputs(self._offsets.inputs)
         read = [names[position] for position in self._map.positions]
         self._last_row = np.zeros(len(read))
-        faulty = any(event.voltage_sensor or event.current_sensor for event in scenario.events)
-        self._places = None if outputs or faulty else self._plain_places()
+        self._places = None if outputs else self._plain_places()
         slave.start(self._start_values(built_here), read)
 
     def warnings(self) -> list[str]:
@@ -114,7 +113,7 @@ class SteppedFmu:
 
     def last_sample(self, signals: Iterable[str]) -> dict[str, Table]:
         """Those of these signals that it has, as exact as a block holds them."""
-        row, places = self._last_row, self._places
+        row, places = self._last_row, None if self.faults.standing else self._places
         if places is None:
             arrays = self.faults.spoil(self._map.block(self.done - 1, row[None])).arrays()
             return {name: arrays[name][0].astype(float) for name in signals if name in arrays}

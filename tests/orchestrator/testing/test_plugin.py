@@ -36,6 +36,14 @@ def test_plant_aims_a_test_at_another_plant(tmp_path, in_process):
     assert re.search(r"edge-aware is off by [\d.]+ %, not under 0.4 %", done.stdout), done.stdout
 
 
+@pytest.mark.parametrize(
+    "plant", [[], pytest.param(["--mmc-plant=emulator"], marks=pytest.mark.slow)]
+)
+def test_the_example_of_faults_passes_on_the_fmu_and_the_emulator(tmp_path, plant):
+    done = users_pytest(tmp_path, *plant, example="test_faults.py")
+    assert "3 passed" in done.stdout, done.stdout
+
+
 OUTCOMES = """
 import pytest
 from orchestrator.testing import assert_error_below, assert_requirements_met
