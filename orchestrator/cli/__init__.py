@@ -1,7 +1,6 @@
 """The `mmc-hil` command. Its modules import nothing heavy until a command runs."""
 
 import os
-import signal
 import sys
 from typing import Annotated, NoReturn
 
@@ -16,6 +15,7 @@ from orchestrator.cli.fmu import fmu_command
 from orchestrator.cli.report import report_command
 from orchestrator.cli.run import run_command
 from orchestrator.cli.serving import broker_command, node_command, watch_command
+from orchestrator.cli.stopping import stop_on_signals
 from orchestrator.cli.study import compare_command, reproduce_command, sweep_command
 from plant_models.errors import InputError, RunError
 
@@ -75,10 +75,7 @@ def _fail(message: str, status: int) -> NoReturn:
 def main() -> None:
     # The matrices are small, and idle BLAS threads would spin on the cores that the node needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's `&` ignores it
-    for name in ("SIGTERM", "SIGHUP"):  # end as tidily as on Ctrl-C
-        if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, lambda *_: signal.raise_signal(signal.SIGINT))
+    stop_on_signals()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
