@@ -33,6 +33,8 @@ class SwitchFault(IntEnum):
     SHORTED = 1
     UPPER_OPEN = 2
     LOWER_OPEN = 3
+    SHORTED_OR_UPPER_OPEN = 4
+    """They differ only under a positive current, which may not come."""
 
 
 CALIBRATE_ADVICE = "; run `mmc-hil calibrate`"
@@ -57,6 +59,8 @@ FAULT_TEXTS = {
     SwitchFault.SHORTED: "the module is shorted: it stays bypassed whatever its gate says",
     SwitchFault.UPPER_OPEN: "the upper switch is open: a negative current bypasses the module",
     SwitchFault.LOWER_OPEN: "the lower switch is open: a positive current inserts the module",
+    SwitchFault.SHORTED_OR_UPPER_OPEN: "the module is shorted, or its upper switch is open: it "
+    "stays bypassed under a negative current",
 }
 
 

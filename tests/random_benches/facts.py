@@ -13,6 +13,7 @@ DOUBTING_KINDS = ("voltage-sensor", "current-sensor", "gate-signal", "switch-fau
 FAULT_OF_CAUSE = {
     FAULT_TEXTS[SwitchFault[kind.upper().replace("-", "_")]]: kind for kind in FAILED_SWITCHES
 }
+FAULT_OF_CAUSE[FAULT_TEXTS[SwitchFault.SHORTED_OR_UPPER_OPEN]] = "shorted upper-open"
 
 
 def spans(mask):

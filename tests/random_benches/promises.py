@@ -112,7 +112,9 @@ def _cause(facts, alarm):
     """When the alarm's cause held, and when it had clearly gone."""
     if alarm.kind == "switch-fault":
         # A full bridge's level does not say which of its switches should have conducted.
-        kinds = FAILED_SWITCHES if facts.bench.has_full_bridges else [FAULT_OF_CAUSE[alarm.cause]]
+        kinds = (
+            FAILED_SWITCHES if facts.bench.has_full_bridges else FAULT_OF_CAUSE[alarm.cause].split()
+        )
         holds = facts.during(*kinds, module=alarm.module)
     elif alarm.kind == "gate-signal":
         holds = facts.has_no_gate.any(axis=1)

@@ -36,7 +36,7 @@ def correct(
     seen, voltage, current = state.measurement[0], state.voltage[0], state.current[0]
     blocking = state.blocking[0]
     noticed, watch = state.changes[0], state.switch_watch[0]
-    if switch_faults.is_floating(watch, modules):
+    if watch.failed and switch_faults.is_floating(modules):
         return math.nan
     measurement.weigh_modules(
         tuning, state.measurement, modules, x, state.recent, constants.response
@@ -52,38 +52,43 @@ def correct(
     variance = HPH + screening.noise_variance(tuning, voltage, seen, current, modules, x, HPH)
     voltage.unsigned_for = (voltage.unsigned_for + 1) * seen.unsigned
     if state.trust[0].implausible:
-        switch_faults.withdraw(watch, modules, state.switch_scores)
-    elif not (blocking.blocked or lost >= 0):
-        switch_faults.score_faults(
-            tuning, watch, current, modules, x, state.switch_scores, seen, innovation_v,
-            variance,
-        )  # fmt: skip
-    if watch.module and not sign_is_sure(current, seen.seen_a):
+        switch_faults.withdraw(watch, state.switch_evidence, modules)
+    if watch.failed and not sign_is_sure(current, seen.seen_a):
         return math.nan  # an open switch holds the current at zero, with any voltage across it
+    if not (blocking.blocked or lost >= 0 or state.trust[0].implausible):
+        switch_faults.weigh_reading(
+            tuning, watch, state.switch_evidence, current, modules, x, seen, innovation_v, variance
+        )
     suspected = switch_faults.is_suspected(watch)
     accepted = screening.accept(
         tuning, voltage, innovation_v, variance, HPH, blocking.idle_for <= tuning.toggle_memory
     )
-    if not (suspected or watch.module):
+    if not (suspected or watch.failed):
         # A rare outlier is put down only to the nearest edges, since it costs nothing as it is.
         # One of whole modules teaches nothing: the gate catches the next one just as well.
-        if accepted or trust.rejects_many(state.trust[0]):
+        if accepted or state.trust[0].rejected > const.REJECTED_SHARE:
             bins = const.AGE_BINS
         else:
             whole = screening.is_whole_modules(innovation_v, variance, seen.mean_v)
             bins = 0 if whole else const.NEAR_BINS
         screening.learn_edges(tuning, voltage, seen, innovation_v, variance, bins)
-    trust.note_sample(tuning, state.trust[0], voltage, seen, innovation_v, accepted)
+    trust.note_reading(tuning, state.trust[0], voltage, seen, innovation_v, accepted)
     visibility.note_gates(tuning, state, int(block.progress[0].samples))
+    if not suspected:
+        voltage_steps.note_level(tuning, state.steps[0], P, seen, innovation_v)
     if not accepted:
         if not (suspected or lost >= 0):
             voltage_steps.note_outlier(tuning, state.steps[0], modules, P, seen, innovation_v)
         return innovation_v
     voltage_steps.note_reading(tuning, state.steps[0], modules)
     variance += screening.lasting_variance(tuning, voltage, seen)
+    if state.modulator[0].margin_variance > const.SETTLED_MARGIN**2:  # edges err alike for a while
+        variance += (
+            tuning.recurrence * seen.blur_variance * tuning.rated_v**2 * (tuning.settling > 0)
+        )
     trust.note_edge_slope(tuning, state.trust[0], seen.per_lag_v, voltage.variance / variance)
     _use_readings(tuning, state, block, scratch, innovation_v, HPH, variance - HPH)
-    model_error_v = state.trust[0].junction_error_v
+    model_error_v = trust.junction_error_v(tuning, state.trust[0], x)
     if changes.innovations_are_biased(
         tuning, noticed, current, modules, x, state.biases, scratch.PH, innovation_v, variance,
         model_error_v,

@@ -72,7 +72,7 @@ class FilterState(NamedTuple):
     dormant: Records
     charging: Records
     switch_watch: Records
-    switch_scores: Floats
+    switch_evidence: Floats
     trust: Records
     coincidence: Floats
     """The sum of S·Sᵀ over the samples, where S is the column of gates."""
@@ -124,7 +124,7 @@ def new_memory(
         dormant=np.zeros(1, DORMANT),
         charging=np.zeros(1, CHARGING),
         switch_watch=np.zeros(1, switch_faults.SWITCH_WATCH),
-        switch_scores=np.zeros((count, switch_faults.KINDS)),
+        switch_evidence=np.zeros((3, count, switch_faults.CONDITIONS)),
         trust=np.zeros(1, TRUST),
         coincidence=np.zeros((count, count)),
         block_gates=np.zeros((int(tuning["block"]), count)),

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.edge_aware.adaptation import changes, charging, dormant, restarting
 from estimator_node.estimators.edge_aware.correcting import correct
-from estimator_node.estimators.edge_aware.diagnosis import trust
+from estimator_node.estimators.edge_aware.diagnosis import symptoms, trust
 from estimator_node.estimators.edge_aware.inputs import blocking, screening
 from estimator_node.estimators.edge_aware.inputs.current import take_current, widen_range
 from estimator_node.estimators.edge_aware.kalman import covariance, per_block, steps
@@ -76,8 +76,7 @@ def run_filter(
 
     A long arm's filter also returns whenever its block is due to be closed.
     """
-    tuning, x, modules = constants.tuning[0], state.x, state.modules
-    current, voltage, count = state.current[0], state.voltage[0], len(modules)
+    tuning, voltage, count = constants.tuning[0], state.voltage[0], len(state.modules)
     progress = block.progress[0]
     for k in range(first, len(signals.v_arm)):
         gates, now = signals.gates[k], int(state.measurement[0].now)
@@ -110,10 +109,7 @@ def run_filter(
             progress.samples += 1
         elif due:
             _adapt(constants, state, scratch.PH)
-        results.doubt[k] = trust.judge(
-            tuning, state.trust[0], state.modulator[0], voltage, state.blocking[0].blocked > 0,
-            current, state.switch_watch[0],             modules, x,
-        )  # fmt: skip
+        results.doubt[k] = _judge(tuning, state)
         report(tuning, state, block, results, k)
     return len(signals.v_arm)
 
@@ -213,12 +209,11 @@ def _follow_blocking(tuning: Record, state: FilterState, idle: bool, v_arm: floa
         sum_v += state.x[j]
         least_v += max(state.x[j] - 3 * math.sqrt(state.modules[j].variance), 0.0)
     noise_v = const.GATE_DEVIATIONS * math.sqrt(state.voltage[0].variance)
-    blocking.notice(tuning, arm, idle, v_arm - noise_v, least_v)
+    noise_v += 2 * count * tuning.junction_v
+    blocking.notice(tuning, arm, idle, v_arm - noise_v, sum_v)
     if not arm.blocked:
         # Until it is sure that the modules are bypassed, a positive current may be charging them.
-        unsure = arm.idle_for > 0 and not v_arm < (
-            count * tuning.junction_v + noise_v + least_v / count
-        )
+        unsure = arm.idle_for > 0 and not v_arm < noise_v + sum_v / count
         if unsure and current.end_a > 0:
             chance = min(arm.idle_for / tuning.quarter_cycle, 1.0)
             step_v = chance * current.end_a * tuning.period_s * tuning.per_farad
@@ -237,7 +232,7 @@ def _switch(
     comparators, edges, toggles, total = state.comparators, scratch.edges, scratch.toggles, 0
     if state.blocking[0].blocked:
         switching.block_all(modules)
-        modulator.shared_duty_variance = 0.0
+        modulator.shared_duty_variance = modulator.guessed = 0.0
     else:
         if tuning.phase_shifted:
             find_phase_shifted(tuning, modulator, comparators, modules, gates, duty, edges)
@@ -302,3 +297,21 @@ def _adapt(constants: FilterConstants, state: FilterState, PH: Floats) -> None:
         dormant.put_to_sleep(sleepers)
         trust.note_restart(tuning, state.trust[0])
     read_covariance(tuning, state)
+
+
+@kernel
+def _judge(tuning: Record, state: FilterState) -> int:
+    verdict, current, watch, modules = (
+        state.trust[0],
+        state.current[0],
+        state.switch_watch[0],
+        state.modules,
+    )
+    trust.note_interval(tuning, verdict, current, modules)
+    symptoms.find_symptoms(
+        tuning, verdict, state.modulator[0], state.voltage[0], current, watch, modules, state.x
+    )
+    widest_variance = 0.0
+    for j in range(len(modules)):
+        widest_variance = max(widest_variance, modules[j].variance)
+    return trust.judge(tuning, verdict, watch, widest_variance)

@@ -13,6 +13,7 @@ from estimator_node.kernels import Record, Records, kernel, record_type
 
 STEPS = record_type(
     "opened_variance",  # the latest that each module was given, fading
+    "off_for",  # readings in a row that were far too high, or minus those far too low
     "count",
 )
 
@@ -49,3 +50,18 @@ def note_outlier(
     for j in range(len(modules)):
         modules[j].outliers = 0
         covariance.add_own(P, j, variance)
+
+
+@kernel
+def note_level(
+    tuning: Record, steps: Record, P: Covariance, seen: Record, innovation_v: float
+) -> None:
+    """If reading after reading is far off to one side, all voltages are, whatever R says."""
+    if seen.inserted < 0.5 or seen.unsigned:
+        return
+    error_v = innovation_v / seen.inserted
+    side = math.copysign(1.0, error_v) * (abs(error_v) > const.FIRST_STEP_SHARE * tuning.rated_v)
+    steps.off_for = steps.off_for + side if side and side * steps.off_for >= 0 else 0.0
+    if abs(steps.off_for) >= 4 * tuning.step_after:
+        steps.off_for = 0
+        covariance.add_shared(P, 0, int(tuning.modules), min(error_v**2, tuning.rated_v**2))

@@ -1,160 +1,157 @@
-"""Find a module whose switch has failed, from innovations of a whole module's voltage.
+"""Find modules whose switches have failed, from innovations of a whole module's voltage.
 
-Each fault of each module predicts the innovation: −V while a shorted module's gate is on, the
+Each module is in one of four conditions. For every condition that the model does not now have, the
+hypothesis "it is in that one" predicts an innovation: −V while a shorted module's gate is on, the
 same under a negative current if its upper switch is open, and +V while its gate is off under a
-positive current if its lower switch is open. Each prediction keeps a score: the log of how much
-likelier it makes the samples than a healthy arm does, never below zero.
+positive current if its lower switch is open. When one hypothesis wins, the model takes it up. So a
+second fault is found as the first was, and so is a switch that works again.
 """
+
+import math
 
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.diagnosis import SwitchFault
 from estimator_node.estimators.edge_aware.inputs.current import reading_is_signed
 from estimator_node.estimators.edge_aware.modulator.switching import conducts
 from estimator_node.estimators.edge_aware.setup import const
-from estimator_node.kernels import Record, Records, kernel, record_type
+from estimator_node.kernels import Count, Record, Records, kernel, record_type
 
-KINDS = 3
-"""Column k of the scores is for the `SwitchFault` k + 1."""
+CONDITIONS = 4
+"""Column k of the evidence is for the `SwitchFault` k, and so the first for a sound module."""
+SCORE, REFUTED, MISSED = range(3)
+"""The evidence on each hypothesis, in readings: those that speak for it, less a multiple of those
+against it; those against it since the suspicion began; and the recent outliers that it misses."""
 
 SWITCH_WATCH = record_type(
-    "suspected",  # the best score
-    "too_high",  # samples that were so by half a module, away from any edge
-    "too_low",
-    "module",  # the failed one, counted from 1, or 0
-    "found_for",  # samples
-    "named",  # the fault, once its kind is clear
+    "suspicion",  # the best score
+    "outliers",  # the recent readings that were off by about a module
+    Count("last_time"),  # of the last reading that was weighed
+    "likely_for",  # samples for which some fault has been likely
+    "failed",  # how many modules the model has as failed
 )
 
 
 @kernel
-def score_faults(
+def weigh_reading(
     tuning: Record,
     watch: Record,
+    evidence: Floats,
     current: Record,
     modules: Records,
     x: Floats,
-    scores: Floats,
-    measurement: Record,
+    seen: Record,
     innovation_v: float,
     variance: float,
 ) -> None:
-    """Take one sample, and keep the failed module's `fault` up to date."""
+    """Take one reading, and keep each module's `fault` up to date."""
     variance += (const.FAULT_MODEL_ERROR * tuning.rated_v) ** 2
-    if not (watch.suspected or watch.module) and innovation_v**2 < variance:
+    if not watch.suspicion and innovation_v**2 < variance:
         return  # nothing is wrong, and no score has anything to lose
-    if not watch.suspected:
-        watch.too_high, watch.too_low = (
-            const.SIDES_FADE * watch.too_high,
-            const.SIDES_FADE * watch.too_low,
-        )
-    clear = tuning.block > 0 or not measurement.near_an_edge  # a long arm is always near some edge
-    if clear and not watch.module and abs(innovation_v) > tuning.rated_v / 2:
-        watch.too_high += innovation_v > 0
-        watch.too_low += innovation_v < 0
-    seen_a = measurement.seen_a
-    refuted = const.REFUTED_NEAR_AN_EDGE_COST if measurement.near_an_edge else const.REFUTED_COST
-    if tuning.block and measurement.near_an_edge:
-        refuted = const.REFUTED_ON_A_LONG_ARM_COST
-    charging, sure, failed = (
-        seen_a > 0,
-        reading_is_signed(tuning, current, seen_a),
-        int(watch.module) - 1,
-    )
-    if failed >= 0:  # back to what a healthy arm would have left
-        innovation_v += (modules[failed].weight - modules[failed].gate) * x[failed]
-    healthy_gain, best = _gain(innovation_v, variance, 0.0, 0.0, refuted), 0.0
+    elapsed, watch.last_time = seen.now - watch.last_time, seen.now
+    keep = math.exp(-elapsed / tuning.fault_memory)
+    # Near an edge a sound module may be in the other state too, and on a long arm one often is.
+    worth = 1.0 if not seen.near_an_edge else const.NEAR_AN_EDGE_WORTH / (3 if tuning.block else 1)
+    reach = const.REFUTING_DEVIATIONS**2 * variance
+    is_outlier = innovation_v**2 > reach
+    watch.outliers = keep * watch.outliers + worth * is_outlier
+    charging, sure, best = seen.seen_a > 0, reading_is_signed(tuning, current, seen.seen_a), 0.0
     for j in range(len(modules)):
         module = modules[j]
-        weight = module.gate if j == failed else module.weight
-        for kind in range(KINDS if x[j] > const.LEAST_TELLING_VOLTAGE * tuning.rated_v else 0):
+        gate = module.gate if module.fault else module.weight
+        shows = module.fault > 0 or x[j] > const.LEAST_TELLING_VOLTAGE * tuning.rated_v
+        for condition in range(CONDITIONS):
             # With no current, an open switch leaves any voltage between those of both signs.
-            least = conducts(kind + 1.0, weight, charging and sure) - weight
-            most = conducts(kind + 1.0, weight, charging or not sure) - weight
-            if least or most:
-                gain = _gain(innovation_v, variance, least * x[j], most * x[j], refuted)
-                gain = max(gain - const.VAGUE_PREDICTION_COST * (most - least), -refuted)
-            else:
-                gain = healthy_gain
-            scores[j, kind] = score = max(scores[j, kind] + gain, 0.0)
+            least = conducts(condition, gate, charging and sure) - module.weight
+            most = conducts(condition, gate, charging or not sure) - module.weight
+            left_v = innovation_v - min(max(innovation_v, least * x[j]), most * x[j])
+            against = worth * (left_v**2 > reach)
+            gain = min((innovation_v**2 - left_v**2) / (2 * variance), 1.0)
+            gain -= const.VAGUE_PREDICTION_COST * (most - least)
+            gain = (
+                -const.REFUTED_COST * against if against else max(gain, -const.REFUTED_COST * worth)
+            )
+            score = min(max(evidence[SCORE, j, condition] + gain, 0.0), const.MOST_SCORE)
+            evidence[SCORE, j, condition] = score = score * (shows and condition != module.fault)
+            refuted = evidence[REFUTED, j, condition] * keep if watch.suspicion else 0.0
+            evidence[REFUTED, j, condition] = refuted + against
+            evidence[MISSED, j, condition] = (
+                keep * evidence[MISSED, j, condition] + against * is_outlier
+            )
             best = max(best, score)
-    watch.suspected = best
-    if best >= const.NAMED_SCORE or watch.module:
-        _decide(tuning, watch, modules, scores)
+    watch.suspicion = best
+    if best >= const.NAMED_SCORE:
+        _decide(tuning, watch, evidence, modules, elapsed)
+    else:
+        watch.likely_for = 0
 
 
 @kernel
-def _gain(
-    innovation_v: float, variance: float, least_v: float, most_v: float, refuted: float
-) -> float:
-    """What one sample adds to the score of a fault that predicts an innovation in this range."""
-    left_v = innovation_v - min(max(innovation_v, least_v), most_v)
-    if left_v**2 > const.REFUTING_DEVIATIONS**2 * variance:
-        return -refuted
-    return min((innovation_v**2 - left_v**2) / (2 * variance), 1.0)
-
-
-@kernel
-def _decide(tuning: Record, watch: Record, modules: Records, scores: Floats) -> None:
-    best, kind = 0, 0
+def _decide(
+    tuning: Record, watch: Record, evidence: Floats, modules: Records, elapsed: float
+) -> None:
+    """Take up the hypothesis that has been refuted least, once its rivals have been more so."""
+    refuted, best, chosen = evidence[REFUTED], -1, 0
     for j in range(len(modules)):
-        for each in range(KINDS):
-            if scores[j, each] > scores[best, kind]:
-                best, kind = j, each
-    score, other_module, other_kind = scores[best, kind], 0.0, 0.0
-    for j in range(len(modules)):
-        for each in range(KINDS):
-            if j != best:
-                other_module = max(other_module, scores[j, each])
-            elif each != kind:
-                other_kind = max(other_kind, scores[j, each])
-    if score > const.MOST_SCORE:  # all give way together, so that the leader keeps its lead
-        for j in range(len(modules)):
-            for each in range(KINDS):
-                scores[j, each] = max(scores[j, each] - (score - const.MOST_SCORE), 0.0)
-    failed = int(watch.module) - 1
-    if failed < 0 and is_likely(watch) and score - other_module >= const.MODULE_LEAD_SCORE:
-        watch.module, watch.found_for, failed = best + 1, 0, best
-    if failed < 0:
+        for condition in range(CONDITIONS):
+            scores = evidence[SCORE, j, condition] >= const.NAMED_SCORE
+            if scores and (best < 0 or refuted[j, condition] < refuted[best, chosen]):
+                best, chosen = j, condition
+    # A sensor or a model that is simply wrong leaves outliers that no one fault explains.
+    if evidence[MISSED, best, chosen] > const.MOST_MISSED_SHARE * watch.outliers:
+        watch.likely_for = 0
         return
-    if max(scores[failed, 0], scores[failed, 1], scores[failed, 2]) == 0:  # it works again
-        modules[failed].fault = modules[failed - 1].held = watch.module = watch.named = 0
-    elif best == failed:
-        watch.found_for += 1
-        modules[failed].fault = kind + 1
-        modules[failed - 1].held = failed > 0 and kind + 1 == SwitchFault.LOWER_OPEN.value
-        waited = watch.found_for * tuning.cycles_per_sample > const.CYCLES_TO_TELL_KINDS
-        if not watch.named and (waited or score - other_kind >= const.KIND_LEAD_SCORE):
-            watch.named = kind + 1
-
-
-@kernel
-def withdraw(watch: Record, modules: Records, scores: Floats) -> None:
-    """For when the whole arm fits so badly that no one module can be blamed."""
-    watch.suspected = watch.module = watch.named = 0
+    watch.likely_for += elapsed if watch.likely_for else 1
+    module_lead = condition_lead = math.inf
     for j in range(len(modules)):
-        modules[j].fault = modules[j].held = 0
-        for kind in range(KINDS):
-            scores[j, kind] = 0.0
+        for condition in range(CONDITIONS):
+            lead = refuted[j, condition] - refuted[best, chosen]
+            if condition == modules[j].fault:
+                continue
+            if j != best:
+                module_lead = min(module_lead, lead)
+            elif condition != chosen:
+                condition_lead = min(condition_lead, lead)
+    # Neighbours' gates may differ in one sample a cycle, so in the end one reading must decide.
+    waited = watch.likely_for / tuning.fault_memory
+    needed = max(const.CLEAR_LEAD * (1 - waited), 0.5)
+    if module_lead >= needed and (condition_lead >= needed or waited >= 1):
+        in_doubt = condition_lead < needed and chosen in (
+            SwitchFault.SHORTED.value,
+            SwitchFault.UPPER_OPEN.value,
+        )
+        if condition_lead >= needed or in_doubt:
+            _set_condition(watch, evidence, modules, best, chosen)
+        if in_doubt:
+            modules[best].named = SwitchFault.SHORTED_OR_UPPER_OPEN.value
 
 
 @kernel
-def is_floating(watch: Record, modules: Records) -> bool:
-    """Whether the clamp takes the failed module's whole current, so that no switch ties it."""
-    failed = int(watch.module) - 1
-    return bool(failed > 0 and modules[failed - 1].held and modules[failed - 1].clamp_a > 0)
+def _set_condition(
+    watch: Record, evidence: Floats, modules: Records, j: int, condition: int
+) -> None:
+    watch.failed += int(condition > 0) - int(modules[j].fault > 0)
+    modules[j].fault = modules[j].named = condition
+    modules[j - 1].held = j > 0 and condition == SwitchFault.LOWER_OPEN.value
+    watch.suspicion = watch.outliers = watch.likely_for = evidence[:] = 0.0
+
+
+@kernel
+def withdraw(watch: Record, evidence: Floats, modules: Records) -> None:
+    """For when the whole arm fits so badly that no one module can be blamed."""
+    for j in range(len(modules) if watch.failed or watch.suspicion else 0):
+        _set_condition(watch, evidence, modules, j, SwitchFault.NONE.value)
+
+
+@kernel
+def is_floating(modules: Records) -> bool:
+    """Whether a clamp takes a failed module's whole current, so that no switch ties it."""
+    floating = False
+    for j in range(len(modules)):
+        floating |= modules[j].held > 0 and modules[j].clamp_a > 0
+    return floating
 
 
 @kernel
 def is_suspected(watch: Record) -> bool:
-    """Whether a fault may be under way that the filter does not yet allow for."""
-    return bool(watch.suspected >= const.SUSPECTED_SCORE and not watch.module)
-
-
-@kernel
-def is_likely(watch: Record) -> bool:
-    """Whether some switch has failed, though the samples may not yet tell whose."""
-    # A fault errs to one side, and a sensor that is late to both.
-    one_sided = min(watch.too_high, watch.too_low) < const.OTHER_SIDE_SHARE * max(
-        watch.too_high, watch.too_low
-    )
-    return bool(watch.suspected >= const.NAMED_SCORE and one_sided)
+    """Whether a fault may be under way that the model does not yet have."""
+    return bool(watch.suspicion >= const.SUSPECTED_SCORE)

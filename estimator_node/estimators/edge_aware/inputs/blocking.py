@@ -19,7 +19,7 @@ BLOCKING = record_type(
 
 @kernel
 def notice(tuning: Record, blocking: Record, idle: bool, shown_v: float, sum_v: float) -> None:
-    """`shown_v` is the least that the arm's voltage can be, and `sum_v` the least of its modules'.
+    """`shown_v` is the least that the arm's voltage can be, and `sum_v` is the sum of its modules'.
 
     Dead time may show a module or two for a few samples, and a slow sensor shows the last ones.
     """

@@ -16,7 +16,7 @@ def judge_health(setup: ArmSetup, state: FilterState) -> Health:
     if not voltage["accepted"]:
         unused = ["no arm voltage could be used, so the estimates are only a guess"]
         return Health(warnings=unused if state.measurement["now"][0] else [])
-    by_doubt = state.trust["samples_by_doubt"][0]
+    by_doubt = state.trust["samples_by_verdict"][0]
     figures = {
         "innovation_rms_v": math.sqrt(voltage["innovation_squares"] / voltage["worth"]),
         "innovation_ratio": math.sqrt(voltage["normalised_squares"] / voltage["accepted"]),
@@ -47,12 +47,16 @@ def _warnings(setup: ArmSetup, state: FilterState, shown: float) -> Iterator[str
         clipped := state.voltage["clips"].max() / state.measurement["now"][0]
     ) > const.CLIPPED_SHARE:
         yield f"the voltage sensor clips, so {clipped:.0%} of its samples were left out"
-    by_doubt = state.trust["samples_by_doubt"][0]
+    by_doubt = state.trust["samples_by_verdict"][0]
     longest = max(by_doubt[doubt] for doubt in DOUBT_TEXTS)
     for doubt in sorted(DOUBT_TEXTS, key=lambda doubt: -by_doubt[doubt]):
         if by_doubt[doubt] > const.LESSER_CAUSE_SHARE * longest:
             lasted_s = by_doubt[doubt] / setup.sample_hz
             yield f"for {lasted_s:.2g} s the estimates could not be trusted: {DOUBT_TEXTS[doubt]}"
+    by_cause = state.trust["samples_by_cause"][0]
+    for doubt in (Doubt.CLIPPING, Doubt.MODULATOR, Doubt.SENSOR_TIMING):
+        if not by_doubt[doubt] and by_cause[doubt] > by_doubt.sum() / 4:
+            yield f"the deviations are wider than they need be: {DOUBT_TEXTS[doubt]}"
     if not longest and by_doubt[Doubt.PASSING] > by_doubt.sum() / 2:
         yield (
             "the signals did not fit the model, and the run was too short to tell why"

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.edge_aware.adaptation.changes import FORMER_VARIANCE
 from estimator_node.estimators.edge_aware.adaptation.dormant import hidden_variance
+from estimator_node.estimators.edge_aware.diagnosis import trust
 from estimator_node.estimators.edge_aware.kalman import covariance, steps
 from estimator_node.estimators.edge_aware.kalman.per_block import OpenBlock
 from estimator_node.estimators.edge_aware.memory import FilterState
@@ -80,10 +81,12 @@ def report(
 ) -> None:
     """Where the gates are recorded late, the voltages are carried on to the sample's instant."""
     x, modules, modulator = state.x, state.modules, state.modulator[0]
-    count, watch, per_rated_v = len(modules), state.switch_watch[0], 1 / tuning.rated_v
+    count, per_rated_v = len(modules), 1 / tuning.rated_v
     foreseen = tuning.behind > 0 and tuning.phase_shifted > 0 and is_locked(modulator)
     step_coulomb = tuning.period_s * state.current[0].end_a
-    shared_variance = state.trust[0].widening_variance + tuning.unseen_variance
+    shared_variance = (
+        trust.unseen_variance(tuning, state.trust[0], state.voltage[0], x) + tuning.unseen_variance
+    )
     shared_variance += state.steps[0].opened_variance
     for j in range(count):
         module, per_unit = modules[j], abs(x[j]) * per_rated_v
@@ -101,5 +104,4 @@ def report(
         results.capacitance_std_f[k, j] = module.capacitance_std_f
         results.leakage_a[k, j] = per_unit * x[LEAKAGE * count + j]
         results.leakage_std_a[k, j] = per_unit * module.leakage_std_a
-    if watch.named:
-        results.switch_fault[k, int(watch.module) - 1] = watch.named
+        results.switch_fault[k, j] = module.named

@@ -266,20 +266,17 @@ VAGUE_PREDICTION_COST = 0.25
 SUSPECTED_SCORE = 2.5
 NAMED_SCORE = 12.0
 MOST_SCORE = 40.0
-# What a wrong prediction costs. Near an edge a healthy module may be in the other state too, and on
-# a long arm one often is.
+# What a reading that refutes a fault takes from its score, and the share of a clear reading that
+# one near an edge is worth.
 REFUTED_COST = 4.0
-REFUTED_NEAR_AN_EDGE_COST = 1.5
-REFUTED_ON_A_LONG_ARM_COST = 0.5
-# The lead over other modules, and over other faults of the same. Neighbours' gates may differ in
-# one sample a cycle, so one clean reading must decide.
-MODULE_LEAD_SCORE = 3.5
-KIND_LEAD_SCORE = 5.0
-# A fault errs to one side, with at most this share on the other. Old errors fade by the second.
-OTHER_SIDE_SHARE = 0.2
-SIDES_FADE = 0.9
-# A short and an open upper switch differ only under a positive current, which may not come.
-CYCLES_TO_TELL_KINDS = 1.0
+NEAR_AN_EDGE_WORTH = 0.375
+# How many more readings must refute every other fault, before one is named at once.
+CLEAR_LEAD = 3.0
+# The most of the recent outliers that a fault may leave unexplained.
+MOST_MISSED_SHARE = 0.25
+# For how long that evidence is kept, and waited for: a cycle, but within these seconds.
+LEAST_FAULT_MEMORY_S = 0.01
+MOST_FAULT_MEMORY_S = 0.05
 
 # ---- Trust, and what is reported
 
@@ -304,16 +301,17 @@ SCATTER_FACTOR = 2.0
 LEAST_SCATTER_SHARE = 0.002
 # By what factor most of an arm's capacitances can differ from the nameplate.
 PLAUSIBLE_FACTOR = 2.0
-# A module cannot charge itself. If its leakage is surely below minus the second, or minus the first
-# once reopened, the model has a clamp that the converter lacks. In module voltages a second.
-REOPENED_LEAKAGE_PER_S = 0.12
-IMPOSSIBLE_LEAKAGE_PER_S = 0.5
+# A module cannot charge itself. If its leakage is surely below this, the model has a clamp that
+# the converter lacks. In module voltages per second.
+IMPOSSIBLE_LEAKAGE_PER_S = -0.25
+# A σ past this share of rated voltage is too wide to act on.
+USEFUL_STD_SHARE = 0.01
 # A clamp that carries this share of the arm's RMS current for good is not really there.
 IMPOSSIBLE_CLAMP_SHARE = 0.15
 # A current's lag is corrected by its slope, which holds only up to this angle of the output.
 MOST_CURRENT_LAG_RAD = 0.1
-# While untrusted, each σ gains this share of the RMS innovation, and this of rated voltage.
-UNTRUSTED_INNOVATION_SHARE = 0.3
+# While untrusted, each σ gains this share of the mean innovation, and this of rated voltage.
+UNTRUSTED_INNOVATION_SHARE = 0.5
 UNTRUSTED_VOLTAGE_SHARE = 0.005
 # At no load the junctions' sign follows the gates. This share of their drops then looks like
 # voltage.

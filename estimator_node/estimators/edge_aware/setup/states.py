@@ -50,7 +50,8 @@ MODULE = record_type(
     "inserted",
     "due",  # when dead time ends, as a share of the interval, or inf
     "wrong_chance",  # the chance that `inserted` is wrong at the sample
-    "fault",
+    "fault",  # the `SwitchFault` that the model has
+    "named",  # and the one that is reported
     # The circuit through one interval
     "per_farad",
     "surplus",  # V/V_rated − 1, within the range that STIFFENING holds for

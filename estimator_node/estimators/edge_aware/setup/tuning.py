@@ -275,6 +275,13 @@ def _changes(setup: ArmSetup) -> dict[str, float]:
         "settled_after": const.CAPACITANCE_SETTLES_S * setup.sample_hz,
         "step_after": max(const.OUTLIERS_OF_A_STEP, const.STEP_AFTER_S * setup.sample_hz),
         "prompt_rate": 1 / max(const.PROMPT_MEMORY_S * setup.sample_hz, 30),
+        "fault_memory": min(
+            max(cycle, const.LEAST_FAULT_MEMORY_S * setup.sample_hz),
+            const.MOST_FAULT_MEMORY_S * setup.sample_hz,
+        ),
+        "memory_rate": min(1 / (const.TRUST_MEMORY_CYCLES * cycle), 0.02),
+        "named_after": max(const.CYCLES_TO_NAME * cycle, 250),
+        "sensor_is_stated": voltage_sensor(setup) != Sensor(),
         "bias_keep": math.exp(-0.5 / cycle),
         "reopened_voltage": (0.003 * rated_v) ** 2,
         "reopened_elastance": const.ELASTANCE_PRIOR_STD**2,
