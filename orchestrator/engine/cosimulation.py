@@ -193,7 +193,7 @@ class CoSimulation:
             plant = await plant_stack.enter_async_context(
                 open_plant(self._plants, scenario, allow_commands=allowed)
             )
-            warnings += run_warnings(scenario, plant)
+            warnings += run_warnings(scenario, plant, is_ours=not self._plants)
             job = scenario.job_settings(plant.arms, plant.origin)
             job = job.model_copy(update={"learnt": learnt})
             link, greeting = await stack.enter_async_context(opener.link(job, live=plant.live))

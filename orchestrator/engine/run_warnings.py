@@ -5,8 +5,8 @@ from orchestrator.scenario.design_check import design_warnings
 from orchestrator.scenario.model import Scenario
 
 
-def run_warnings(scenario: Scenario, plant: Plant) -> list[str]:
-    warnings = list(design_warnings(scenario))
+def run_warnings(scenario: Scenario, plant: Plant, *, is_ours: bool) -> list[str]:
+    warnings = design_warnings(scenario, our_plant=is_ours)
     sorts = scenario.modulation.kind != "phase-shifted"  # a rig can do that by the estimates
     if scenario.balancer and not plant.takes_inputs:
         why = "without --allow-commands" if plant.live else "from a recording"

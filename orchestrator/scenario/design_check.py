@@ -30,11 +30,19 @@ class Figure:
     name: str
     value: str
     warning: str | None = None
+    of_our_control: bool = False
+    """Whether the warning holds only under the built-in control, which another plant lacks."""
 
 
-def design_warnings(scenario: Scenario, figures: list[Figure] | None = None) -> list[str]:
-    """The warnings of `mmc-hil check`, about these `figures` or else the usual ones."""
+def design_warnings(
+    scenario: Scenario, figures: list[Figure] | None = None, *, our_plant: bool = True
+) -> list[str]:
+    """The warnings of `mmc-hil check`, about these `figures` or else the usual ones.
+
+    A rig, a recording or another FMU has a control of its own, which its scenario need not state.
+    """
     figures = design_figures(scenario) if figures is None else figures
+    figures = [each for each in figures if our_plant or not each.of_our_control]
     return [*unlikely_values(scenario), *(each.warning for each in figures if each.warning)]
 
 
@@ -67,7 +75,7 @@ def design_figures(
 def accuracy_figures(scenario: Scenario, wanted_pct: float | None) -> Iterator[Figure]:
     """What the voltage sensors allow, and how many an error of `wanted_pct` takes."""
     converter, sensors = scenario.converter, scenario.sensors or Sensors()
-    fitted = converter.clamps and scenario.modulation.kind == "phase-shifted"
+    fitted = converter.clamps and scenario.described_circuit().modulation.kind == "phase-shifted"
     if wanted_pct is not None and not 0 < wanted_pct < math.inf:
         raise InputError(f"the accuracy must be a number above 0, not {wanted_pct:g}")
     if wanted_pct is not None and not fitted:
@@ -121,18 +129,26 @@ def _balancing(scenario: Scenario, state: SteadyState | None) -> Iterator[Figure
         yield Figure("Balancing", f"by sorting, from {source}")
     elif scenario.converter.clamps:
         yield from _level_adjustment(scenario, state) if state else ()
+        if scenario.controller:
+            yield Figure("Balancing", "by level adjustment, and by any offsets of the controller")
+    elif scenario.controller:
+        yield Figure("Balancing", "left to the controller's offsets")
     elif _has_offsets(scenario):
         yield Figure("Balancing", "by offsets on the modules' references")
     else:
-        # A recording's rig has its own ways, which its scenario need not state.
-        yield Figure("Balancing", "none is stated", _UNBALANCED if scenario.load else None)
+        warning = _UNBALANCED if scenario.load else None
+        yield Figure("Balancing", "none is stated", warning, of_our_control=True)
 
 
 def _has_offsets(scenario: Scenario) -> bool:
-    """Whether something balances the modules through their references."""
-    by_controller = scenario.controller and scenario.controller.sets == "offsets"
+    """Whether something may balance the modules through their references, as any controller may."""
     built_in = scenario.control and scenario.control.balancing_gain
-    return bool(scenario.balancer or by_controller or built_in)
+    by_events = any(each.offset or each.signed_offset for each in scenario.events)
+    return bool(scenario.balancer or scenario.controller or built_in or by_events)
+
+
+def _replaces_our_loops(scenario: Scenario) -> bool:
+    return scenario.controller is not None and scenario.controller.sets != "offsets"
 
 
 def _level_adjustment(scenario: Scenario, state: SteadyState) -> Iterator[Figure]:
@@ -151,18 +167,22 @@ def _level_adjustment(scenario: Scenario, state: SteadyState) -> Iterator[Figure
     least = max(design.least_level_adjustment(modulation, state, each) for each in leakages_a)
     sign = design.level_adjustment_sign(modulation, state)
     needed, warning = f"{sign * least or 0:.3g}" if least <= 1 else "more than 1", None
-    if sign * adjustment < least and not _has_offsets(scenario):
+    later = [each.level_adjustment for each in scenario.events if each.level_adjustment]
+    if max(sign * each for each in (adjustment, *later)) < least and not _has_offsets(scenario):
         warning = (
             f"the modules will drift apart: modulation.level_adjustment is {adjustment:g}, "
             f"and their leakage needs {needed} at this load"
         )
         if sign < 0:
             warning += "; modulation.level_follows_current serves both directions of power"
-    yield Figure("Least level adjustment", f"{needed} (it is {adjustment:g})", warning)
+    yield Figure("Least level adjustment", f"{needed} (it is {adjustment:g})", warning, of_our_control=True)
 
 
 def _operating_point(scenario: Scenario, state: SteadyState) -> Iterator[Figure]:
     ripple_pct = 100 * state.ripple_v / scenario.converter.rated_module_v
+    if _replaces_our_loops(scenario) and not scenario.grid:
+        index = f"an index of {state.index:.3g}"
+        yield Figure("Operating point", f"at {index}, which the controller need not keep to")
     yield Figure("Arm current", f"{abs(state.mean_a):.4g} A mean, {state.peak_a:.4g} A peak")
     yield Figure("Module ripple", f"{state.ripple_v:.4g} V peak to peak, {ripple_pct:.3g} %")
     circulating = f"{state.second_harmonic_a:.4g} A peak, second harmonic"
@@ -179,12 +199,13 @@ def _operating_point(scenario: Scenario, state: SteadyState) -> Iterator[Figure]
 
 def _current_loops(scenario: Scenario) -> Iterator[Figure]:
     """The built-in ones. A command waits for the latency, and is then held for a sample."""
-    if scenario.controller and scenario.controller.sets != "offsets":
+    if _replaces_our_loops(scenario):
         return
     delay_s = (scenario.modulation.latency_samples + 0.5) / scenario.sample_hz
     circuit = scenario.described_circuit()
+    grid_hz = circuit.grid and circuit.grid.current_control and circuit.grid.bandwidth_hz
     loops = (
-        ("Grid current loop", "grid.bandwidth_hz", circuit.grid and circuit.grid.bandwidth_hz),
+        ("Grid current loop", "grid.bandwidth_hz", grid_hz),
         ("Suppression loop", "control.circulating_hz", circuit.control.circulating_hz),
     )
     for name, key, bandwidth_hz in loops:
@@ -196,11 +217,12 @@ def _current_loops(scenario: Scenario) -> Iterator[Figure]:
                 f"{key} is {bandwidth_hz:g} Hz, which leaves a phase margin of {margin_deg:.0f}°, "
                 "so the current will ring or be unstable; lower it, or raise sample_hz"
             )
-        yield Figure(name, f"a phase margin of {margin_deg:.0f}°", warning)
+        yield Figure(name, f"a phase margin of {margin_deg:.0f}°", warning, of_our_control=True)
 
 
 def _suppresses(scenario: Scenario) -> bool:
-    return bool(scenario.control and scenario.control.circulating_hz)
+    built_in = scenario.control and scenario.control.circulating_hz
+    return bool(built_in) and not _replaces_our_loops(scenario)
 
 
 def _resonance(scenario: Scenario, state: SteadyState | None) -> Iterator[Figure]:
@@ -213,7 +235,9 @@ def _resonance(scenario: Scenario, state: SteadyState | None) -> Iterator[Figure
     output_hz, warning = scenario.modulation.output_hz, None
     distance = resonant_hz / output_hz - 1
     where = f"{abs(distance) * 100:.0f} % {'above' if distance > 0 else 'below'} {output_hz:g} Hz"
-    if abs(distance) < RESONANCE_MARGIN:
+    if abs(distance) < RESONANCE_MARGIN and _replaces_our_loops(scenario):
+        where += "; the controller must suppress the circulating current"
+    elif abs(distance) < RESONANCE_MARGIN:
         warning = (
             f"the circulating current has its resonance at an output of {resonant_hz:.3g} Hz, only "
             f"{where}; raise converter.arm_inductance_h or converter.capacitance_f"

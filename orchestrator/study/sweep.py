@@ -9,6 +9,7 @@ from typing import Any
 from orchestrator.report.page import write_page
 from orchestrator.results import layout
 from orchestrator.scenario.loading import load_scenario, scenario_table
+from orchestrator.study.case_table import case_table, write_base_scenario
 from orchestrator.study.journal import Journal, Runner
 from orchestrator.study.plan import Plan
 from orchestrator.study.sweep_document import bad_cases, figures_of, sweep_document, warned_cases
@@ -48,7 +49,10 @@ class Sweep:
         finally:
             rows = list(self.rows())
             write_csv(self.folder / TABLE, self.columns, rows)
-            write_page(sweep_document(self._plan, rows), self.folder / layout.REPORT)
+            write_base_scenario(self._plan, self.folder)
+            document = sweep_document(self._plan, rows)
+            document.sections.append(case_table(self._plan, rows, self.folder))
+            write_page(document, self.folder / layout.REPORT)
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """One for each case and estimator."""

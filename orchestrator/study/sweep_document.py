@@ -114,7 +114,7 @@ def _by_scale(chart: Chart) -> Iterator[Chart]:
     Counts and shares, and errors that reach zero, go into a linear chart beside it.
     """
     labels = [(FIGURES | _INNOVATION)[key] for key in _ERRORS]
-    logarithmic = {
+    logarithmic: dict[str, list[Series] | Heatmap] = {
         label: view
         for label, view in chart.views.items()
         if label in labels and isinstance(view, list) and not any(0 in each.y for each in view)

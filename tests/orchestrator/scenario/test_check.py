@@ -155,3 +155,27 @@ def test_it_lists_a_recordings_channels(tmp_path):
 def test_bad_input_is_named(arguments, cause):
     with pytest.raises(InputError, match=cause):
         check(*arguments)
+
+
+OWN = {"controller.source": "mine:Control"}
+
+
+@pytest.mark.parametrize(
+    ("preset", "flaw", "cure", "words"),
+    [
+        ("imbalanced", {}, OWN, "drift"),
+        ("imbalanced", {}, {"events": [{"time_s": 0, "level_adjustment": 0.05}]}, "drift"),
+        ("realistic", {"converter.clamps": False}, OWN, "drift"),
+        ("prototype", {}, OWN, "resonance"),
+        ("grid-tied", {"grid.bandwidth_hz": 2000}, {"grid.current_control": False}, "margin"),
+    ],
+)
+def test_a_hint_gives_way_to_what_the_scenario_does_about_it(preset, flaw, cure, words):
+    assert words in " ".join(design_warnings(load_scenario(preset, flaw)))
+    assert words not in " ".join(design_warnings(load_scenario(preset, flaw | cure)))
+
+
+def test_our_control_is_not_assumed_where_another_takes_its_place():
+    assert design_warnings(load_scenario("imbalanced"), our_plant=False) == []
+    figures = design_figures(load_scenario("realistic", OWN | {"control.circulating_hz": 100}))
+    assert "suppressed" not in [each.value for each in figures]

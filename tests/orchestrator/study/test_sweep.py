@@ -3,6 +3,7 @@ import csv
 import json
 import os
 import re
+import shlex
 import signal
 import socket
 import subprocess
@@ -14,7 +15,7 @@ import pytest
 
 from orchestrator import InputError, load_scenario, run
 from orchestrator.study.plan import make_plan
-from tests.browser import opened_report
+from tests.browser import each_width, opened_report
 from tests.needs import ROOT, needs_signals
 from tests.processes import assert_refused, free_port, is_gone, mmc_hil, started, wait_until
 
@@ -59,6 +60,18 @@ async def test_a_case_gives_what_a_run_over_mqtt_gives_and_is_plotted(local, lab
     ]
     async with opened_report(local / "report.html") as page:
         assert await page.locator("#key-1 .point").count() == len(rows)
+        worst = max(rows, key=lambda each: float(each["max_error_pct"]))
+        cases = page.locator(".sortable tbody tr")
+        async for _ in each_width(page):
+            for heading in ("case", "max error (%)", "max error (%)"):
+                await page.click(f".sortable th button:text-is('{heading}')")
+            assert await cases.count() == len(rows)
+            cells = await cases.first.locator("td").all_text_contents()
+            assert cells[:2] == [worst["case"], worst["modulation.index"]]
+    again = tmp_path / "again"
+    assert mmc_hil(*shlex.split(cells[-1])[1:], "--in-process", "--out", again).returncode == 0
+    scores = open_run(again).summary["estimators"][worst["estimator"]]
+    assert scores["max_error_pct"] == float(worst["max_error_pct"])
 
 
 @needs_signals
