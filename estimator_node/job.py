@@ -78,7 +78,10 @@ class Job:
                 self._estimators[name].append(catalogue.estimators.create(name, setup, options))
                 check_bridge(name, self._estimators[name][-1], setup.converter.bridge)
         self._spent = {name: ComputeTime() for name in self._estimators}
-        self._protections = [ArmProtection(setup, settings.protection) for setup in setups]
+        self._protections = [
+            ArmProtection(setup, settings.protection, settings.baselines.get(setup.arm))
+            for setup in setups
+        ]
         self._balancer = Balancer(settings, catalogue.controllers) if settings.balancer else None
         self.alarms = StandingAlarms(settings)
         self._done = np.zeros(1, np.int64)

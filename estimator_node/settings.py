@@ -5,7 +5,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from estimator_node.estimators.base import ArmSetup, LearntModules
-from estimator_node.protection.settings import ProtectionSettings
+from estimator_node.protection.settings import Baseline, ProtectionSettings
 from plant_models.parameters import (
     Converter,
     HasSensors,
@@ -59,6 +59,8 @@ class JobSettings(Section, HasSensors):
     balancer: BalancerSettings | None = None
     learnt: dict[str, LearntModules] = {}
     """By arm, for a recording's second pass."""
+    baselines: dict[str, Baseline] = {}
+    """By arm, from the earlier run that `protection.baseline` names."""
 
     @model_validator(mode="after")
     def _arms_exist(self) -> Self:
@@ -68,9 +70,11 @@ class JobSettings(Section, HasSensors):
             raise ValueError("sensors.voltage_groups must be at most converter.modules")
         for arm in self.arms:
             self.setup(arm)  # its own sensor keys must agree with the shared ones
-        lengths = {len(values) for arm in self.learnt.values() for _, values in arm}
-        if lengths - {self.converter.modules}:
-            raise ValueError("learnt must have one value for each module")
+        for name, arms in (("learnt", self.learnt), ("baselines", self.baselines)):
+            if {len(values) for arm in arms.values() for _, values in arm} - {
+                self.converter.modules
+            }:
+                raise ValueError(f"{name} must have one value for each module")
         return self
 
     @property

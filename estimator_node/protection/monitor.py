@@ -25,7 +25,7 @@ from estimator_node.protection.sensors import (
     may_be_a_switch,
     new_watches,
 )
-from estimator_node.protection.settings import Alarm, ProtectionSettings
+from estimator_node.protection.settings import Alarm, Baseline, ProtectionSettings
 from plant_models.clock import Clock
 
 CAUSES = (*DOUBT_TEXTS.values(), *FAULT_TEXTS.values(), SENSOR_OR_SWITCH)
@@ -43,7 +43,9 @@ _ABSENT, _NO_FLAGS, _NO_FAULTS = np.empty((0, 0)), np.empty(0, np.int8), np.empt
 class ArmProtection:
     """Judges one arm's samples and estimates. The result does not depend on the blocks' sizes."""
 
-    def __init__(self, setup: ArmSetup, settings: ProtectionSettings) -> None:
+    def __init__(
+        self, setup: ArmSetup, settings: ProtectionSettings, baseline: Baseline | None = None
+    ) -> None:
         self._setup, self._enabled = setup, settings.enabled
         converter, sample_hz = setup.converter, setup.sample_hz
         percent_v = converter.rated_module_v / 100
@@ -65,6 +67,10 @@ class ArmProtection:
         self._arm["settling_for"] = round(_SETTLING_S * sample_hz) + 1
         self._arm["module_v"] = converter.rated_module_v
         self._shown_f = np.zeros(converter.modules)
+        if baseline:  # what the module has surely had, just as if this run had shown it
+            margin_f = settings.deviations * np.array(baseline.capacitance_std_f)
+            self._shown_f[:] = np.maximum(baseline.capacitance_f - margin_f, 0)
+        self._has_baseline, self._gets_capacitances = baseline is not None, True
 
     def update(
         self,
@@ -81,6 +87,7 @@ class ArmProtection:
             return []
         memory = (self._limits, self._latches, self._watches, self._arm, self._shown_f)
         rows = self._rows(samples, estimates, arrived)
+        self._gets_capacitances = estimates.capacitance_std_f is not None
         alarms: list[Alarm] = []
         row = -1
         while (row := next_change(row + 1, *memory, rows)) >= 0:
@@ -92,9 +99,12 @@ class ArmProtection:
 
     def warnings(self) -> list[str]:
         """For the run's summary, which an orchestrator that knows no `gate-signal` shows too."""
-        if not self._latches[KINDS.index("gate-signal"), 0]["was_raised"]:
-            return []
-        return ["gates were missing, so the estimates were not to be trusted at times"]
+        warnings = []
+        if self._latches[KINDS.index("gate-signal"), 0]["was_raised"]:
+            warnings.append("gates were missing, so the estimates were not to be trusted at times")
+        if self._has_baseline and not self._gets_capacitances:
+            warnings.append("it gives no capacitances with σ, so protection.baseline has no effect")
+        return warnings
 
     def state(self) -> dict[str, NDArray[Any]]:
         """The live arrays that hold all that `update` changes, as an estimator's `state`."""

@@ -24,7 +24,7 @@ class ProtectionSettings(Section):
     imbalance_pct: Positive = 10.0
     """How far a module may be from its arm's mean."""
     capacitance_loss_pct: Annotated[float, Field(gt=0, le=100)] = 10.0
-    """How much a module may lose of the capacitance that it has shown in this run."""
+    """How much a module may lose of the capacitance that it has shown, here or in a baseline."""
     min_capacitance_pct: Annotated[float, Field(ge=0, le=100)] = 70.0
     """The least capacitance, in per cent of the nameplate's."""
     leakage_pct_per_s: Positive = 50.0
@@ -50,6 +50,13 @@ class ProtectionSettings(Section):
         if self.under_voltage_pct >= self.over_voltage_pct:
             raise ValueError("under_voltage_pct must be less than over_voltage_pct")
         return self
+
+
+class Baseline(Section):
+    """One arm's capacitances as an earlier run estimated them, from the top module down."""
+
+    capacitance_f: list[float]
+    capacitance_std_f: list[NonNegative]
 
 
 class Alarm(Section):

@@ -1,7 +1,7 @@
 """All the files of an exported estimator, by name."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from importlib.resources import files
 
@@ -10,6 +10,7 @@ from estimator_node.estimators.base import ArmSamples, Estimator
 from estimator_node.estimators.edge_aware.estimator import EdgeAware
 from estimator_node.estimators.registry import DEFAULT_ESTIMATOR, Registry
 from estimator_node.protection.monitor import ArmProtection
+from estimator_node.protection.settings import Baseline
 from orchestrator.embedding.c_source import SOURCE, CEstimator, c_estimator
 from orchestrator.embedding.fmu_wrapper import wrapped
 from orchestrator.embedding.header import HEADER
@@ -30,6 +31,7 @@ class Export:
     estimator: str = DEFAULT_ESTIMATOR
     single: bool = False
     every: int = 1
+    baselines: Mapping[str, Baseline] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.estimator not in EXPORTABLE:
@@ -56,7 +58,10 @@ class Export:
 
     def in_c(self) -> CEstimator:
         estimators, limits = self.estimators(), self.scenario.protection
-        arms = [trace_arm(each, ArmProtection(each.setup, limits)) for each in estimators]
+        arms = [
+            trace_arm(each, ArmProtection(each.setup, limits, self.baselines.get(each.setup.arm)))
+            for each in estimators
+        ]
         return c_estimator(self._title(), estimators[0].setup, arms, single=self.single)
 
     def folder(self, recorded: Sequence[ArmSamples]) -> dict[str, bytes]:

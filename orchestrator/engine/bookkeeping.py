@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -21,6 +21,7 @@ from orchestrator.link.latency import Latencies, nagle_warning
 from orchestrator.plants.base import Plant
 from orchestrator.report.public_run import Run, open_run
 from orchestrator.results.recorder import Recorder
+from orchestrator.results.requirements import missed
 from orchestrator.scenario.events import Event
 from orchestrator.scenario.model import Scenario
 from orchestrator.signals import Arrays, Block
@@ -169,10 +170,13 @@ class Bookkeeper:
         # Scoring a long run takes a while, so first store what only this process knows.
         with contextlib.suppress(RunError):
             recorder.write_summary(self._summary(status, error, recorder.lost_samples))
-        recorder.write_summary(open_run(recorder.folder).summary | {"closed": True})
+        scored = open_run(recorder.folder).summary
+        if lines := missed(scored):
+            self._announce(status, error, lines)
+        recorder.write_summary(scored | {"closed": True})
         return open_run(recorder.folder), failure
 
-    def _announce(self, status: str, error: str | None = None) -> None:
+    def _announce(self, status: str, error: str | None = None, unmet: Sequence[str] = ()) -> None:
         clock = Clock(self._scenario.sample_hz, self._plant.origin)
         unanswered_s = (self.taken - self.answered) / clock.sample_hz
         self._link.announce(
@@ -180,6 +184,7 @@ class Bookkeeper:
                 "name": self._scenario.name,
                 "status": status,
                 "error": error and error.partition("\n")[0][:_MAX_ANNOUNCED_ERROR],
+                "missed": unmet,
                 "time_s": clock.time_s(self.taken - 1),
                 "samples": self.taken,
                 "estimated_samples": self.answered,

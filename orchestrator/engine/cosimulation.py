@@ -37,6 +37,7 @@ from orchestrator.link.opener import LinkOpener
 from orchestrator.plants.base import Plant
 from orchestrator.report.public_run import Run
 from orchestrator.results import layout
+from orchestrator.results.baseline import baseline_warnings, baselines_of
 from orchestrator.scenario.loading import ScenarioSource
 from orchestrator.signals import Block
 from plant_models.errors import InputError, RunError
@@ -176,6 +177,7 @@ class CoSimulation:
         out = None if (given := options.get("out")) is None else Path(given)
         if out is not None:
             layout.check_unused(out)
+        baselines = baselines_of(scenario)
         notices = Notices(options.get("on_notice"))
         warnings = [self._guessed] if self._guessed else []
         notices.warn(warnings)  # now, since a wrong guess may keep the plant from opening
@@ -194,8 +196,9 @@ class CoSimulation:
                 open_plant(self._plants, scenario, allow_commands=allowed)
             )
             warnings += run_warnings(scenario, plant, is_ours=not self._plants)
+            warnings += baseline_warnings(scenario, baselines, plant.arms)
             job = scenario.job_settings(plant.arms, plant.origin)
-            job = job.model_copy(update={"learnt": learnt})
+            job = job.model_copy(update={"learnt": learnt, "baselines": baselines})
             link, greeting = await stack.enter_async_context(opener.link(job, live=plant.live))
             # A rig's own warnings hold counts that are still growing.
             notices.warn(warnings if plant.live else warnings + plant.report().warnings)

@@ -8,12 +8,13 @@ import sys
 import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
-from matplotlib import ticker
+from matplotlib import dates, ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -113,6 +114,8 @@ def _draw(axes: Axes, chart: Chart, name: str, *, column: bool) -> None:
         )
         axes.figure.colorbar(mesh, ax=axes, label=view.z_label)
     else:
+        if chart.dated_x:
+            view = [replace(each, x=each.x.astype("datetime64[ms]")) for each in view]
         _draw_series(axes, view, log_y=chart.log_y)
         entries: list[tuple[Artist, str]] = [
             (line, each.name) for line, each in zip(axes.lines, view, strict=True) if each.listed
@@ -126,7 +129,9 @@ def _draw(axes: Axes, chart: Chart, name: str, *, column: bool) -> None:
             _add_legend(axes, entries, column=column)
     if chart.x_label == TIME_AXIS:
         axes.margins(x=0)
-    if column or chart.counted_x:
+    if chart.dated_x:
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    elif column or chart.counted_x:
         axes.xaxis.set_major_locator(
             ticker.MaxNLocator(5 if column else 10, integer=chart.counted_x, steps=[1, 2, 5, 10])
         )

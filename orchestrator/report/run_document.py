@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from orchestrator.report.ageing import ageing_charts
 from orchestrator.report.converter_tables import harmonic_sections, nameplate_table
 from orchestrator.report.document import Chart, Document, Series, Style, Table, Tone, colour
 from orchestrator.report.run_charts import ERROR_AXIS, RunCharts
@@ -104,6 +105,7 @@ def comparison_document(windows: Sequence[Window]) -> Document:
             Table("Results", headings, rows),
             _differences(labels, runs),
             *_compared_charts(labels, windows),
+            *ageing_charts(runs),
         ],
         signs=[
             f"{label}: {sentence}"

@@ -175,7 +175,9 @@ def _level_adjustment(scenario: Scenario, state: SteadyState) -> Iterator[Figure
         )
         if sign < 0:
             warning += "; modulation.level_follows_current serves both directions of power"
-    yield Figure("Least level adjustment", f"{needed} (it is {adjustment:g})", warning, of_our_control=True)
+    yield Figure(
+        "Least level adjustment", f"{needed} (it is {adjustment:g})", warning, of_our_control=True
+    )
 
 
 def _operating_point(scenario: Scenario, state: SteadyState) -> Iterator[Figure]:

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
 
-from estimator_node.protection.settings import ProtectionSettings
 from estimator_node.settings import BalancerSettings, JobSettings
 from orchestrator.scenario.channel_keys import Channel
 from orchestrator.scenario.complaints import complaints
@@ -22,6 +21,7 @@ from orchestrator.scenario.recording_keys import RecordingSettings
 from orchestrator.scenario.rig_keys import RigSettings
 from orchestrator.scenario.sections import (
     Network,
+    Protection,
     Requirements,
     Scoring,
     Storage,
@@ -63,7 +63,7 @@ class Scenario(Section, HasSensors):
     truth: Truth | None = None
     events: list[Event] = []
     estimator: Estimation = Estimation()
-    protection: ProtectionSettings = ProtectionSettings()
+    protection: Protection = Protection()
     balancer: BalancerSettings | None = None
     scoring: Scoring = Scoring()
     requirements: Requirements = Requirements()
@@ -172,7 +172,7 @@ class Scenario(Section, HasSensors):
             sensors=self.sensors,
             estimators={name: self.estimator.options_of(name) for name in self.estimator.names},
             initial_voltage_v=self.estimator.initial_voltage_v,
-            protection=self.protection,
+            protection=self.protection.for_node(),
             balancer=self.balancer,
         )
 

@@ -10,6 +10,7 @@ from estimator_node.estimators.base import ArmSamples
 from orchestrator.embedding.c_folder import Export
 from orchestrator.embedding.self_test import SAMPLE_COUNT
 from orchestrator.plants.simulated.simulation import simulate
+from orchestrator.results.baseline import baselines_of
 from orchestrator.scenario.loading import ScenarioSource, load_scenario
 from orchestrator.scenario.model import Scenario
 from plant_models.errors import InputError
@@ -32,7 +33,8 @@ def export_estimator(
     binaries for this machine and for `platforms`, as with `export_fmu`.
     """
     loaded, target = load_scenario(scenario), Path(path)
-    export = Export(loaded, estimator or loaded.estimator.names[0], single, every)
+    name = estimator or loaded.estimator.names[0]
+    export = Export(loaded, name, single, every, baselines_of(loaded))
     platforms = [platforms] if isinstance(platforms, str) else list(platforms)
     is_fmu = target.suffix.lower() == ".fmu"
     if platforms and not is_fmu:

@@ -174,6 +174,8 @@ function draw(chart, keptY = null) {
   layout.margin.t = Math.max(layout.margin.t, ...layout.annotations.map((label) => 10 - label.ay));
   if (chart.traced !== packed) // made once, so that what the legend has hidden stays hidden
     [chart.traced, chart.traces] = [packed, view ? view.flatMap((series) => seriesTraces(series, view.length > 4, chart.logY)) : [heatmapTrace(packed)]];
+  if (chart.datedX) // Plotly would show a number in the browser's time zone
+    for (const trace of chart.traces) trace.x = Array.from(trace.x, (x) => (typeof x === "number" ? new Date(x).toISOString().slice(0, -1) : x));
   const banded = view?.some(({ extremes }) => extremes?.[1].some((_, k) => extremes[0][2 * k + 1] > range[0] && extremes[0][2 * k] < range[1]));
   chart.bandNote.style.visibility = banded ? "visible" : "hidden";
   chart.bandNote.hidden = !view?.some(({ extremes }) => extremes);

@@ -99,7 +99,7 @@ def test_without_a_load_it_says_what_is_left_out():
     assert "Arm current" not in listing
 
 
-_SIZES = st.floats(-30, 30).map(lambda power: 10**power)
+_SIZES = st.floats(-30, 14.9).map(lambda power: 10**power)  # a scenario refuses 1e15 and more
 
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=30)

@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 import pytest
 
-from orchestrator import InputError, load_scenario, run
+from orchestrator import InputError, load_scenario, open_run, run
 from orchestrator.study.plan import make_plan
 from tests.browser import each_width, opened_report
 from tests.needs import ROOT, needs_signals
