@@ -26,8 +26,9 @@ class Model(NamedTuple):
     """1/2 − δ_j, (32)."""
     window: NDArray[np.int8]
     """The last output cycle's gates, as a ring; no rows in the conventional model."""
-    window_sums: NDArray[np.int64]
+    window_sums: Floats
     window_count: NDArray[np.int64]
+    """The samples taken, less whole cycles after the first: a 64-bit division is slow on ARM."""
     last_gates: NDArray[np.int8]
     last_current_a: Floats
 
@@ -59,7 +60,7 @@ def make_model(setup: ArmSetup, name: str) -> Model:
         coupling=min(coupling, MAX_COUPLING) if compensated else 0.0,
         expected_gates=0.5 - adjustment * level_shares(converter.modules),
         window=np.zeros((cycle_samples, converter.modules), np.int8),
-        window_sums=np.zeros(converter.modules, np.int64),
+        window_sums=np.zeros(converter.modules),
         window_count=np.zeros(1, np.int64),
         last_gates=np.zeros(converter.modules, np.int8),
         last_current_a=np.zeros(1),
@@ -94,11 +95,11 @@ def remember(model: Model, gates: NDArray[np.int8], current_a: float) -> None:
             return
     if math.isfinite(current_a):
         model.last_current_a[0] = current_a
-    cycle_samples = len(model.window)
+    cycle_samples, count = len(model.window), model.window_count[0]
+    row = count - cycle_samples if count >= cycle_samples else count
     for j in range(len(gates)):
         model.last_gates[j] = gates[j]
         if cycle_samples:  # the sliding sum of (33)
-            row = model.window_count[0] % cycle_samples
             model.window_sums[j] += gates[j] - model.window[row, j]
             model.window[row, j] = gates[j]
-    model.window_count[0] += 1
+    model.window_count[0] = count + 1 if row + 1 < cycle_samples else cycle_samples

@@ -1,5 +1,6 @@
 """`mmc-hil embed`: the C and the FMU give what the node gives."""
 
+import copy
 import dataclasses
 import re
 import subprocess
@@ -13,8 +14,11 @@ from fmpy.validation import validate_fmu
 from estimator_node import ArmSamples
 from estimator_node.alarms import ALARMS
 from estimator_node.protection.monitor import ArmProtection
+from estimator_node.protection.settings import ProtectionSettings
 from orchestrator import InputError, export_estimator, load_scenario
 from orchestrator.embedding.c_folder import Export
+from orchestrator.embedding.c_source import c_estimator
+from orchestrator.embedding.tracing import trace_arm
 from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.signals import blanked
 from tests.exported_c import STRICT, Program, arm_compiler
@@ -22,6 +26,7 @@ from tests.needs import need_program
 from tests.processes import mmc_hil
 
 SANITIZERS = ("-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all")
+OVERFLOWS = ("-fsanitize=signed-integer-overflow,float-cast-overflow", SANITIZERS[1])
 # Modules past their limit, and a lower arm whose sensor is not the upper one's.
 TROUBLED = {
     "duration_s": 0.25,
@@ -88,6 +93,33 @@ def test_on_arm_it_gives_the_nodes_estimates_with_no_heap_and_no_global_state(tm
     needed = symbols("U", program.object) - symbols("TWi", "-D", libm.strip())
     assert {name for name in needed if not name.startswith("__aeabi")} <= {"memset", "memcpy"}
     assert not symbols("bBdDC", program.object)
+
+
+@pytest.mark.slow
+def test_in_float32_it_runs_on_past_2_to_the_24_and_2_to_the_31_samples(tmp_path):
+    """Each arm is exported as it is after 0.4 s, but with its clocks put forward to one of those."""
+    export = Export(load_scenario("realistic", {"duration_s": 1.2}), single=True)
+    block, half = dataclasses.replace(simulate(export.scenario), duty=None), 2000
+    traced = []
+    for arm, (estimator, limit) in enumerate(zip(export.estimators(), (2**24, 2**31), strict=True)):
+        estimator.update(block.rows(0, half).arm_samples(arm))
+        earlier = copy.deepcopy(estimator.state())
+        estimator.update(block.rows(half, 2 * half).arm_samples(arm))
+        for name, values in estimator.state().items():
+            doubled = np.isclose(values, 2 * earlier[name], rtol=0.1)
+            clocks = doubled & (values > half) & (values < 10 * half) & (values == values.round())
+            values[clocks] += (limit - 3 * half) // 3600 * 3600  # whole turns of any ring
+        traced.append(trace_arm(estimator, ArmProtection(estimator.setup, ProtectionSettings())))
+    code = c_estimator("", estimator.setup, traced, single=True)
+    assert re.search(r"= 1677\d{4}\.0.*= 214747\d{4}\.0", code.source, re.DOTALL)
+    program = Program(code, tmp_path, need_program("gcc"), *OVERFLOWS)
+    for arm, in_float64 in enumerate(Export(export.scenario).estimators()):
+        given = program.run(arm, block.rows(2 * half, 6 * half).arm_samples(arm))
+        expected_v = in_float64.update(block.arm_samples(arm)).voltage_v
+        true_v = block.v_cap[-2 * half :, arm]
+        ours, usual = (np.std(v[-2 * half :] - true_v) for v in (given["voltage_v"], expected_v))
+        assert ours < 1.05 * usual
+        assert not (given["doubt"].any() or given["alarms"].any())
 
 
 @pytest.fixture(scope="module")
