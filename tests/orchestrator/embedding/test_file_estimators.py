@@ -9,11 +9,12 @@ import pytest
 
 from estimator_node import ArmSamples
 from fmus.export import zipped
-from orchestrator import InputError, RunError, load_scenario, sweep
+from orchestrator import InputError, RunError, load_scenario, run, sweep
 from orchestrator.embedding import file_estimator
 from orchestrator.embedding.c_file import fmu_of_c_file
 from orchestrator.embedding.catalogue import catalogue_naming
 from tests.needs import ROOT
+from tests.processes import started, wait_until
 
 EXAMPLE, IN_PYTHON = str(ROOT / "examples/own_estimator.c"), "examples.own_estimator:SharedError"
 BRIEF = {"duration_s": 0.02}
@@ -144,6 +145,28 @@ def test_a_hang_ends_the_run(tmp_path, monkeypatch, in_process):
     path = c_file(tmp_path, "if (k > 100) pause();")
     with pytest.raises(RunError, match=r"mine\.c failed in its step from 0\.01 s: its code hung"):
         in_process(overrides=BRIEF, estimators=[path])
+
+
+@pytest.mark.slow
+def test_a_node_outlives_a_crash_and_loads_only_what_it_was_started_with(tmp_path, lab):
+    crashing = c_file(tmp_path, 'if (k > 100) puts("last words"), abort();', "crashing.c")
+    marker = tmp_path / "loaded"
+    unnamed = c_file(tmp_path, f'fopen("{marker}", "w");', "unnamed.c")
+    serving = ["node", "--broker", lab["broker"], "--name", "files"]
+    with started(*serving, "--estimator", crashing, "--estimator", EXAMPLE, stderr=None) as node:
+        assert "ready" in node.stdout.readline()
+
+        def served(name, out):
+            where = {"broker": lab["broker"], "node": "files", "out": tmp_path / out}
+            return run(overrides=BRIEF, estimators=[name], report=False, **where)
+
+        with pytest.raises(RunError, match=r"crashed \(SIGABRT\).*last words"):
+            served(crashing, "crash")
+        with pytest.raises(InputError, match="the node's operator must name it"):
+            served(unnamed, "unnamed")
+        assert served("own_estimator.c", "good").summary["status"] == "complete"
+        wait_until(lambda: not fmu_processes(psutil.Process(node.pid)))
+    assert not marker.exists()
 
 
 @pytest.mark.slow
