@@ -97,7 +97,7 @@ def test_on_arm_it_gives_the_nodes_estimates_with_no_heap_and_no_global_state(tm
 
 @pytest.mark.slow
 def test_in_float32_it_runs_on_past_2_to_the_24_and_2_to_the_31_samples(tmp_path):
-    """Each arm is exported as it is after 0.4 s, but with its clocks put forward to one of those."""
+    """Each arm is exported as it is after 0.4 s, but with its clocks put forward to a limit."""
     export = Export(load_scenario("realistic", {"duration_s": 1.2}), single=True)
     block, half = dataclasses.replace(simulate(export.scenario), duty=None), 2000
     traced = []
@@ -119,7 +119,8 @@ def test_in_float32_it_runs_on_past_2_to_the_24_and_2_to_the_31_samples(tmp_path
         true_v = block.v_cap[-2 * half :, arm]
         ours, usual = (np.std(v[-2 * half :] - true_v) for v in (given["voltage_v"], expected_v))
         assert ours < 1.05 * usual
-        assert not (given["doubt"].any() or given["alarms"].any())
+        assert not given["doubt"].any()
+        assert not given["alarms"].any()
 
 
 @pytest.fixture(scope="module")
