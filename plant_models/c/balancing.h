@@ -28,6 +28,17 @@ static void measure_surplus(const Converter *c, int a, double surplus[MODULES]) 
     for (int j = 0; j < MODULES; j++) surplus[j] = current_direction(&c->arms[a]) * (surplus[j] - mean);
 }
 
+/* The places by which modules that take turns move on each sample. A round takes at most 16 samples,
+ * or a long arm's would stay inserted for half a cycle. With no factor in common with their number,
+ * each module comes to every place. */
+static int rotation_stride(void) {
+    for (int stride = (MODULES + 15) / 16;; stride++) {
+        int factor = stride;
+        while (stride % factor || MODULES % factor) factor--;
+        if (factor == 1) return stride;
+    }
+}
+
 /* From outside: a signed offset asks for charge, so it is a surplus negated. Without any, nothing
  * is known of the modules, and they take turns. Returns whether there were any. */
 static bool given_surplus(const Converter *c, int a, double surplus[MODULES]) {
@@ -36,8 +47,10 @@ static bool given_surplus(const Converter *c, int a, double surplus[MODULES]) {
         surplus[j] = -current_direction(&c->arms[a]) * c->settings.signed_offset[a][j];
         given |= surplus[j] != 0;
     }
-    for (int j = 0; j < MODULES && !given; j++) surplus[j] = (double)((c->sample + j) % MODULES);
-    return given;
+    if (given) return true;
+    int moved = (int)(c->sample % MODULES) * rotation_stride();
+    for (int j = 0; j < MODULES; j++) surplus[j] = (moved + j) % MODULES;
+    return false;
 }
 
 /* Deals the modules into 4·N equal spans of their keys, which leaves an insertion sort little to do.

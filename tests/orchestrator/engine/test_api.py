@@ -99,7 +99,7 @@ async def test_run_works_inside_a_running_loop_as_in_a_notebook(in_process):
     assert in_process("balanced", {"duration_s": 0.01}).samples == 100
 
 
-@pytest.mark.parametrize("preset", preset_names())
+@pytest.mark.parametrize("preset", sorted(set(preset_names()) - {"hvdc"}))  # see test_presets.py
 def test_every_preset_runs_accurately(in_process, preset):
     assert_error_below(in_process(preset), 0.4)
 

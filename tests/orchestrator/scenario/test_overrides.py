@@ -29,7 +29,8 @@ def test_twice_the_capacitance_halves_the_simulated_ripple(source):
 @pytest.mark.parametrize("modules", [2, 13])
 def test_any_preset_takes_any_number_of_modules(preset, modules):
     usual = load_scenario(preset).truth.capacitance_f
-    scenario = load_scenario(preset, {"converter.modules": modules, "duration_s": 0.001})
+    changes = {"converter.modules": modules, "sensors.voltage_groups": 1, "duration_s": 0.001}
+    scenario = load_scenario(preset, changes)
     assert scenario.truth.capacitance_f[:: modules - 1] == [usual[0], usual[-1]]
     assert simulate(scenario).v_cap.shape[2] == modules
 
