@@ -64,6 +64,13 @@ def conversion(theirs: Unit, ours: str, what: str, remedy: str) -> tuple[float, 
     )
 
 
+def fits(theirs: Unit, ours: str) -> bool:
+    """Whether they measure the same quantity, or one of them is not stated."""
+    if not (theirs.name and ours) or theirs.name == ours:
+        return True
+    return theirs.powers is not None and theirs.powers == _named(ours).powers
+
+
 def _named(name: str) -> Unit:
     if name == "rad/s":
         return Unit(name, _POWERS["Hz"], 1 / (2 * math.pi))

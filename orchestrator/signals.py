@@ -41,6 +41,19 @@ class Estimates:
         return {name: value for name in ESTIMATES if (value := getattr(self, name)) is not None}
 
 
+@dataclass(frozen=True)
+class CoupledOutputs:
+    """The outputs of the scenario's coupled FMUs, each in its own unit."""
+
+    columns: tuple[str, ...]
+    units: tuple[str, ...]
+    values: Array
+    """[sample, column]. NaN until an FMU's first step."""
+
+    def __getitem__(self, column: str) -> Array:
+        return dict(zip(self.columns, self.values.T, strict=True))[column]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Block:
     """Consecutive samples, indexed [sample, arm, module]. A lost value is NaN, a lost gate −1."""
@@ -66,6 +79,7 @@ class Block:
     i_dc: Array | None = None
     v_grid: Array | None = None
     is_blocked: Array | None = None
+    coupled: CoupledOutputs | None = None
     estimates: Mapping[str, Estimates] = field(default_factory=dict)
     """By estimator, once the node has answered."""
 
@@ -85,6 +99,8 @@ class Block:
             name: Estimates(**{key: value[cut] for key, value in each.arrays().items()})
             for name, each in self.estimates.items()
         }
+        if self.coupled:
+            signals["coupled"] = replace(self.coupled, values=self.coupled.values[cut])
         return replace(self, first=self.first + start, estimates=estimates, **signals)
 
     def arm_samples(self, arm: int) -> ArmSamples:
@@ -158,7 +174,9 @@ def join_blocks(blocks: Sequence[Block]) -> Block:
         name: Estimates(**joined([block.estimates[name] for block in blocks]))
         for name in head.estimates
     }
-    return Block(first=head.first, estimates=estimates, **joined(blocks))
+    outputs = [block.coupled.values for block in blocks if block.coupled]
+    coupled = head.coupled and replace(head.coupled, values=np.concatenate(outputs))
+    return Block(first=head.first, coupled=coupled, estimates=estimates, **joined(blocks))
 
 
 def named_columns(
@@ -177,3 +195,7 @@ def named_columns(
             continue
         for name, column in zip(names, values.reshape(len(block), len(names)).T, strict=True):
             yield name + suffix, signal.unit, column
+    if block.coupled:
+        yield from zip(
+            block.coupled.columns, block.coupled.units, block.coupled.values.T, strict=True
+        )

@@ -13,7 +13,7 @@ from orchestrator.results.arrays import ArrayReader, open_array
 from orchestrator.results.segments import SegmentReader, Segments
 from orchestrator.scenario.model import Scenario
 from orchestrator.scenario.rig_keys import OWN_EMULATOR
-from orchestrator.signals import ESTIMATES, Array, Block, Estimates
+from orchestrator.signals import ESTIMATES, Array, Block, CoupledOutputs, Estimates
 from plant_models.clock import Clock
 from plant_models.errors import InputError
 from plant_models.signals import REQUIRED_SIGNALS, SIGNALS
@@ -42,6 +42,7 @@ class RecordedRun:
             name: self._open({quantity: estimate_key(place, quantity) for quantity in ESTIMATES})
             for place, name in enumerate(scenario.estimator.names)
         }
+        self._coupled = self._open_coupled()
         whole = self._signals.keys() >= set(REQUIRED_SIGNALS)
         self.samples = min(reader.rows for reader in self._signals.values()) if whole else 0
         """How many the run took, whether or not they were kept."""
@@ -83,6 +84,10 @@ class RecordedRun:
             for name, readers in self._estimates.items()
             if "voltage_v" in readers
         }
+        if self._coupled:
+            units, outputs = self._coupled
+            values = outputs.read(start, stop)
+            signals["coupled"] = CoupledOutputs(tuple(units), tuple(units.values()), values)
         return Block(first=start, estimates=estimates, **signals)
 
     def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[Block]:
@@ -144,11 +149,25 @@ class RecordedRun:
         converter, groups = self.scenario.converter, self.scenario.voltage_groups
         return (SIGNALS | ESTIMATES)[name].shape(converter, self.arms, groups)
 
+    def _reader(self, key: str) -> ArrayReader | SegmentReader | None:
+        path = layout.array_path(self.path, key)
+        return self.segments.open(key) if self.segments else open_array(path)
+
+    def _open_coupled(self) -> tuple[dict[str, str], ArrayReader | SegmentReader] | None:
+        """The coupled FMUs' units by column, and their values."""
+        if (reader := self._reader(layout.COUPLED)) is None:
+            return None
+        tables = list(self._lines(layout.COUPLED_COLUMNS))
+        if not tables or not isinstance(tables[0], dict) or reader.shape != (len(tables[0]),):
+            raise InputError(
+                f"{self.path}: {layout.COUPLED}.npy does not fit {layout.COUPLED_COLUMNS}"
+            )
+        return {name: str(unit) for name, unit in tables[0].items()}, reader
+
     def _open(self, keys: dict[str, str]) -> dict[str, ArrayReader | SegmentReader]:
         readers = {}
         for name, key in keys.items():
-            path = layout.array_path(self.path, key)
-            if reader := self.segments.open(key) if self.segments else open_array(path):
+            if reader := self._reader(key):
                 if reader.shape != self._shape(name):
                     raise InputError(f"{self.path}: {key}.npy does not fit {layout.SCENARIO}")
                 readers[name] = reader

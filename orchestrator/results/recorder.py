@@ -76,8 +76,15 @@ class Recorder:
     def add_signals(self, block: Block) -> None:
         if math.isnan(block.v_arm.sum()):
             self.lost_samples += int(lost_rows(block).sum())
-        for name, values in block.arrays().items():
-            self._pending[layout.signal_key(name)].append(values)
+        arrays = {layout.signal_key(name): values for name, values in block.arrays().items()}
+        if coupled := block.coupled:
+            arrays[layout.COUPLED] = coupled.values
+            if block.first == 0:
+                text = json.dumps(dict(zip(coupled.columns, coupled.units, strict=True)))
+                with self._writing():
+                    layout.replace_text(self.folder / layout.COUPLED_COLUMNS, f"{text}\n")
+        for key, values in arrays.items():
+            self._pending[key].append(values)
             self._pending_bytes += values.nbytes
         if self._pending_bytes > _MAX_PENDING_BYTES:
             self.flush()

@@ -14,6 +14,16 @@ Period = Annotated[float, Field(gt=0, le=10)]
 _ROUNDING = 1e-3  # of a sample, so that 3.333e-4 s will do at 3 kHz
 
 
+def check_whole_samples(key: str, time_s: float | None, sample_hz: float) -> None:
+    """Refuse a time that the plant's samples would silently round."""
+    samples = (time_s or 0) * sample_hz
+    if samples and abs(samples - max(round(samples), 1)) > _ROUNDING:
+        raise ValueError(
+            f"{key}: it must be a whole number of samples of "
+            f"{1 / sample_hz:g} s, not {samples:g}; change it, or sample_hz"
+        )
+
+
 class ControllerSettings(Section):
     """`[controller]`: a Python class or an FMU that drives the simulated converter."""
 
@@ -48,14 +58,8 @@ class ControllerSettings(Section):
         return round((self.estimates_period_s or 0) * sample_hz)
 
     def check(self, sample_hz: float) -> None:
-        """Refuse times that the plant's samples would silently round."""
         for key in ("period_s", "delay_s", "estimates_period_s"):
-            samples = (getattr(self, key) or 0) * sample_hz
-            if samples and abs(samples - max(round(samples), 1)) > _ROUNDING:
-                raise ValueError(
-                    f"controller.{key}: it must be a whole number of samples of "
-                    f"{1 / sample_hz:g} s, not {samples:g}; change it, or sample_hz"
-                )
+            check_whole_samples(f"controller.{key}", getattr(self, key), sample_hz)
 
     @field_validator("source", mode="before")
     @classmethod

@@ -13,6 +13,7 @@ from estimator_node.settings import BalancerSettings, JobSettings
 from orchestrator.scenario.channel_keys import Channel
 from orchestrator.scenario.complaints import complaints
 from orchestrator.scenario.controller_keys import ControllerSettings
+from orchestrator.scenario.coupled_keys import MAX_COUPLED, CoupledSettings, check_coupled
 from orchestrator.scenario.estimator_keys import Estimation
 from orchestrator.scenario.events import Event
 from orchestrator.scenario.fmu_keys import FmuSettings
@@ -59,6 +60,7 @@ class Scenario(Section, HasSensors):
     start: Start | None = None
     control: Control | None = None
     controller: ControllerSettings | None = None
+    coupled: Annotated[list[CoupledSettings], Field(max_length=MAX_COUPLED)] = []
     sensors: Sensors | None = None
     truth: Truth | None = None
     events: list[Event] = []
@@ -216,6 +218,7 @@ class Scenario(Section, HasSensors):
             )
         if self.controller:
             self.controller.check(self.sample_hz)
+        check_coupled(self.coupled, self.sample_hz)
         self._check_truth()
         self._check_arm_sensors()
         self._check_events()

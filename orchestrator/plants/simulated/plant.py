@@ -48,7 +48,7 @@ class FmuPlant(Plant):
         return self._simulation.notices
 
     def report(self) -> PlantReport:
-        return PlantReport(warnings=self._simulation.warnings)
+        return PlantReport(self._simulation.counters, self._simulation.warnings)
 
 
 @contextlib.contextmanager

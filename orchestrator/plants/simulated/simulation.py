@@ -1,4 +1,4 @@
-"""Step an FMU through a scenario: its events, and the user's controller."""
+"""Step an FMU through a scenario: its events, the user's controller, and coupled FMUs."""
 
 import bisect
 import contextlib
@@ -11,6 +11,7 @@ from fmus.export import blank_circuit, build_fmu
 from fmus.loading import open_fmu
 from orchestrator.plants.base import UnsupportedError
 from orchestrator.plants.simulated.control_loop import ControlLoop, open_control_loop
+from orchestrator.plants.simulated.coupling import Coupling, open_coupling
 from orchestrator.plants.simulated.estimate_feed import LocalEstimator
 from orchestrator.plants.simulated.step_check import StepCheck
 from orchestrator.plants.simulated.stepped_fmu import SteppedFmu
@@ -23,7 +24,7 @@ _CHUNK_SAMPLES = 4096  # keeps the table of raw outputs small
 
 
 class SimulationError(RunError):
-    """The FMU or the controller failed. `block` holds the good samples before that, if any."""
+    """An FMU or the controller failed. `block` holds the good samples before that, if any."""
 
     def __init__(self, message: str, block: Block | None = None) -> None:
         super().__init__(message)
@@ -38,11 +39,12 @@ class Simulation:
         scenario: Scenario,
         fmu: SteppedFmu,
         control: ControlLoop | None,
+        coupling: Coupling | None,
         estimator: LocalEstimator | None,
         step_check: StepCheck | None,
     ) -> None:
         self._scenario, self._fmu, self._control = scenario, fmu, control
-        self._estimator, self._step_check = estimator, step_check
+        self._coupling, self._estimator, self._step_check = coupling, estimator, step_check
         self.arms, self.columns = fmu.arms, fmu.columns
         self.estimates = control.estimates if control else None
         """Where the controller's estimates go, if it takes any."""
@@ -57,8 +59,12 @@ class Simulation:
 
     @property
     def warnings(self) -> list[str]:
-        parts = (self._fmu, self._step_check, self._control)
+        parts = (self._fmu, self._step_check, self._control, self._coupling)
         return [warning for part in parts if part for warning in part.warnings()]
+
+    @property
+    def counters(self) -> dict[str, float]:
+        return self._coupling.counters() if self._coupling else {}
 
     @property
     def notices(self) -> list[str]:
@@ -67,6 +73,8 @@ class Simulation:
 
     def set_inputs(self, values: Mapping[str, float]) -> None:
         """They hold from the next sample on."""
+        if self._coupling:
+            self._coupling.check_not_driven(values, "the plant's input")
         self._fmu.set_inputs(values)
 
     def inject(self, event: Event) -> Event:
@@ -110,7 +118,12 @@ class Simulation:
         if self._estimator:
             stop = min(stop, self._estimator.next_stop(fmu.done))
         while fmu.done < stop:
-            fmu.step(min(stop, control.act() if control else stop) - fmu.done)
+            due = [stop, control.act() if control else stop]
+            if self._coupling:
+                due.append(self._coupling.next_stop())
+            fmu.step(min(due) - fmu.done)
+            if self._coupling:
+                self._coupling.exchange()
 
     def _new_samples(self) -> list[Block]:
         if (block := self._fmu.block()) is None:
@@ -118,7 +131,7 @@ class Simulation:
         for watcher in (self._estimator, self._step_check):
             if watcher:
                 watcher.take(block)
-        return [block]
+        return [self._coupling.added_to(block) if self._coupling else block]
 
 
 @contextlib.contextmanager
@@ -153,11 +166,14 @@ def open_simulation(
         stepped = SteppedFmu(scenario, slave, built_here=fmu is None, with_reference=with_reference)
         check = None if stepped.is_ours else StepCheck(scenario, slave.description, label)
         # A run has samples to save from a crash. The emulator has none, and must keep time.
-        with open_control_loop(scenario, stepped, isolated=with_node) as control:
+        with (
+            open_control_loop(scenario, stepped, isolated=with_node) as control,
+            open_coupling(scenario, stepped, isolated=with_node) as coupling,
+        ):
             estimator = None
             if control and control.estimates and not with_node:
                 estimator = LocalEstimator(scenario, stepped.arms, control.estimates)
-            yield Simulation(scenario, stepped, control, estimator, check)
+            yield Simulation(scenario, stepped, control, coupling, estimator, check)
 
 
 def simulate(scenario: Scenario) -> Block:

@@ -241,17 +241,19 @@ class SteppedFmu:
 def _unused_signals(scenario: Scenario) -> list[str]:
     """Our FMU's outputs that would tell nothing in this scenario, and are not recorded."""
     circuit = scenario.described_circuit()
+    has_link = circuit.dc_link.has_impedance or scenario.coupled
     is_told_to_block = any(event.blocked for event in scenario.events)
     is_used = {
         "reference": scenario.sends_reference,
         "i_clamp": scenario.converter.clamps,
-        "v_dc": scenario.knows_link or circuit.dc_link.has_impedance,
-        "i_dc": circuit.dc_link.has_impedance,
-        "v_grid": circuit.grid,
+        "v_dc": scenario.knows_link or has_link,
+        "i_dc": has_link,
+        "v_grid": circuit.grid or scenario.coupled,
         "is_blocked": is_told_to_block
         or circuit.control.trip_a
         or circuit.start
-        or scenario.controller,
+        or scenario.controller
+        or scenario.coupled,
     }
     return [name for name, used in is_used.items() if not used]
 
