@@ -272,7 +272,8 @@ _SETTINGS = (
        "grid.bandwidth_hz", start=300.0),
     _V("current_control", _R.FIXED, "1", "0: the converter runs in open loop on the grid",
        "grid.current_control", most=1, start=1.0),
-    _V("pll_hz", _R.FIXED, "Hz", "Bandwidth of the phase-locked loop", "grid.pll_hz", start=10.0),
+    _V("pll_hz", _R.FIXED, "Hz", "Bandwidth of the phase-locked loop; 0 for output_hz / 5",
+       "grid.pll_hz"),
     _V("current_limit_a", _R.FIXED, "A", "Limit of the grid current's peak; 0 for none",
        "grid.current_limit_a"),
     _V("support_gain", _R.FIXED, "1", "Lagging current, as a share of that limit, for each share "

@@ -1,6 +1,6 @@
 """The leg's steady state with its switching averaged out and each arm's modules alike:
 
-    C·dV/dt = n·i,   v_arm = N·n·V,   n = (1 ∓ m·sin ωt)/2
+    C·dV/dt = n·i,   v_arm = N·n·V,   n = link_ratio·(1 ∓ m·sin ωt)/2
 
 with the switched model's two current equations. They are linear and periodic, so one output
 cycle is one linear system. Unlike the closed forms, it holds on the resonance too. A current
@@ -43,7 +43,7 @@ class SteadyState:
 def steady_state(circuit: Circuit) -> SteadyState:
     """It leaves out dead time, junction drops and leakage. A schedule counts at its largest."""
     wave, index = swing(circuit.modulation, _ANGLES_RAD), circuit.modulation.index
-    if circuit.grid:
+    if circuit.grid and circuit.grid.current_control:
         wave = _swing_for_grid(circuit)
         index = float(4 * abs(np.fft.rfft(wave, norm="forward")[1]))
     spectra = np.fft.rfft(_cycle(circuit, wave), norm="forward")
@@ -62,9 +62,24 @@ def _impedances_ohm(circuit: Circuit) -> tuple[NDArray[Any], NDArray[Any]]:
     """By harmonic: of an arm, and of the loop through an arm and twice the load."""
     converter, load = circuit.converter, circuit.load
     s = 1j * math.tau * circuit.modulation.output_hz * _HARMONICS
-    modules_ohm = converter.modules * (converter.switch_resistance_ohm + converter.esr_ohm / 2)
+    modules_ohm = converter.modules * (converter.path_resistance_ohm + converter.esr_ohm / 2)
     arm_ohm = converter.arm_resistance_ohm + modules_ohm + s * converter.arm_inductance_h
     return arm_ohm, arm_ohm + 2 * (load.resistance_ohm + s * load.inductance_h)
+
+
+def _link_ohm(circuit: Circuit) -> NDArray[Any]:
+    """By harmonic: what the link adds to each loop, at those that the phases have in common."""
+    link, phases = circuit.dc_link, circuit.converter.phases
+    s = 1j * math.tau * circuit.modulation.output_hz * _HARMONICS
+    return np.where(
+        _HARMONICS % phases, 0, phases * (link.resistance_ohm + s * link.inductance_h) / 2
+    )
+
+
+def _insertions(circuit: Circuit, wave: Floats) -> tuple[Floats, Floats]:
+    """n of the upper and of the lower arm, for `wave` as a share of the link's voltage."""
+    ratio, least = circuit.converter.link_ratio, -float(circuit.converter.has_full_bridges)
+    return np.clip(ratio * (0.5 - wave), least, 1), np.clip(ratio * (0.5 + wave), least, 1)
 
 
 def _grid_current_a(circuit: Circuit) -> Floats:
@@ -73,6 +88,10 @@ def _grid_current_a(circuit: Circuit) -> Floats:
         max((point[1] for point in value), key=abs) if isinstance(value, list) else value
         for value in (circuit.grid.active_a, circuit.grid.reactive_a)
     )
+    if limit_a := circuit.grid.current_limit_a:
+        reactive_a = min(max(reactive_a, -limit_a), limit_a)
+        left_a = math.sqrt(limit_a**2 - reactive_a**2)
+        active_a = min(max(active_a, -left_a), left_a)
     return active_a * np.sin(_ANGLES_RAD) + reactive_a * np.cos(_ANGLES_RAD)
 
 
@@ -83,27 +102,32 @@ def _swing_for_grid(circuit: Circuit) -> Floats:
     drop_v = _in_time(_impedances_ohm(circuit)[1] / 2) @ _grid_current_a(circuit)
     wanted_v = circuit.grid.peak_v * np.sin(_ANGLES_RAD) + drop_v
     wave = wanted_v / link_v
-    for _ in range(_CONTROL_ROUNDS if np.abs(wave).max() < 0.6 else 0):  # far past 1/2, none serves
+    ratio = circuit.converter.link_ratio
+    is_near = ratio * (0.5 + np.abs(wave).max()) < 1.1  # far past a whole arm, no sine serves
+    for _ in range(_CONTROL_ROUNDS if is_near else 0):
         _, _, upper_v, lower_v = circuit.converter.modules * _cycle(circuit, wave)
-        output_v = ((0.5 + wave) * lower_v - (0.5 - wave) * upper_v) / 2
+        output_v = ratio * ((0.5 + wave) * lower_v - (0.5 - wave) * upper_v) / 2
         wave = wave + fundamental @ (wanted_v - output_v) / link_v
     return wave
 
 
 def _cycle(circuit: Circuit, wave: Floats) -> Floats:
-    """i_upper, i_lower, V_upper and V_lower through one cycle, for n = 1/2 ∓ `wave`."""
+    """i_upper, i_lower, V_upper and V_lower through one cycle, under this `wave`."""
     converter, modules = circuit.converter, circuit.converter.modules
-    arm_ohm, load_ohm = _impedances_ohm(circuit)
+    arm_ohm, load_ohm = (each + _link_ohm(circuit) for each in _impedances_ohm(circuit))
     # At a harmonic that the arms' voltages do not drive, the current is what the sources say.
     # A floating star point takes up those that the three phases have in common.
     drives_load = (_HARMONICS % 3 != 0) | (circuit.load.neutral == "tied")
     drives_leg = (abs(_HARMONICS) != 2) | (circuit.control.circulating_hz == 0)
     sources = np.zeros((4, _POINTS))
     sources[0] = converter.dc_link_v
-    if circuit.grid:
+    if circuit.grid and not circuit.grid.current_control:
+        lead_rad = math.radians(circuit.modulation.phase_deg)
+        sources[1] = -2 * circuit.grid.peak_v * np.sin(_ANGLES_RAD - lead_rad)
+    elif circuit.grid:
         drives_load = np.zeros(_POINTS, bool)
         sources[1] = _in_time(load_ohm) @ _grid_current_a(circuit)
-    upper, lower = (np.diag(np.clip(0.5 + sign * wave, 0, 1)) for sign in (-1, 1))
+    upper, lower = map(np.diag, _insertions(circuit, wave))
     siemens = 1j * math.tau * circuit.modulation.output_hz * _HARMONICS * converter.capacitance_f
     arm, out, charge = map(_in_time, (arm_ohm, load_ohm, siemens))
     leg, load = modules * _in_time(drives_leg), modules * _in_time(drives_load)

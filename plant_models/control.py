@@ -43,8 +43,8 @@ class Grid(Section):
     current_control: bool = True
     """False for open loop: the modulator runs as without a grid, and the keys below do nothing."""
     bandwidth_hz: Positive = 300.0
-    pll_hz: Positive = 10.0
-    """The bandwidth of the phase-locked loop."""
+    pll_hz: Positive | None = None
+    """The bandwidth of the phase-locked loop. Absent: a fifth of the output frequency."""
     current_limit_a: Positive | None = None
     """Of the peak that the controller asks for."""
     support_gain: NonNegative = 0.0

@@ -24,7 +24,7 @@ class SeriesLoop:
     @classmethod
     def of_precharge(cls, converter: Converter, resistor_ohm: float) -> Self:
         """A blocked leg across the link: both arms, with every module inserted by its diode."""
-        modules_ohm = converter.modules * (converter.esr_ohm + converter.switch_resistance_ohm)
+        modules_ohm = converter.modules * (converter.esr_ohm + converter.path_resistance_ohm)
         return cls(
             2 * (resistor_ohm + converter.arm_resistance_ohm + modules_ohm),
             2 * converter.arm_inductance_h,
@@ -74,9 +74,9 @@ class SeriesLoop:
 def resonant_output_hz(converter: Converter, modulation: Modulation) -> float:
     """The output frequency at which the circulating current resonates:
 
-    ω² = N·(3 + 2m²) / (48·L·C)
+    ω² = N·k²·(3 + 2m²) / (48·L·C),    with k = `link_ratio`
     """
-    stiffness = converter.modules * (3 + 2 * modulation.index**2) / 48
+    stiffness = converter.modules * converter.link_ratio**2 * (3 + 2 * modulation.index**2) / 48
     return math.sqrt(stiffness / converter.arm_inductance_h / converter.capacitance_f) / math.tau
 
 
@@ -109,6 +109,12 @@ def least_level_adjustment(
 def level_adjustment_sign(modulation: Modulation, state: SteadyState) -> int:
     """The sign that Δ needs: negative for a fixed one, where power flows into the link."""
     return -1 if state.mean_a < -1e-6 and not modulation.level_follows_current else 1
+
+
+def greatest_index(converter: Converter) -> float:
+    """Beyond it, an arm's reference leaves what its modules can give at their rated voltage."""
+    within_arm = 2 / converter.link_ratio - 1
+    return within_arm if converter.has_full_bridges else min(within_arm, 1.0)
 
 
 def phase_margin_deg(bandwidth_hz: float, delay_s: float) -> float:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from plant_models.parameters import CarrierOrder, Modulation
+from plant_models.parameters import Bridge, CarrierOrder, Modulation
 
 LATCHES_PER_PERIOD = {"none": 0, "period": 1, "half-period": 2}
 
@@ -34,14 +34,27 @@ def swing(modulation: Modulation, angle_rad: NDArray[np.float64]) -> NDArray[np.
     return modulation.index / 2 * wave
 
 
-def phase_shifted_gates(
-    modulation: Modulation, modules: int, time_s: NDArray[np.float64]
-) -> NDArray[np.bool_]:
-    """The upper arm's gates at these instants, by [instant, module], with no latch."""
+def peak_of_wave(modulation: Modulation) -> float:
+    """Of sin ωt + third_harmonic·sin 3ωt."""
+    unit = modulation.model_copy(update={"index": 2.0})
+    return float(np.abs(swing(unit, np.linspace(0, math.pi / 2, 91))).max())
+
+
+def phase_shifted_levels(
+    modulation: Modulation,
+    modules: int,
+    time_s: NDArray[np.float64],
+    bridge: Bridge = "half",
+    link_ratio: float = 1.0,
+) -> NDArray[np.float64]:
+    """The upper arm's gates or levels at these instants, by [instant, module], with no latch."""
     assert modulation.carrier_hz is not None
     angle_rad = math.tau * modulation.output_hz * time_s + math.radians(modulation.phase_deg)
-    reference = 0.5 - swing(modulation, angle_rad)[:, None]
+    reference = link_ratio * (0.5 - swing(modulation, angle_rad)[:, None])
+    reference = reference - modulation.level_adjustment * level_shares(modules)
     shifts = carrier_shifts(modulation.carrier_order, modules, "upper")
-    carriers = carrier(modulation.carrier_hz * time_s[:, None] + shifts)
-    level = modulation.level_adjustment * level_shares(modules)
-    return reference - level > carriers + 1e-9  # rounding must not split ties
+    turns = modulation.carrier_hz * time_s[:, None] + (shifts if bridge == "half" else shifts / 2)
+    carriers = carrier(turns) + 1e-9  # rounding must not split ties
+    if bridge == "half":
+        return (reference > carriers).astype(np.float64)
+    return ((1 + reference) / 2 > carriers).astype(np.float64) - ((1 - reference) / 2 > carriers)

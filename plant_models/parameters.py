@@ -99,6 +99,11 @@ class Converter(Section):
     def has_full_bridges(self) -> bool:
         return self.bridge == "full"
 
+    @property
+    def path_resistance_ohm(self) -> float:
+        """Of the switches that conduct in one module: a full bridge has two."""
+        return self.switch_resistance_ohm * (2 if self.has_full_bridges else 1)
+
 
 class Modulation(Section):
     """How the gates are made. Level adjustment is (11), or (16) if it follows the current."""

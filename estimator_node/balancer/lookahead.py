@@ -33,11 +33,15 @@ class Lookahead:
 
     def predict(self, samples: ArmSamples, row: int, voltage_v: Floats) -> Floats:
         """The voltages once the orders that are on their way have had their turn."""
-        self._note(samples.i_arm[row], float((samples.gates[row] > 0).sum()))
+        states = samples.gates[row] > 0 if samples.levels is None else samples.levels[row]
+        self._note(samples.i_arm[row], float(states.sum()))
         coming = self._orders[: self._on_their_way(samples, row)][::-1]
         if not coming.any():
             return voltage_v
         current_a, count = (self._foreseen(past, len(coming)) for past in self._past)
+        # Under a negative count, full bridges are inserted in reverse.
+        if samples.levels is not None:
+            current_a, count = np.where(count < 0, -current_a, current_a), np.abs(count)
         # The largest offset is inserted first under a charging current, and last otherwise.
         rank = (-coming).argsort(axis=1).argsort(axis=1)[:, None, :]
         rank = np.where(current_a < 0, len(voltage_v) - 1 - rank, rank)

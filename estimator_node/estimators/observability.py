@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from plant_models.modulation import phase_shifted_gates
-from plant_models.parameters import Converter, Modulation
+from plant_models.modulation import phase_shifted_levels
+from plant_models.parameters import Bridge, Converter, Modulation
 
 HIDDEN_BELOW = 0.05
 """The visibility under which sampling hides the modules."""
@@ -35,10 +35,10 @@ def judge_sampling(converter: Converter, modulation: Modulation, sample_hz: floa
     """Judge a rate before any sample is taken. Sorted gates follow no plan, and pass."""
     if modulation.kind != "phase-shifted":
         return Sampling(1.0, None, None)
-    seen = _planned_visibility(converter.modules, modulation, sample_hz)
+    case = (converter.modules, modulation, sample_hz, converter.bridge, converter.link_ratio)
+    seen = _planned_visibility(*case)
     if seen >= HIDDEN_BELOW:
         return Sampling(seen, None, None)
-    case = (converter.modules, modulation, sample_hz)
     return Sampling(seen, suggest_rate(*case), hidden_warning(*case))
 
 
@@ -52,23 +52,39 @@ def visibility(coincidence: Floats) -> float:
 
 
 @functools.lru_cache
-def suggest_rate(modules: int, modulation: Modulation, sample_hz: float) -> float | None:
+def suggest_rate(
+    modules: int,
+    modulation: Modulation,
+    sample_hz: float,
+    bridge: Bridge = "half",
+    link_ratio: float = 1.0,
+) -> float | None:
     """A round rate, a little above both this one and twice the carrier's, that shows them all."""
     least_hz = max(sample_hz, 2 * (modulation.carrier_hz or 0))
     step_hz = 10.0 ** math.floor(math.log10(least_hz / 20))
     rates = (round(step_hz * (least_hz // step_hz + steps), 6) for steps in _STEPS_UP)
-    good = (hz for hz in rates if _planned_visibility(modules, modulation, hz) >= _GOOD_FROM)
+    good = (
+        hz
+        for hz in rates
+        if _planned_visibility(modules, modulation, hz, bridge, link_ratio) >= _GOOD_FROM
+    )
     return next(good, None)
 
 
-def hidden_warning(modules: int, modulation: Modulation, sample_hz: float) -> str:
+def hidden_warning(
+    modules: int,
+    modulation: Modulation,
+    sample_hz: float,
+    bridge: Bridge = "half",
+    link_ratio: float = 1.0,
+) -> str:
     """The one wording, before a run and after it."""
     if modulation.kind != "phase-shifted":
         return (
             "some modules are only ever inserted together, or never, which hides the differences "
             "between modules, so their estimates are uncertain"
         )
-    suggested_hz = suggest_rate(modules, modulation, sample_hz)
+    suggested_hz = suggest_rate(modules, modulation, sample_hz, bridge, link_ratio)
     advice = (
         f"sample_hz = {suggested_hz:.10g} would show them"
         if suggested_hz
@@ -80,11 +96,13 @@ def hidden_warning(modules: int, modulation: Modulation, sample_hz: float) -> st
     )
 
 
-def _planned_visibility(modules: int, modulation: Modulation, sample_hz: float) -> float:
+def _planned_visibility(
+    modules: int, modulation: Modulation, sample_hz: float, bridge: Bridge, link_ratio: float
+) -> float:
     """With a sample on a carrier's corner, where modules switch in pairs: the worst alignment."""
     count = max(_OUTPUT_CYCLES * sample_hz / modulation.output_hz, 20 * modules)
     numbers = np.arange(math.ceil(min(count, _MOST_SAMPLES)))
     if count > _MOST_SAMPLES:  # a golden-ratio stride cannot fall in step with the carrier
         numbers = np.floor(numbers * (math.sqrt(5) - 1) / 2 % 1 * count)
-    gates = phase_shifted_gates(modulation, modules, numbers / sample_hz).astype(np.float64)
-    return visibility(gates.T @ gates / len(gates))
+    levels = phase_shifted_levels(modulation, modules, numbers / sample_hz, bridge, link_ratio)
+    return visibility(levels.T @ levels / len(levels))

@@ -72,14 +72,17 @@ def _design_lines(
     scenario = scenario_from(name, assignments)
     converter, figures = scenario.converter, design_figures(scenario, difference_v, diode_peak_a)
     figures += accuracy_figures(scenario, accuracy_pct)
+    modules = "full bridges" if converter.has_full_bridges else "modules"
     yield (
-        f"{scenario.name}: {len(converter.arms)} arms of {converter.modules} modules, "
+        f"{scenario.name}: {len(converter.arms)} arms of {converter.modules} {modules}, "
         f"rated at {converter.rated_module_v:.4g} V each\n"
     )
     width = max(len(figure.name) for figure in figures)
     yield from (f"{figure.name:<{width}}  {figure.value}" for figure in figures)
     if scenario.load is None:
         yield "\nAdd [load] for the figures that need a current, such as the ripple."
+    elif scenario.coupled:
+        yield "\nThe figures that need a current are left out: coupled FMUs may decide it."
     warnings = design_warnings(scenario, figures)
     yield from ("", *([f"warning: {each}" for each in warnings] or ["No warnings."]))
 

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from estimator_node.estimators.expected_error import expected_error_pct, sensors_needed
 from estimator_node.estimators.observability import HIDDEN_BELOW, judge_sampling
+from orchestrator.scenario.fault_check import fault_figures
+from orchestrator.scenario.figure import Figure
 from orchestrator.scenario.model import Scenario
 from orchestrator.scenario.unlikely_values import unlikely_values
 from plant_models import design
 from plant_models.averaged import SteadyState, steady_state
 from plant_models.errors import InputError
+from plant_models.modulation import peak_of_wave
 from plant_models.parameters import Sensors
 
 RESONANCE_MARGIN = 0.15
@@ -23,15 +25,6 @@ _UNBALANCED = (
     "with no clamps and no sorting, simulated modules will drift apart; add [balancer] or "
     "control.balancing_gain, or choose a modulation.kind that sorts"
 )
-
-
-@dataclass(frozen=True)
-class Figure:
-    name: str
-    value: str
-    warning: str | None = None
-    of_our_control: bool = False
-    """Whether the warning holds only under the built-in control, which another plant lacks."""
 
 
 def design_warnings(
@@ -51,7 +44,7 @@ def design_figures(
 ) -> list[Figure]:
     """The figures at the scenario's start, for the parts that this converter has.
 
-    Those that need a current are left out without a load.
+    Those that need a current are left out without a load, or if coupled FMUs may add to it.
     The clamp is sized for `difference_v` between neighbours, by default 1 % of rated voltage,
     and for a diode that stands `diode_peak_a`, by default the arm's peak current.
     """
@@ -59,13 +52,15 @@ def design_figures(
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"the {name} must be a number above 0, not {value:g}")
     converter = scenario.converter
-    state = steady_state(scenario.described_circuit()) if scenario.load else None
+    knows_load = scenario.load and not scenario.coupled
+    state = steady_state(scenario.described_circuit()) if knows_load else None
     difference_v = difference_v or _DIFFERENCE_SHARE * converter.rated_module_v
     return [
         *(_clamp(scenario, state, difference_v, diode_peak_a) if converter.clamps else ()),
         *_balancing(scenario, state),
         *(_operating_point(scenario, state) if state else ()),
         *_current_loops(scenario),
+        *fault_figures(scenario, state),
         *_resonance(scenario, state),
         *_start(scenario),
         *_sampling(scenario),
@@ -189,14 +184,21 @@ def _operating_point(scenario: Scenario, state: SteadyState) -> Iterator[Figure]
     yield Figure("Module ripple", f"{state.ripple_v:.4g} V peak to peak, {ripple_pct:.3g} %")
     circulating = f"{state.second_harmonic_a:.4g} A peak, second harmonic"
     yield Figure("Circulating current", "suppressed" if _suppresses(scenario) else circulating)
-    if scenario.grid:
-        warning = None
-        if state.index > 1:
+    most, warning = design.greatest_index(scenario.converter), None
+    if scenario.grid and scenario.grid.current_control:
+        if state.index > most:
             warning = (
                 f"the grid and its current need a modulation index of {state.index:.3g}, so the "
                 "current will be distorted; raise converter.dc_link_v or lower grid.peak_v"
             )
         yield Figure("Modulation index", f"{state.index:.3g} for the grid's current", warning)
+    elif scenario.converter.has_full_bridges or scenario.converter.module_v:
+        if state.index * peak_of_wave(scenario.modulation) > most + 1e-9:
+            warning = (
+                f"modulation.index is {state.index:g}, but the arms reach only {most:.3g}, so the "
+                "output will be distorted; lower it, or raise converter.module_v"
+            )
+        yield Figure("Modulation index", f"{state.index:g}; the arms reach {most:.3g}", warning)
 
 
 def _current_loops(scenario: Scenario) -> Iterator[Figure]:

@@ -28,11 +28,15 @@ static ArmVoltage step_voltage(const Settings *s, const double *esr_ohm, const A
         above_a *= 1 - share;
         sum.mean_v += share * (module->voltage_v + (esr_ohm[j] + half_step_ohm) * module->clamp_a) +
                       s->switch_resistance_ohm * above_a +
-                      SIDES * s->junction_drop_v * sign(arm_a + above_a) + s->diode_excess_v * (share - MIDDLE_LEVEL);
-        sum.moment_v += LEVEL(patterns, j, moment) * (module->voltage_v + s->diode_excess_v);
+                      SIDES * s->junction_drop_v * sign(arm_a + above_a);
+        sum.moment_v += LEVEL(patterns, j, moment) * module->voltage_v;
         double inserted = FULL_BRIDGE ? fabs(share) : share;
         sum.ohm += inserted * (esr_ohm[j] + inserted * half_step_ohm);
         above_a = FULL_BRIDGE ? 0 : module->clamp_a;
+    }
+    for (int j = 0; j < MODULES && s->diode_excess_v != 0; j++) {
+        sum.mean_v += s->diode_excess_v * (LEVEL(patterns, j, share) - MIDDLE_LEVEL);
+        sum.moment_v += s->diode_excess_v * LEVEL(patterns, j, moment);
     }
     return sum;
 }

@@ -15,6 +15,7 @@
 
 #define FUNDAMENTAL_GAIN 1.4 /* the observer's, for each radian that the grid turns */
 #define FIFTH_GAIN 0.3
+#define USUAL_PLL_SHARE 0.2  /* of `output_hz` */
 #define MOST_SLIP_SHARE 0.25 /* of `output_hz` */
 
 static double locked_hz(const Converter *c) { return c->settings.output_hz + c->controller.pll.slip_hz; }
@@ -53,8 +54,9 @@ static void follow_grid(Converter *c, Phasor turn) {
 
     /* The less voltage there is, the less it counts: with none, the loop keeps its frequency. */
     double error_rad = atan2(positive.imaginary, positive.real) * lesser(pll->positive_v / s->grid_peak_v, 1);
-    double per_sample = TWO_PI * s->pll_hz / s->sample_hz, most_hz = MOST_SLIP_SHARE * s->output_hz;
-    pll->slip_hz = within(pll->slip_hz + per_sample * s->pll_hz / 4 * error_rad, -most_hz, most_hz);
+    double bandwidth_hz = s->pll_hz > 0 ? s->pll_hz : USUAL_PLL_SHARE * s->output_hz;
+    double per_sample = TWO_PI * bandwidth_hz / s->sample_hz, most_hz = MOST_SLIP_SHARE * s->output_hz;
+    pll->slip_hz = within(pll->slip_hz + per_sample * bandwidth_hz / 4 * error_rad, -most_hz, most_hz);
     pll->lead_rad += per_sample * error_rad + TWO_PI * pll->slip_hz / s->sample_hz;
 }
 

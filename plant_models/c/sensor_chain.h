@@ -126,11 +126,11 @@ static double lag_at(const Chain *chain, double age_s) {
     return after_s < 1e-13 ? -1 : interpolate(chain->lag, after_s / chain->cell_s) * (1 - faded(chain, after_s));
 }
 
-static double area_at(const Chain *chain, double age_s) {
+static inline double area_at(const Chain *chain, double age_s) {
     double after_s = age_s - chain->delay_s;
     if (after_s <= 0) return -age_s;
-    double tail_area_s = chain->lag[CELLS] * chain->tail_s * faded(chain, after_s);
-    return interpolate(chain->area_s, after_s / chain->cell_s) - chain->delay_s + tail_area_s;
+    double area_s = interpolate(chain->area_s, after_s / chain->cell_s) - chain->delay_s;
+    return chain->tail_s > 0 ? area_s + chain->lag[CELLS] * chain->tail_s * faded(chain, after_s) : area_s;
 }
 
 /* A change in a sensor's signal that took `span_s`, and is `age_s` old at the coming sample. */

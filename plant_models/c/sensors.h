@@ -91,12 +91,15 @@ static void sense_voltages(Sensors *sensors, const Converter *c, const Sources *
     bool lags = false;
     for (int a = 0; a < ARMS; a++) lags |= sensors->voltage[a].memory_s > 0;
     if (!lags) return;
+    const Settings *s = &c->settings;
+    bool across_arm = choice(s->voltage_across) == ACROSS_ARM; /* then every arm's edges show in each sensor */
     Voltages end;
-    probe_voltages(c, sources, &end);
+    if (across_arm) probe_voltages(c, sources, &end);
     for (int a = 0; a < ARMS; a++)
         for (int g = 0; g < GROUPS && sensors->voltage[a].memory_s > 0; g++) {
+            if (!across_arm) end.probed_v[a][g] = group_voltage(s, s->esr_ohm[a], &c->arms[a], g);
             double ramp_v = end.probed_v[a][g] - sensors->probed_v[a][g];
-            for (int cause = 0; cause < ARMS; cause++)
+            for (int cause = across_arm ? 0 : a; cause < (across_arm ? ARMS : a + 1); cause++)
                 ramp_v -= sense_edges(sensors, c, a, g, cause, patterns[cause], step_s, age_s);
             add_change(&sensors->voltage[a], sensors->voltage_to_come[a][g], c, ramp_v, step_s, age_s);
             sensors->probed_v[a][g] = end.probed_v[a][g];
