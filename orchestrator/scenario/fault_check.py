@@ -10,6 +10,7 @@ from plant_models.truth import Circuit
 
 _TRIP_MARGIN = 1.1
 """Over the arm's peak current, for switching ripple."""
+_MOST_CLEARING_RISE = 0.1
 _MOST_PLL_SHARE, _MOST_ENERGY_SHARE = 0.8, 0.3
 """Of the output frequency. A faster loop rings against the filter that takes out its ripple."""
 
@@ -21,23 +22,31 @@ def fault_figures(scenario: Scenario, state: SteadyState | None) -> Iterator[Fig
         link_a = circuit.converter.phases * state.mean_a
         terminals_v = circuit.converter.dc_link_v - circuit.dc_link.resistance_ohm * link_a
         yield Figure("DC link", f"{link_a:.4g} A, with {terminals_v:.5g} V at the converter")
-    if faults_ohm := [
-        e.dc_fault_ohm for e in scenario.events if (e.dc_fault_ohm or math.inf) < math.inf
-    ]:
-        yield from _dc_fault(circuit, min(filter(None, faults_ohm)))
+    steps = sorted((e.time_s, e.dc_fault_ohm) for e in scenario.events if e.dc_fault_ohm)
+    if faults := [(ohm, time_s) for time_s, ohm in steps if ohm < math.inf]:
+        ohm, from_s = min(faults)
+        lasts_s = (
+            time_s - from_s for time_s, each in steps if each == math.inf and time_s > from_s
+        )
+        yield from _dc_fault(circuit, ohm, next(lasts_s, None))
     if trip_a := circuit.control.trip_a:
         yield _trip(trip_a, state)
     yield from _slow_loops(circuit)
 
 
-def _dc_fault(circuit: Circuit, fault_ohm: float) -> Iterator[Figure]:
+def _dc_fault(
+    circuit: Circuit, fault_ohm: float, cleared_after_s: float | None
+) -> Iterator[Figure]:
     converter = circuit.converter
     rise_a_per_ms = converter.dc_link_v / (2 * converter.arm_inductance_h) / 1000
     source_a = converter.dc_link_v / (circuit.dc_link.resistance_ohm + fault_ohm)
     yield Figure(
         "DC fault",
-        f"an arm's current rises by up to {rise_a_per_ms:.3g} A/ms, and the source's to {source_a / 1000:.3g} kA",
+        f"an arm's current rises by up to {rise_a_per_ms:.3g} A/ms, and the source's to "
+        f"{source_a / 1000:.3g} kA",
     )
+    if cleared_after_s is not None:
+        yield _clearing(circuit, fault_ohm, cleared_after_s)
     if circuit.grid is None:
         return
     # The grid drives the fault through two arms of different phases, or through one to its neutral.
@@ -49,6 +58,25 @@ def _dc_fault(circuit: Circuit, fault_ohm: float) -> Iterator[Figure]:
         "stops the current" if stops else "leaves the grid feeding the fault through the diodes"
     )
     yield Figure("Blocking", verdict)
+
+
+def _clearing(circuit: Circuit, fault_ohm: float, after_s: float) -> Figure:
+    """The link's inductor shares its flux with the legs', whose modules take up the energy."""
+    converter, link = circuit.converter, circuit.dc_link
+    loop_ohm = link.resistance_ohm + fault_ohm
+    risen = -math.expm1(-after_s * loop_ohm / link.inductance_h) if link.inductance_h else 1.0
+    flux_wb = link.inductance_h * risen * converter.dc_link_v / loop_ohm
+    loop_h = link.inductance_h + 2 * converter.arm_inductance_h / converter.phases
+    modules = len(converter.arms) * converter.modules
+    stored_j = modules * converter.capacitance_f * converter.rated_module_v**2 / 2
+    # Blocked, the legs have twice the source's voltage, so the source adds as much energy again.
+    rise = math.sqrt(1 + flux_wb**2 / loop_h / stored_j) - 1
+    warning = (
+        f"when the DC fault clears, the current in dc_link.inductance_h charges the modules by "
+        f"about {100 * rise:.2g} %, since no arrester is simulated; lower it, or clear sooner"
+    )
+    value = f"the legs take over {flux_wb / loop_h:.3g} A from the link's inductance"
+    return Figure("Clearing", value, warning if rise > _MOST_CLEARING_RISE else None)
 
 
 def _trip(trip_a: float, state: SteadyState | None) -> Figure:
@@ -72,5 +100,8 @@ def _slow_loops(circuit: Circuit) -> Iterator[Figure]:
     for name, key, hz, most_share in loops:
         if hz:
             most_hz = most_share * circuit.modulation.output_hz
-            warning = f"{key} is {hz:g} Hz, so that loop will ring or be unstable; keep it below {most_hz:g} Hz"
+            warning = (
+                f"{key} is {hz:g} Hz, so that loop will ring or be unstable; "
+                f"keep it below {most_hz:g} Hz"
+            )
             yield Figure(name, f"a bandwidth of {hz:g} Hz", warning if hz > most_hz else None)
