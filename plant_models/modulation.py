@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from plant_models.parameters import Bridge, CarrierOrder, Modulation
+from plant_models.parameters import CarrierOrder, Converter, Modulation
 
 LATCHES_PER_PERIOD = {"none": 0, "period": 1, "half-period": 2}
 
@@ -41,16 +41,13 @@ def peak_of_wave(modulation: Modulation) -> float:
 
 
 def phase_shifted_levels(
-    modulation: Modulation,
-    modules: int,
-    time_s: NDArray[np.float64],
-    bridge: Bridge = "half",
-    link_ratio: float = 1.0,
+    converter: Converter, modulation: Modulation, time_s: NDArray[np.float64]
 ) -> NDArray[np.float64]:
     """The upper arm's gates or levels at these instants, by [instant, module], with no latch."""
     assert modulation.carrier_hz is not None
     angle_rad = math.tau * modulation.output_hz * time_s + math.radians(modulation.phase_deg)
-    reference = link_ratio * (0.5 - swing(modulation, angle_rad)[:, None])
+    modules, bridge = converter.modules, converter.bridge
+    reference = converter.link_ratio * (0.5 - swing(modulation, angle_rad)[:, None])
     reference = reference - modulation.level_adjustment * level_shares(modules)
     shifts = carrier_shifts(modulation.carrier_order, modules, "upper")
     turns = modulation.carrier_hz * time_s[:, None] + (shifts if bridge == "half" else shifts / 2)

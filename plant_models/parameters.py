@@ -104,6 +104,11 @@ class Converter(Section):
         """Of the switches that conduct in one module: a full bridge has two."""
         return self.switch_resistance_ohm * (2 if self.has_full_bridges else 1)
 
+    @property
+    def path_drop_v(self) -> float:
+        """Of their junctions."""
+        return self.junction_drop_v * (2 if self.has_full_bridges else 1)
+
 
 class Modulation(Section):
     """How the gates are made. Level adjustment is (11), or (16) if it follows the current."""

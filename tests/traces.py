@@ -26,3 +26,10 @@ def load_trace(name):
     """The scenario and its block. Callers share them, so copy before changing an array."""
     folder = need_shared("circuit-traces")
     return read_trace(folder / f"{name}.toml", folder / f"{name}.csv.gz")
+
+
+@functools.cache
+def load_fault_trace(name):
+    """The same, of the circuits with full bridges, a DC fault or a dip."""
+    folder = need_shared("fault-traces")
+    return read_trace(folder / f"{name}.toml", folder / f"{name}.csv.gz")

@@ -62,6 +62,14 @@ FAULT_TEXTS = {
     SwitchFault.SHORTED_OR_UPPER_OPEN: "the module is shorted, or its upper switch is open: it "
     "stays bypassed under a negative current",
 }
+FULL_BRIDGE_FAULT_TEXTS = FAULT_TEXTS | {
+    SwitchFault.UPPER_OPEN: "the left upper or the right lower switch is open: a negative current "
+    "lowers the module's level",
+    SwitchFault.LOWER_OPEN: "the left lower or the right upper switch is open: a positive current "
+    "raises the module's level",
+    SwitchFault.SHORTED_OR_UPPER_OPEN: "the module is shorted, or its left upper or right lower "
+    "switch is open: it stays bypassed under a negative current",
+}
 
 
 @dataclass(frozen=True, kw_only=True)

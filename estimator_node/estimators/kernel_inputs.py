@@ -18,6 +18,8 @@ def kernel_input(setup: ArmSetup, samples: ArmSamples, name: str) -> NDArray[Any
     if values is None:
         if name == "v_group" and groups > 1:
             raise ValueError(f"sensors.voltage_groups is {groups}, but v_group is missing")
+        if name == "levels" and setup.converter.has_full_bridges:
+            raise ValueError('converter.bridge is "full", but the samples have no levels')
         return np.empty((*shape[:-1], 0))
     if values.shape != shape:
         raise ValueError(f"{name} has shape {values.shape}, not {shape}")

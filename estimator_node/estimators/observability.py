@@ -8,7 +8,7 @@ import numpy as np
 
 from estimator_node.estimators.base import Floats
 from plant_models.modulation import phase_shifted_levels
-from plant_models.parameters import Bridge, Converter, Modulation
+from plant_models.parameters import Converter, Modulation
 
 HIDDEN_BELOW = 0.05
 """The visibility under which sampling hides the modules."""
@@ -35,7 +35,7 @@ def judge_sampling(converter: Converter, modulation: Modulation, sample_hz: floa
     """Judge a rate before any sample is taken. Sorted gates follow no plan, and pass."""
     if modulation.kind != "phase-shifted":
         return Sampling(1.0, None, None)
-    case = (converter.modules, modulation, sample_hz, converter.bridge, converter.link_ratio)
+    case = (converter, modulation, sample_hz)
     seen = _planned_visibility(*case)
     if seen >= HIDDEN_BELOW:
         return Sampling(seen, None, None)
@@ -52,39 +52,23 @@ def visibility(coincidence: Floats) -> float:
 
 
 @functools.lru_cache
-def suggest_rate(
-    modules: int,
-    modulation: Modulation,
-    sample_hz: float,
-    bridge: Bridge = "half",
-    link_ratio: float = 1.0,
-) -> float | None:
+def suggest_rate(converter: Converter, modulation: Modulation, sample_hz: float) -> float | None:
     """A round rate, a little above both this one and twice the carrier's, that shows them all."""
     least_hz = max(sample_hz, 2 * (modulation.carrier_hz or 0))
     step_hz = 10.0 ** math.floor(math.log10(least_hz / 20))
     rates = (round(step_hz * (least_hz // step_hz + steps), 6) for steps in _STEPS_UP)
-    good = (
-        hz
-        for hz in rates
-        if _planned_visibility(modules, modulation, hz, bridge, link_ratio) >= _GOOD_FROM
-    )
+    good = (hz for hz in rates if _planned_visibility(converter, modulation, hz) >= _GOOD_FROM)
     return next(good, None)
 
 
-def hidden_warning(
-    modules: int,
-    modulation: Modulation,
-    sample_hz: float,
-    bridge: Bridge = "half",
-    link_ratio: float = 1.0,
-) -> str:
+def hidden_warning(converter: Converter, modulation: Modulation, sample_hz: float) -> str:
     """The one wording, before a run and after it."""
     if modulation.kind != "phase-shifted":
         return (
             "some modules are only ever inserted together, or never, which hides the differences "
             "between modules, so their estimates are uncertain"
         )
-    suggested_hz = suggest_rate(modules, modulation, sample_hz, bridge, link_ratio)
+    suggested_hz = suggest_rate(converter, modulation, sample_hz)
     advice = (
         f"sample_hz = {suggested_hz:.10g} would show them"
         if suggested_hz
@@ -96,13 +80,11 @@ def hidden_warning(
     )
 
 
-def _planned_visibility(
-    modules: int, modulation: Modulation, sample_hz: float, bridge: Bridge, link_ratio: float
-) -> float:
+def _planned_visibility(converter: Converter, modulation: Modulation, sample_hz: float) -> float:
     """With a sample on a carrier's corner, where modules switch in pairs: the worst alignment."""
-    count = max(_OUTPUT_CYCLES * sample_hz / modulation.output_hz, 20 * modules)
+    count = max(_OUTPUT_CYCLES * sample_hz / modulation.output_hz, 20 * converter.modules)
     numbers = np.arange(math.ceil(min(count, _MOST_SAMPLES)))
     if count > _MOST_SAMPLES:  # a golden-ratio stride cannot fall in step with the carrier
         numbers = np.floor(numbers * (math.sqrt(5) - 1) / 2 % 1 * count)
-    levels = phase_shifted_levels(modulation, modules, numbers / sample_hz, bridge, link_ratio)
+    levels = phase_shifted_levels(converter, modulation, numbers / sample_hz)
     return visibility(levels.T @ levels / len(levels))

@@ -11,6 +11,7 @@ from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup
 from estimator_node.estimators.diagnosis import (
     DOUBT_TEXTS,
     FAULT_TEXTS,
+    FULL_BRIDGE_FAULT_TEXTS,
     DiagnosedEstimates,
     Doubt,
     SwitchFault,
@@ -28,7 +29,12 @@ from estimator_node.protection.sensors import (
 from estimator_node.protection.settings import Alarm, Baseline, ProtectionSettings
 from plant_models.clock import Clock
 
-CAUSES = (*DOUBT_TEXTS.values(), *FAULT_TEXTS.values(), SENSOR_OR_SWITCH)
+CAUSES = (
+    *DOUBT_TEXTS.values(),
+    *FAULT_TEXTS.values(),
+    SENSOR_OR_SWITCH,
+    *FULL_BRIDGE_FAULT_TEXTS.values(),
+)
 """All that an alarm's `cause` can say."""
 _SETTLING_S = 0.1
 """How long an estimator that reports no σ is left to settle."""
@@ -152,7 +158,8 @@ class ArmProtection:
         if kind == "untrusted":
             return DOUBT_TEXTS.get(Doubt(int(value)))
         if kind == "switch-fault":
-            return FAULT_TEXTS[SwitchFault(int(value))]
+            full = self._setup.converter.has_full_bridges
+            return (FULL_BRIDGE_FAULT_TEXTS if full else FAULT_TEXTS)[SwitchFault(int(value))]
         if kind == "voltage-sensor" and may_be_a_switch(self._watches):
             return SENSOR_OR_SWITCH
         return None

@@ -6,6 +6,8 @@ it passes, each group's reading corrects the state.
 
 import math
 
+import numpy as np
+
 from estimator_node.estimators.edge_aware.adaptation import changes, voltage_steps
 from estimator_node.estimators.edge_aware.diagnosis import switch_faults, trust
 from estimator_node.estimators.edge_aware.inputs import screening
@@ -14,6 +16,7 @@ from estimator_node.estimators.edge_aware.kalman import steps
 from estimator_node.estimators.edge_aware.kalman.per_block import OpenBlock
 from estimator_node.estimators.edge_aware.memory import FilterConstants, FilterScratch, FilterState
 from estimator_node.estimators.edge_aware.model import measurement
+from estimator_node.estimators.edge_aware.modulator.switching import least_level, most_level
 from estimator_node.estimators.edge_aware.output import visibility
 from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.kernels import Record, kernel
@@ -44,7 +47,7 @@ def correct(
     innovation_v = v_arm - measurement.expected_voltage(
         tuning, seen, current, modules, x, scratch.H
     )
-    if lost >= 0 and _flip_if_likelier(modules[lost], innovation_v, x[lost]):
+    if _settle_open_levels(tuning, state, lost, innovation_v):
         innovation_v = v_arm - measurement.expected_voltage(
             tuning, seen, current, modules, x, scratch.H
         )
@@ -98,14 +101,40 @@ def correct(
 
 
 @kernel
-def _flip_if_likelier(module: Record, innovation_v: float, module_v: float) -> bool:
-    """The arm's voltage shows whether a module whose gate is lost is inserted."""
-    change = 1 - 2 * module.inserted
-    if innovation_v * change <= module_v / 2:
+def _take_likeliest_level(
+    module: Record, least: float, most: float, innovation_v: float, module_v: float
+) -> bool:
+    """The arm's voltage shows which of these levels a module has. Return whether it is another."""
+    level = min(max(module.inserted + np.rint(innovation_v / max(module_v, 1e-9)), least), most)
+    if level == module.inserted:
         return False
-    module.inserted = module.gate = module.weight = module.inserted + change
+    module.inserted = module.weight = level
     module.due = math.inf
     return True
+
+
+@kernel
+def _settle_open_levels(tuning: Record, state: FilterState, lost: int, innovation_v: float) -> bool:
+    """Mend the first module whose gate is lost, or whose fault leaves its level open."""
+    modules, charging = state.modules, state.current[0].end_a > 0
+    if lost >= 0:
+        module = modules[lost]
+        moved = _take_likeliest_level(
+            module, -tuning.full_bridges, 1.0, innovation_v, state.x[lost]
+        )
+        if moved:
+            module.gate, module.polarity = abs(module.inserted), module.inserted or module.polarity
+        return moved
+    for j in range(len(modules) if tuning.full_bridges and state.switch_watch[0].failed else 0):
+        module = modules[j]
+        least = least_level(tuning, module.fault, 0.0, charging)
+        most = most_level(module.fault, 0.0, charging)
+        if least < most and not module.gate:
+            moved = _take_likeliest_level(module, least, most, innovation_v, state.x[j])
+            module.exposed = abs(module.inserted)
+            if moved:
+                return True
+    return False
 
 
 @kernel

@@ -23,6 +23,8 @@ from estimator_node.estimators.kernel_inputs import kernel_input
 class EdgeAware(Estimator):
     """Counts each capacitor's charge from the instants at which its module really switches."""
 
+    bridges = ("half", "full")
+
     def __init__(self, setup: ArmSetup) -> None:
         super().__init__(setup)
         if (

@@ -134,19 +134,20 @@ def new_memory(
     state.P[elastances, elastances] += 0 if setup.learnt else const.BATCH_ELASTANCE_STD**2
     state.modules["variance"] = state.P[0, 0]
     state.modules["due"] = math.inf
+    state.modules["polarity"] = state.modules["next_polarity"] = state.comparators["polarity"] = 1
     state.modules["apart_std_v"] = math.sqrt(2 * first[states.VARIANCE, 0])
     if len(measurements) > 1:
         state.modules["sensor"] = np.repeat(np.arange(1, len(bounds)), np.diff(bounds))
     state.modulator["level_adjustment"] = setup.modulation.level_adjustment
     state.modulator["y"][0, reference.RATE] = tuning["turns_per_sample"]
-    state.modulator["end"], state.modulator["pulse_module"] = 0.5, -1
+    state.modulator["end"], state.modulator["pulse_module"] = tuning["middle"], -1
     state.modulator["swap_share"] = 0.5
     if tuning["phase_shifted"]:
         order = setup.modulation.carrier_order
         state.comparators["carrier_shift"] = carrier_shifts(order, count, setup.arm)
         state.comparators["level_share"] = level_shares(count)
     else:
-        state.comparators["shift"] = -np.arange(count)
+        state.comparators["rank"] = np.arange(count)
     state.charging["steady_level_v"] = tuning["rated_v"]
     state.current["range_a"] = tuning["rated_a"]
     state.current["variance"] = tuning["least_current_variance"]

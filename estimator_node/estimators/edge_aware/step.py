@@ -28,7 +28,7 @@ from estimator_node.estimators.edge_aware.model.circuit import integrate
 from estimator_node.estimators.edge_aware.model.circuit_by_clamp import integrate_by_clamp
 from estimator_node.estimators.edge_aware.model.clamps import soften_clamps
 from estimator_node.estimators.edge_aware.model.transition import linearise
-from estimator_node.estimators.edge_aware.modulator import carrier, reference, switching
+from estimator_node.estimators.edge_aware.modulator import carrier, polarity, reference, switching
 from estimator_node.estimators.edge_aware.modulator.edges import find_phase_shifted
 from estimator_node.estimators.edge_aware.modulator.sorted_edges import find_sorted
 from estimator_node.estimators.edge_aware.output.reporting import (
@@ -56,6 +56,7 @@ class FilterInputs(NamedTuple):
     v_group: Floats
     i_arm: Floats
     gates: NDArray[np.int8]
+    levels: Floats
     duty: Floats
     reference: Floats
     signed_offset: Floats
@@ -165,6 +166,9 @@ def _follow_modulator(
     inserted: float,
 ) -> None:
     tuning, modulator, comparators = constants.tuning[0], state.modulator[0], state.comparators
+    levels, net = signals.levels[k], inserted
+    if tuning.full_bridges:
+        net = polarity.net_level(signals.gates[k], levels)
     if tuning.phase_shifted:
         level = signals.level_adjustment[k] if len(signals.level_adjustment) else math.nan
         offsets, measured_a = signals.signed_offset[k], state.current[0].measured_a
@@ -173,14 +177,23 @@ def _follow_modulator(
         by_rank = -1.0 if inserted < 0 else 1.0 * (j < inserted)
         comparators[j].wanted = signals.gates[k, j] if tuning.phase_shifted else by_rank
     if tuning.turns_per_sample == 0 and inserted >= 0:  # held gates are their own reference
-        column = inserted / len(comparators)
+        column = net / len(comparators)
     carrier.advance(tuning, modulator)
     reference.take_reference(tuning, modulator, column)
+    if tuning.latches and tuning.turns_per_sample:
+        reference.latch(tuning, modulator, comparators)
+    if tuning.full_bridges:
+        polarity.take_polarities(
+            tuning, modulator, comparators, state.modules, levels, signals.duty[k], net
+        )
     if tuning.turns_per_sample == 0:
         return
-    if tuning.latches:
-        reference.latch(tuning, modulator, comparators)
-    if inserted >= 0 and not (inserted == 0 and state.blocking[0].blocked):
+    if inserted > 0:
+        modulator.stopped = 0
+    elif inserted == 0 and not modulator.stopped:
+        wanted = carrier.wants_a_module(tuning, modulator, comparators)
+        modulator.stopped = wanted or state.blocking[0].blocked > 0
+    if inserted >= 0 and not modulator.stopped:
         carrier.observe(tuning, modulator, comparators)
     if modulator.surprised:
         modulator.surprised = 0
@@ -210,17 +223,28 @@ def _follow_blocking(tuning: Record, state: FilterState, idle: bool, v_arm: floa
         least_v += max(state.x[j] - 3 * math.sqrt(state.modules[j].variance), 0.0)
     noise_v = const.GATE_DEVIATIONS * math.sqrt(state.voltage[0].variance)
     noise_v += 2 * count * tuning.junction_v
+    reverse = v_arm < 0 if math.isfinite(v_arm) else current.end_a < 0
+    arm.direction = -1.0 if tuning.full_bridges and reverse else 1.0
+    v_arm, charging_a = arm.direction * v_arm, arm.direction * (current.start_a + current.end_a) / 2
+    was_blocked = arm.blocked > 0
     blocking.notice(tuning, arm, idle, v_arm - noise_v, sum_v)
     if not arm.blocked:
-        # Until it is sure that the modules are bypassed, a positive current may be charging them.
+        # Until it is sure that the modules are bypassed, the current may be charging them.
+        arm.uncounted_coulomb += idle * max(charging_a, 0.0) * tuning.period_s
         unsure = arm.idle_for > 0 and not v_arm < noise_v + sum_v / count
-        if unsure and current.end_a > 0:
+        if unsure and charging_a > 0:
             chance = min(arm.idle_for / tuning.quarter_cycle, 1.0)
-            step_v = chance * current.end_a * tuning.period_s * tuning.per_farad
+            step_v = chance * charging_a * tuning.period_s * tuning.per_farad
             covariance.add_shared(state.P, 0, count, lasting(tuning, step_v**2, arm.idle_for))
         return not arm.open_for
-    blocking.keep_charging_current(current, not v_arm + noise_v < 0.75 * least_v)
-    return bool((current.start_a > 0 and current.end_a > 0) or v_arm - noise_v > sum_v)
+    may_conduct = not v_arm + noise_v < const.WHOLE_ARM_SHARE * least_v
+    blocking.keep_charging_current(current, arm.direction, may_conduct)
+    if not was_blocked:  # since some time in the first idle interval
+        for j in range(count):
+            state.x[j] += arm.uncounted_coulomb * state.modules[j].per_farad
+        step_v = max(charging_a, 0.0) * tuning.period_s * tuning.per_farad
+        covariance.add_shared(state.P, 0, count, (arm.idle_for * step_v / 2) ** 2)
+    return bool((current.start_a != 0 and current.end_a != 0) or v_arm - noise_v > sum_v)
 
 
 @kernel
@@ -231,16 +255,21 @@ def _switch(
     modulator, current, modules = state.modulator[0], state.current[0], state.modules
     comparators, edges, toggles, total = state.comparators, scratch.edges, scratch.toggles, 0
     if state.blocking[0].blocked:
-        switching.block_all(modules)
+        switching.block_all(modules, state.blocking[0].direction)
         modulator.shared_duty_variance = modulator.guessed = 0.0
     else:
-        if tuning.phase_shifted:
+        if modulator.stopped and len(duty) == 0:
+            switching.stop_all(modules, edges)
+            modulator.shared_duty_variance = modulator.guessed = 0.0
+        elif tuning.phase_shifted:
             find_phase_shifted(tuning, modulator, comparators, modules, gates, duty, edges)
         else:
             arm_a = (current.start_a + current.end_a) / 2
             find_sorted(
                 tuning, modulator, comparators, modules, state.x, gates, duty, arm_a, edges, toggles
             )
+        if tuning.full_bridges:
+            polarity.add_reversals(tuning, modules, duty, edges)
         total = switching.find_toggles(tuning, current, modules, edges, toggles)
         if not tuning.block:
             switching.sort_toggles(toggles[:total])
@@ -262,7 +291,7 @@ def _predict(
     if not live and current.missing * tuning.cycles_per_sample > const.COASTING_CYCLES:
         # The voltages are held, and could by now be anywhere in their ripple.
         for j in range(count):
-            modules[j].inserted, modules[j].due = modules[j].gate, math.inf
+            modules[j].inserted, modules[j].due = modules[j].gate * modules[j].polarity, math.inf
             modules[j].extra_coulomb = 0.0
         if not block.progress[0].samples:
             restarting.forget_voltages(tuning, P, constants.prior)

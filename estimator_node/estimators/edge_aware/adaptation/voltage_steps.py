@@ -23,7 +23,7 @@ def note_reading(tuning: Record, steps: Record, modules: Records) -> None:
     """A reading that fits vouches for the modules that it holds."""
     steps.opened_variance *= 1 - tuning.prompt_rate / 3
     for j in range(len(modules)):
-        modules[j].outliers *= modules[j].weight < 0.5
+        modules[j].outliers *= abs(modules[j].weight) < 0.5
 
 
 @kernel
@@ -38,14 +38,14 @@ def note_outlier(
     """With no sure sign the arm may float, or be in dead time, so such an outlier counts little."""
     stepped, worth = False, 1 / tuning.step_after if seen.unsigned else 1.0
     for j in range(len(modules)):
-        modules[j].outliers += worth * (modules[j].weight > 0.5)
+        modules[j].outliers += worth * (abs(modules[j].weight) > 0.5)
         stepped |= modules[j].outliers >= tuning.step_after
     if not stepped:
         return
     most = max(4 * steps.opened_variance, (const.FIRST_STEP_SHARE * tuning.rated_v) ** 2)
     variance = min(innovation_v**2, most, tuning.rated_v**2 / 4)
     steps.opened_variance, steps.count = max(steps.opened_variance, variance), steps.count + 1
-    shared_v = min(abs(innovation_v) / max(seen.inserted, 1.0), 4 * math.sqrt(most))
+    shared_v = min(abs(innovation_v) / max(abs(seen.inserted), 1.0), 4 * math.sqrt(most))
     covariance.add_shared(P, 0, len(modules), shared_v**2)
     for j in range(len(modules)):
         modules[j].outliers = 0
@@ -57,7 +57,7 @@ def note_level(
     tuning: Record, steps: Record, P: Covariance, seen: Record, innovation_v: float
 ) -> None:
     """If reading after reading is far off to one side, all voltages are, whatever R says."""
-    if seen.inserted < 0.5 or seen.unsigned:
+    if abs(seen.inserted) < 0.5 or seen.unsigned:
         return
     error_v = innovation_v / seen.inserted
     side = math.copysign(1.0, error_v) * (abs(error_v) > const.FIRST_STEP_SHARE * tuning.rated_v)

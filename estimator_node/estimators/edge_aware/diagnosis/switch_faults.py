@@ -5,6 +5,9 @@ hypothesis "it is in that one" predicts an innovation: −V while a shorted modu
 same under a negative current if its upper switch is open, and +V while its gate is off under a
 positive current if its lower switch is open. When one hypothesis wins, the model takes it up. So a
 second fault is found as the first was, and so is a switch that works again.
+
+A full bridge's four switches fail in the same two ways: one kind lowers its level under a negative
+current, and the other raises it under a positive one.
 """
 
 import math
@@ -12,7 +15,7 @@ import math
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.diagnosis import SwitchFault
 from estimator_node.estimators.edge_aware.inputs.current import reading_is_signed
-from estimator_node.estimators.edge_aware.modulator.switching import conducts
+from estimator_node.estimators.edge_aware.modulator.switching import least_level, most_level
 from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.kernels import Count, Record, Records, kernel, record_type
 
@@ -57,12 +60,12 @@ def weigh_reading(
     charging, sure, best = seen.seen_a > 0, reading_is_signed(tuning, current, seen.seen_a), 0.0
     for j in range(len(modules)):
         module = modules[j]
-        gate = module.gate if module.fault else module.weight
+        level = module.gate * module.polarity if module.fault else module.weight
         shows = module.fault > 0 or x[j] > const.LEAST_TELLING_VOLTAGE * tuning.rated_v
         for condition in range(CONDITIONS):
             # With no current, an open switch leaves any voltage between those of both signs.
-            least = conducts(condition, gate, charging and sure) - module.weight
-            most = conducts(condition, gate, charging or not sure) - module.weight
+            least = least_level(tuning, condition, level, charging and sure) - module.weight
+            most = most_level(condition, level, charging or not sure) - module.weight
             left_v = innovation_v - min(max(innovation_v, least * x[j]), most * x[j])
             against = worth * (left_v**2 > reach)
             gain = min((innovation_v**2 - left_v**2) / (2 * variance), 1.0)
@@ -131,6 +134,7 @@ def _set_condition(
 ) -> None:
     watch.failed += int(condition > 0) - int(modules[j].fault > 0)
     modules[j].fault = modules[j].named = condition
+    modules[j].exposed = condition == SwitchFault.LOWER_OPEN.value
     modules[j - 1].held = j > 0 and condition == SwitchFault.LOWER_OPEN.value
     watch.suspicion = watch.outliers = watch.likely_for = evidence[:] = 0.0
 

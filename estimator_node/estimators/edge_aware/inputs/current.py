@@ -80,7 +80,7 @@ def take_current(
     if math.isfinite(i_arm):
         current.measured_a = i_arm
     current.missed_a, current.flows = 0.0, 1
-    if _is_believable(tuning, current, i_arm) and not clipped:
+    if _is_believable(tuning, current, i_arm, blocked) and not clipped:
         if current.missing and current.count:
             _end_guess(tuning, current, i_arm)
         former_a = former_a if current.count else i_arm
@@ -139,10 +139,10 @@ def _turn_harmonics(tuning: Record, current: Record) -> float:
 
 
 @kernel
-def _is_believable(tuning: Record, current: Record, i_arm: float) -> bool:
-    """Not if it is impossible, frozen or a spike."""
+def _is_believable(tuning: Record, current: Record, i_arm: float, blocked: bool) -> bool:
+    """Not if it is impossible, frozen or a spike. A blocked arm's voltage tells a spike later."""
     believed = abs(i_arm) < tuning.most_a and current.repeats < const.FROZEN_CURRENT_SAMPLES
-    if current.count > const.SAMPLES_TO_JUDGE_SPIKES:
+    if current.count > const.SAMPLES_TO_JUDGE_SPIKES and not blocked:
         rise_a, spike_a = (
             i_arm - current.read_a,
             const.SPIKE_DEVIATIONS * math.sqrt(current.variance),
@@ -161,7 +161,10 @@ def _learn(tuning: Record, current: Record, i_arm: float) -> None:
     if current.count and not current.missing:
         # The second difference of white noise has six times its variance. Ripple counts as noise.
         weight = 1 / min(current.count + 1, const.NOISE_MEMORY_SAMPLES)
-        current.variance += weight * ((rise_a - current.rise_a) ** 2 / 6 - current.variance)
+        squared = (rise_a - current.rise_a) ** 2
+        if current.count > const.SAMPLES_TO_JUDGE_SPIKES:
+            squared = min(squared, const.SPIKE_DEVIATIONS**2 * current.variance)
+        current.variance += weight * (squared / 6 - current.variance)
         current.variance = max(current.variance, tuning.least_current_variance)
         current.rise_a = rise_a
     current.read_a, current.missing, current.guess_variance = i_arm, 0, 0.0

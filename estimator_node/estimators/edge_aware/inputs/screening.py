@@ -76,7 +76,7 @@ def noise_variance(
     # Wrong signs lead the learnt drop toward zero, which must not make them seem harmless.
     junction_v = max(abs(x[3 * count + JUNCTION]), tuning.junction_v)
     measurement.junction_variance = (unsure_signs * junction_v) ** 2
-    ohm = measurement.inserted * tuning.esr_ohm + measurement.share * count * tuning.switch_ohm
+    ohm = abs(measurement.inserted) * tuning.esr_ohm + measurement.share * count * tuning.switch_ohm
     doubt = measurement.junction_variance + ohm**2 * current.guess_variance
     doubt += modules_squared * tuning.rated_v**2
     edges = 0.0

@@ -83,7 +83,7 @@ def _step(
     rates = clamp_rates(tuning, count, x, span_s, arm_a)
     for j in range(count):
         module = modules[j]
-        own_a = module.clamp_a + (arm_a if module.inserted else -above_a)
+        own_a = module.clamp_a + (module.inserted * arm_a if module.inserted else -above_a)
         module.terminal_v = x[j] + own_a * (tuning.esr_ohm + span_s / 2 * module.per_farad)
         above_a = module.clamp_a
     for j in range(count):
@@ -92,7 +92,7 @@ def _step(
             bypassed = not modules[j + 1].inserted
             across_v = (modules[j + 1].terminal_v if bypassed else 0.0) - top.terminal_v
             given_a = step_clamp(tuning, rates, top, bypassed, across_v, span_s, arm_a)
-        coulomb = span_s * (given_a + (arm_a if top.inserted else -taken_a))
+        coulomb = span_s * (given_a + (top.inserted * arm_a if top.inserted else -taken_a))
         x[j] += coulomb * top.per_farad
         top.coulomb += coulomb
         top.clamp_coulomb += span_s * given_a
@@ -123,7 +123,7 @@ def begin_interval(tuning: Record, current: Record, modules: Records, x: Floats)
         x[j] += module.coulomb * module.per_farad
         module.inserted_s = module.ripple_coulomb = 0.0
         module.clamp_coulomb = module.clamp_coulomb_per_v = 0.0
-        module.will_be_inserted, module.forward_v = module.inserted, -math.inf
+        module.forward_v = -math.inf
 
 
 @kernel
@@ -138,9 +138,7 @@ def integrate(
     # Between samples the current bends with the arm's own voltage: L·di/dt = −κ·(v − mean v).
     excess = 0.0  # how many modules are inserted, less the mean over the interval
     for each in range(total):
-        module = modules[int(toggles[each].module)]
-        excess -= (1 - 2 * module.will_be_inserted) * (1 - toggles[each].at)
-        module.will_be_inserted = 1 - module.will_be_inserted
+        excess -= toggles[each].change * (1 - toggles[each].at)
     start_a, rise_a = current.start_a, current.end_a - current.start_a
     at, ripple_a = 0.0, 0.0
     for each in range(total + 1):
@@ -154,7 +152,7 @@ def integrate(
             at, ripple_a = end, ripple_a + change_a
         if each < total:
             j = int(toggles[each].module)
-            modules[j].inserted = 1 - modules[j].inserted
-            excess += 2 * modules[j].inserted - 1
+            modules[j].inserted += toggles[each].change
+            excess += toggles[each].change
             if j > 0:
                 modules[j - 1].clamp_a_per_v = 0.0

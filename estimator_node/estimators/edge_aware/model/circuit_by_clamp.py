@@ -77,9 +77,11 @@ def _sweep(
             top.inserted_s += span_s * top.inserted
             at = until
             if top_at <= at:
-                top.inserted, top_next, above_a = 1 - top.inserted, top_next + 1, 0.0
+                top.inserted += toggles[top_next].change
+                top_next, above_a = top_next + 1, 0.0
             elif bottom_at <= at:
-                bottom_in, bottom_next, below_a = 1 - bottom_in, bottom_next + 1, 0.0
+                bottom_in += toggles[bottom_next].change
+                bottom_next, below_a = bottom_next + 1, 0.0
                 top.clamp_a_per_v = 0.0
             else:
                 break

@@ -4,6 +4,7 @@
     d_j = R_switch·i + V_junction·sign(i) + V_diode_excess·(w_j − 1/2)
 
 W is a capacitor's terminal voltage one mean delay ago, and d the drop across a switch.
+A full bridge's S may be −1. It has two switches in the path, and its w_j has no 1/2 taken off.
 """
 
 import math
@@ -76,18 +77,15 @@ def new_measurements(bounds: Sequence[int]) -> Records:
 def remember(
     tuning: Record, measurement: Record, modules: Records, toggles: Records, recent: Records
 ) -> None:
-    """Keep an interval's toggles. Call it before the circuit has carried them out."""
+    """Keep an interval's toggles."""
     for j in range(len(modules)):
-        modules[j].will_be_inserted = modules[j].inserted
         modules[j].tail *= tuning.tail_keep
     place = int(measurement.recorded) % len(recent)
     for each in range(len(toggles)):
         toggle, kept = toggles[each], recent[place]
         module = modules[int(toggle.module)]
         kept.time, kept.module = measurement.now + toggle.at, toggle.module
-        kept.change = 1 - 2 * module.will_be_inserted
-        kept.sooner, kept.later = toggle.sooner, toggle.later
-        module.will_be_inserted += kept.change
+        kept.change, kept.sooner, kept.later = toggle.change, toggle.sooner, toggle.later
         module.tail += kept.change * tail_at(tuning, 1 - toggle.at)
         place = place + 1 if place + 1 < len(recent) else 0
     measurement.recorded += len(toggles)
@@ -208,11 +206,13 @@ def expected_voltage(
         total_v += x[arm + VOLTAGE_OFFSET + sensor]
         H.by_arm[VOLTAGE_OFFSET + sensor] = 1.0
     # Above the first module this takes the last one, which has no clamp.
-    above, unsure, sum_v = modules[first - 1], 0.0, 0.0
+    above, unsure, sum_v, in_path = modules[first - 1], 0.0, 0.0, 0.0
     for j in range(first, int(measurement.end)):
         module, through_a = modules[j], arm_a + above.clamp_a
         since = module.unseen * unseen_coulomb + lag * (module.clamp_coulomb - above.clamp_coulomb)
-        terminal_v = x[j] - since * module.per_farad + tuning.esr_ohm * (arm_a + module.clamp_a)
+        direction = math.copysign(1.0, module.weight) if tuning.full_bridges else 1.0
+        own_a, in_path = direction * arm_a + module.clamp_a, in_path + direction * module.weight
+        terminal_v = x[j] - since * module.per_farad + tuning.esr_ohm * own_a
         total_v += module.weight * terminal_v + tuning.switch_ohm * through_a
         inserted, sum_v = inserted + module.weight, sum_v + x[j]
         signs += min(max(through_a * per_ampere, -1.0), 1.0)
@@ -222,11 +222,12 @@ def expected_voltage(
     measurement.unsure_signs, measurement.mean_v = unsure, sum_v / (measurement.end - first)
     measurement.seen_a, measurement.inserted = arm_a, inserted
     H.by_arm[JUNCTION], H.by_arm[RESISTANCE] = signs, measurement.share * arm_a
-    H.by_arm[ESR_ERROR], H.by_arm[VOLTAGE_LAG] = inserted * arm_a, measurement.per_lag_v
+    H.by_arm[ESR_ERROR], H.by_arm[VOLTAGE_LAG] = in_path * arm_a, measurement.per_lag_v
     H.by_arm[INDEX_ERROR], H.by_arm[ANGLE_ERROR] = measurement.per_index_v, measurement.per_angle_v
     H.by_arm[LEVEL_ERROR] = measurement.per_level_v
-    total_v += signs * x[arm + JUNCTION] + inserted * arm_a * x[arm + ESR_ERROR]
-    total_v += tuning.diode_excess_v * (inserted - (measurement.end - first) / 2)
+    total_v += signs * x[arm + JUNCTION] + in_path * arm_a * x[arm + ESR_ERROR]
+    middle = 0.0 if tuning.full_bridges else (measurement.end - first) / 2
+    total_v += tuning.diode_excess_v * (inserted - middle)
     if tuning.across_arm:
         total_v += inductor_voltage(tuning, current, modules, x, H)
     sensors = measurement.end_sensor - measurement.first_sensor

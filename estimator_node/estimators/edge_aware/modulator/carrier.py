@@ -47,7 +47,7 @@ def advance(tuning: Record, modulator: Record) -> None:
     swing, quadrature = cos * y[SWING] + sin * y[QUADRATURE], cos * y[QUADRATURE] - sin * y[SWING]
     y[SWING], y[QUADRATURE] = swing, quadrature
     y[PHASE] += y[RATE]
-    y[PHASE] -= np.floor(y[PHASE])
+    y[PHASE] -= tuning.folds * np.floor(y[PHASE] / tuning.folds)
     for c in range(STATES):  # F·Y
         a, b = Y[SWING, c], Y[QUADRATURE, c]
         Y[PHASE, c] += Y[RATE, c]
@@ -97,15 +97,15 @@ def _begin(tuning: Record, modulator: Record, phase: float, phase_std: float, st
 @kernel
 def _acquire_phase_shifted(tuning: Record, modulator: Record, comparators: Records) -> None:
     """The inserted modules are those whose carriers are lowest, so one sample places the phase."""
-    count, inserted, along, across = len(comparators), 0.0, 0.0, 0.0
+    count, inserted, net, along, across = len(comparators), 0.0, 0.0, 0.0, 0.0
     for j in range(count):
         comparator = comparators[j]
-        inserted += comparator.wanted
+        inserted, net = inserted + comparator.wanted, net + comparator.wanted * comparator.polarity
         along += comparator.wanted * math.cos(2 * math.pi * comparator.carrier_shift)
         across += comparator.wanted * math.sin(2 * math.pi * comparator.carrier_shift)
     if 0 < inserted < count:
         if not modulator.has_column:
-            modulator.y[SWING], modulator.y[QUADRATURE] = inserted / count - 0.5, 0.0
+            modulator.y[SWING], modulator.y[QUADRATURE] = net / count - tuning.middle, 0.0
         phase = -math.atan2(across, along) / (2 * math.pi)
         _begin(tuning, modulator, phase, 0.3 / count + 0.01, 1 / count + 0.02)
 
@@ -116,14 +116,12 @@ def _acquire_level_shifted(tuning: Record, modulator: Record, comparators: Recor
     y, count, inserted = modulator.y, len(comparators), 0.0
     for j in range(count):
         inserted += comparators[j].wanted
-    surplus, cycles = (
-        inserted - count * modulator.end,
-        modulator.searched * tuning.cycles_per_sample,
-    )
+    polarity, cycles = comparators[0].polarity, modulator.searched * tuning.cycles_per_sample
+    surplus = inserted - polarity * count * modulator.end
     modulator.searched += 1
     needed = max(const.LEAST_SEARCH_SAMPLES, 4 / tuning.turns_per_sample)
     if not modulator.has_column:  # the sine needs two cycles to follow the count first
-        y[SWING] += 6 * tuning.cycles_per_sample * surplus / count
+        y[SWING] += 6 * tuning.cycles_per_sample * polarity * surplus / count
         needed += 2 / tuning.cycles_per_sample
         surplus *= cycles > 2
     angle = 2 * math.pi * y[PHASE]
@@ -161,9 +159,11 @@ def _cut(tuning: Record, modulator: Record, comparator: Record, sign: float, mar
     # Near a corner of the carrier, its slope could have either sign.
     straight = min(1.0, min(carrier, 1 - carrier) / (2.5 * math.sqrt(Y[PHASE, PHASE])))
     per_phase = straight * (-2.0 if turns - np.floor(turns) < 0.5 else 2.0)
-    per_level = -comparator.level_share * modulator.level_sign
+    per_level = -comparator.polarity * comparator.level_share * modulator.level_sign
+    per_balance = comparator.polarity * comparator.shortfall
     tracked = LAG if modulator.has_column else SWING
     per_tracked = tuning.levels * (-modulator.rise if modulator.has_column else 1.0)
+    per_tracked *= comparator.polarity
     noise = (
         const.MARGIN_JITTER**2
         + modulator.scatter_variance
@@ -172,9 +172,9 @@ def _cut(tuning: Record, modulator: Record, comparator: Record, sign: float, mar
     for attempt in range(2):
         for c in range(STATES):
             gain[c] = per_phase * Y[PHASE, c] + per_tracked * Y[tracked, c]
-            gain[c] += per_level * Y[LEVEL, c] + comparator.shortfall * Y[BALANCE, c]
+            gain[c] += per_level * Y[LEVEL, c] + per_balance * Y[BALANCE, c]
         known = per_phase * gain[PHASE] + per_tracked * gain[tracked] + per_level * gain[LEVEL]
-        spread = math.sqrt(noise + known + comparator.shortfall * gain[BALANCE])
+        spread = math.sqrt(noise + known + per_balance * gain[BALANCE])
         z = margin / spread
         if z > -const.GATE_NEWS_DEVIATIONS or attempt:
             break
@@ -201,6 +201,44 @@ def _cut(tuning: Record, modulator: Record, comparator: Record, sign: float, mar
 
 
 @kernel
+def _sure_margin(modulator: Record) -> float:
+    """Past it, the carriers leave no doubt about a gate."""
+    variance = 3 * (modulator.margin_variance + modulator.Y[LEVEL, LEVEL])
+    variance += const.MARGIN_JITTER**2 + modulator.scatter_variance
+    return float(const.GATE_NEWS_DEVIATIONS * math.sqrt(variance))
+
+
+@kernel
+def wants_a_module(tuning: Record, modulator: Record, comparators: Records) -> bool:
+    """Whether the carriers clearly have some gate on."""
+    wants, sure_margin = False, _sure_margin(modulator)
+    for j in range(len(comparators) if is_locked(modulator) else 0):
+        margin = margin_after(tuning, modulator, comparators[j], 0.0)
+        wants |= margin > sure_margin and not is_bypassed(comparators[j])
+    return wants
+
+
+@kernel
+def _choose_latching_peaks(tuning: Record, modulator: Record, comparators: Records) -> None:
+    """A folded carrier's peaks look alike, though a latch once a period takes every other one."""
+    for j in range(len(comparators)):
+        comparator = comparators[j]
+        margin = margin_after(tuning, modulator, comparator, 0.0)
+        other = margin + comparator.polarity * (comparator.skipped - comparator.latched)
+        lead = int((other > 0) == (comparator.wanted > 0)) - int(
+            (margin > 0) == (comparator.wanted > 0)
+        )
+        modulator.other_peak_lead = max(modulator.other_peak_lead + lead, 0.0)
+    if modulator.other_peak_lead >= const.OTHER_PEAK_GATES:
+        modulator.y[PHASE] += 1
+        modulator.other_peak_lead = 0
+        for j in range(len(comparators)):
+            comparator = comparators[j]
+            comparator.latched, comparator.skipped = comparator.skipped, comparator.latched
+            comparator.formerly_latched = comparator.latched
+
+
+@kernel
 def observe(tuning: Record, modulator: Record, comparators: Records) -> None:
     """Learn from one sample's gates, and keep count of those that did not fit."""
     y, Y, count = modulator.y, modulator.Y, len(comparators)
@@ -215,10 +253,9 @@ def observe(tuning: Record, modulator: Record, comparators: Records) -> None:
         else:
             _acquire_level_shifted(tuning, modulator, comparators)
         return
-    wrong, noise = 0, const.MARGIN_JITTER**2 + modulator.scatter_variance
-    sure_margin = const.GATE_NEWS_DEVIATIONS * math.sqrt(
-        3 * (modulator.margin_variance + Y[LEVEL, LEVEL]) + noise
-    )
+    if 0 < tuning.latches < 1:
+        _choose_latching_peaks(tuning, modulator, comparators)
+    wrong, sure_margin = 0, _sure_margin(modulator)
     for j in range(count):
         comparator = comparators[j]
         sign = 2.0 * comparator.wanted - 1

@@ -9,6 +9,7 @@ import numpy as np
 
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.edge_aware.modulator.carrier import is_bypassed, is_locked
+from estimator_node.estimators.edge_aware.modulator.polarity import inserted_share
 from estimator_node.estimators.edge_aware.modulator.reference import (
     PHASE,
     QUADRATURE,
@@ -50,12 +51,16 @@ def find_crossings(tuning: Record, modulator: Record, comparator: Record, edges:
         if (straight and smooth) or abs(last) > 2 * y[RATE] + levels * moved:
             return 0
 
-    offset = offset_of(modulator, comparator)
+    offset = comparator.polarity * offset_of(modulator, comparator) - comparator.rank
+    levels *= comparator.polarity
     steps = bool(tuning.digital and not tuning.latches)
-    jump = comparator.jump + (levels * rise if steps and tuning.change_at == 0 else 0.0)
+    jump = comparator.polarity * comparator.jump
+    jump += levels * rise if steps and tuning.change_at == 0 else 0.0
     bulge = 0.0  # of the sine above its chord
     if not (tuning.digital or tuning.latches):
-        bulge = levels * tuning.step_rad**2 * (modulator.start + modulator.end - 1) / 4
+        bulge = (
+            levels * tuning.step_rad**2 * (modulator.start + modulator.end - 2 * tuning.middle) / 4
+        )
     held = comparator.formerly_latched + modulator.corrected
     count, left, corner = 0, 0.0, np.floor(2 * turns) + 1
     while left < 1 and count + 2 <= len(edges):  # one straight piece of the margin at a time
@@ -81,7 +86,7 @@ def find_crossings(tuning: Record, modulator: Record, comparator: Record, edges:
             at += bulge * (at - left) * (right - at) * per_margin
             edges[count], count, on = min(max(at, left), right), count + 1, not on
         if right == corner_at:
-            if tuning.latches == 2 or corner % 2 == 0:
+            if tuning.latches * (corner / 2 - tuning.latch_turns) % 1 == 0:
                 held = latched_at(tuning, modulator, corner_at)
             corner += 1
         left = right
@@ -115,11 +120,6 @@ def fit_duty(tuning: Record, module: Record, gate: int, duty: float, edges: Floa
 
 
 @kernel
-def has_duty(gates: Gates, duty: Floats, j: int) -> bool:
-    return bool(len(duty) > 0 and gates[j] >= 0 and 0 <= duty[j] <= 1)
-
-
-@kernel
 def place_midway(tuning: Record, module: Record, gate: int, edges: Floats) -> None:
     """With no model of the modulator, an edge is put in the middle of its interval."""
     module.edges, edges[0] = 1.0 if gate >= 0 and gate != module.gate else 0.0, 0.5
@@ -148,7 +148,7 @@ def find_phase_shifted(
     )
     # What `INDEX_ERROR` is too small for, while the tracker is still searching.
     searching = max(margin_variance - const.SETTLED_MARGIN**2, 0.0) * tuning.quarter_cycle
-    modulating = 0 < modulator.start < 1
+    modulating = -tuning.full_bridges < modulator.start < 1
     modulator.guessed = modulator.shared_duty_variance = 0.0
     for j in range(len(modules)):
         module, comparator = modules[j], comparators[j]
@@ -157,11 +157,12 @@ def find_phase_shifted(
         if is_bypassed(comparator) and not module.gate:
             module.edges = module.duty_variance = 0.0
             continue
-        measured = has_duty(gates, duty, j)
+        share = inserted_share(module, gates[j], duty, j)
+        measured = share >= 0
         if locked or measured:
             module.edges = find_crossings(tuning, modulator, comparator, edges[j])
         if measured:
-            fit_duty(tuning, module, gates[j], duty[j], edges[j])
+            fit_duty(tuning, module, gates[j], share, edges[j])
             continue
         modulator.guessed = 1
         if not locked:
@@ -170,5 +171,5 @@ def find_phase_shifted(
             modulator.shared_duty_variance = searching
             module.duty_per_angle = modulator.y[QUADRATURE]
             if not modulator.has_column:
-                module.duty_per_index = modulator.start - 0.5
+                module.duty_per_index = modulator.start - tuning.middle
                 module.duty_per_level = -comparator.level_share * modulator.level_sign

@@ -2,10 +2,10 @@
 
 A comparator is on while this margin is positive. Times τ are shares of the interval.
 
-    margin = levels·reference + shift − carrier(phase + φ)
+    margin = polarity·(levels·reference + shift) − rank − carrier(phase + φ)
 
 Under phase-shifted carriers, comparator j is module j's and `levels` is 1. Under level-shifted
-ones, comparator ρ is on while more than ρ modules are, `levels` is N and its shift is −ρ.
+ones, comparator ρ is on while more than ρ modules are, `levels` is N and its rank is ρ.
 """
 
 import math
@@ -36,6 +36,8 @@ MODULATOR = record_type(
     "scatter_variance",  # of offsets that the rig adds and does not tell
     "misfit",  # the recent share of gates that the modulator got wrong
     "unlocked_for",
+    "stopped",  # every gate is off against the carriers' word, so no pulses come between samples
+    "other_peak_lead",  # how many more gates would have fitted a latch at the skipped peaks
     "surprised",
     "shared_duty_variance",
     "guessed",  # whether some edge of this interval came from the model, not from a duty
@@ -57,6 +59,8 @@ MODULATOR = record_type(
 
 COMPARATOR = record_type(
     "carrier_shift",  # φ, in turns
+    "rank",
+    "polarity",
     "level_share",  # δ_j / Δ
     "signed_offset",
     "shortfall",  # −sign(i)·(V_j − mean)/V_rated, which such a balancer multiplies
@@ -64,6 +68,7 @@ COMPARATOR = record_type(
     "jump",  # by how much the margin jumped as the interval began
     "latched",  # less `corrected`
     "formerly_latched",
+    "skipped",  # what it would have latched at the last peak that it let pass
     "wanted",  # the state that the sampled gates show, or −1
     "gate",  # the state at the previous sample
     "overdue",  # samples for which it should clearly have been on, since it last was
@@ -112,7 +117,7 @@ def update_end(tuning: Record, modulator: Record) -> None:
     if modulator.has_column:
         modulator.end = modulator.given - y[LAG] * modulator.rise
         return
-    modulator.end = 0.5 + y[SWING]
+    modulator.end = tuning.middle + y[SWING]
     if tuning.third_harmonic:  # sin 3α = sin α·(3 − 4·sin²α)
         squared_sine = y[SWING] ** 2 / (y[SWING] ** 2 + y[QUADRATURE] ** 2 + 1e-12)
         modulator.end += y[SWING] * tuning.third_harmonic * (3 - 4 * squared_sine)
@@ -126,9 +131,9 @@ def take_reference(tuning: Record, modulator: Record, column: float) -> None:
         if not modulator.has_column:
             modulator.has_column, modulator.acquired = 1, 0
             modulator.given = modulator.start = column
-        y[SWING] += 2 * tuning.cycles_per_sample * (column - 0.5 - y[SWING])
+        y[SWING] += 2 * tuning.cycles_per_sample * (column - tuning.middle - y[SWING])
     else:
-        column = 0.5 + y[SWING]
+        column = tuning.middle + y[SWING]
     modulator.rise, modulator.given = column - modulator.given, column
     update_end(tuning, modulator)
 
@@ -153,7 +158,7 @@ def latch(tuning: Record, modulator: Record, comparators: Records) -> None:
     y = modulator.y
     for j in range(len(comparators)):
         comparator = comparators[j]
-        latches = tuning.latches * (y[PHASE] + comparator.carrier_shift)
+        latches = tuning.latches * (y[PHASE] + comparator.carrier_shift - tuning.latch_turns)
         at = 1 - (latches - np.floor(latches)) / (tuning.latches * y[RATE])
         comparator.formerly_latched = comparator.latched
         if not modulator.acquired:
@@ -162,6 +167,9 @@ def latch(tuning: Record, modulator: Record, comparators: Records) -> None:
             comparator.latched = latched_at(tuning, modulator, at) - modulator.corrected
         if at <= 0:
             comparator.formerly_latched = comparator.latched
+        skipped_at = at + 1 / y[RATE]
+        if tuning.latches < 1 and -const.RELATCH_SAMPLES < skipped_at <= 1:
+            comparator.skipped = latched_at(tuning, modulator, skipped_at) - modulator.corrected
 
 
 @kernel
@@ -172,12 +180,19 @@ def offset_of(modulator: Record, comparator: Record) -> float:
 
 
 @kernel
+def compared(tuning: Record, modulator: Record, comparator: Record) -> float:
+    """The reference as this comparator sees it now."""
+    seen = comparator.latched + modulator.corrected if tuning.latches else modulator.end
+    return float(tuning.levels * seen + offset_of(modulator, comparator))
+
+
+@kernel
 def margin_after(tuning: Record, modulator: Record, comparator: Record, samples: float) -> float:
     """The margin so long after this sample, were the reference to stay as it is."""
     y = modulator.y
-    seen = comparator.latched + modulator.corrected if tuning.latches else modulator.end
+    reference = comparator.polarity * compared(tuning, modulator, comparator)
     carrier = carrier_at(y[PHASE] + comparator.carrier_shift + samples * y[RATE])
-    return float(tuning.levels * seen + offset_of(modulator, comparator) - carrier)
+    return float(reference - comparator.rank - carrier)
 
 
 def most_edges(turns_per_sample: float) -> int:

@@ -11,10 +11,10 @@ from estimator_node.estimators.edge_aware.modulator.carrier import is_locked
 from estimator_node.estimators.edge_aware.modulator.edges import (
     find_crossings,
     fit_duty,
-    has_duty,
     modulated_blur,
     place_midway,
 )
+from estimator_node.estimators.edge_aware.modulator.polarity import inserted_share
 from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.edge_aware.setup.states import Gates
 from estimator_node.kernels import Record, Records, kernel
@@ -39,21 +39,24 @@ def find_sorted(
     for j in range(count):
         modules[j].edges = modules[j].duty_variance = 0.0
         whole &= gates[j] >= 0
-        modulator.guessed = max(modulator.guessed, 1 - has_duty(gates, duty, j))
+        if not inserted_share(modules[j], gates[j], duty, j) >= 0:
+            modulator.guessed = 1
     pulsed = tuning.turns_per_sample > 0
     if pulsed and whole and is_locked(modulator):
         total = _count_steps(tuning, modulator, comparators, modules, edges[count], steps)
-        _share_out(tuning, modulator, modules, x, gates, arm_a, edges, steps[:total])
+        charging_a = comparators[0].polarity * arm_a
+        _share_out(tuning, modulator, modules, x, gates, charging_a, edges, steps[:total])
     else:
         modulator.swap_seen = 0
     for j in range(count):
         module = modules[j]
-        if has_duty(gates, duty, j):
+        share = inserted_share(module, gates[j], duty, j)
+        if share >= 0:
             module.extra_coulomb = modulator.pulse_coulomb = 0.0
-            fit_duty(tuning, module, gates[j], duty[j], edges[j])
+            fit_duty(tuning, module, gates[j], share, edges[j])
         elif gates[j] < 0:  # it is as likely to be in as any other, and may stay so for a while
-            likely = min(max(modulator.end, 0.0), 1.0)
-            module.extra_coulomb = (likely - module.gate) * arm_a * tuning.period_s
+            likely = min(max(modulator.end, -tuning.full_bridges), 1.0)
+            module.extra_coulomb = (likely - module.inserted) * arm_a * tuning.period_s
             module.duty_variance = 1.0
         elif not pulsed:
             module.edges, edges[j, 0] = 1.0 if gates[j] != module.gate else 0.0, tuning.change_at
@@ -71,7 +74,7 @@ def _count_steps(
     crossings: Floats,
     steps: Records,
 ) -> int:
-    """List the count's changes in order. `module` takes the change, 1 or −1."""
+    """List the count's changes in order."""
     inserted, total = 0.0, 0
     for j in range(len(modules)):
         inserted += modules[j].gate
@@ -82,9 +85,9 @@ def _count_steps(
         for each in range(find_crossings(tuning, modulator, comparator, crossings)):
             place, total = total, total + 1
             while place > 0 and steps[place - 1].at > crossings[each]:
-                steps[place].at, steps[place].module = steps[place - 1].at, steps[place - 1].module
+                steps[place].at, steps[place].change = steps[place - 1].at, steps[place - 1].change
                 place -= 1
-            steps[place].at, steps[place].module, change = crossings[each], change, -change
+            steps[place].at, steps[place].change, change = crossings[each], change, -change
     return total
 
 
@@ -117,7 +120,7 @@ def _share_out(
     if resorted:
         _settle_pulse(tuning, modulator, modules, -1, arm_a)
     while early < len(steps) and steps[early].at < tuning.change_at:
-        j = _pick(modulator, modules, steps[early].module, False, resorted)
+        j = _pick(modulator, modules, steps[early].change, False, resorted)
         if j >= 0:
             _add_edge(modules[j], edges[j], steps[early].at)
         early += 1
@@ -125,7 +128,7 @@ def _share_out(
         modulator.pulse_module = -1
     last_module = -1
     for each in range(len(steps) - 1, early - 1, -1):
-        at, change = steps[each].at, steps[each].module
+        at, change = steps[each].at, steps[each].change
         if at == tuning.change_at:  # the reference stepped, along with the sorting
             continue
         j = _pick(modulator, modules, change, True, resorted)

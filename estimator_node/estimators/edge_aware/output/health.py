@@ -40,9 +40,7 @@ def judge_health(setup: ArmSetup, state: FilterState) -> Health:
 
 def _warnings(setup: ArmSetup, state: FilterState, shown: float) -> Iterator[str]:
     if shown < observability.HIDDEN_BELOW:
-        yield observability.hidden_warning(
-            setup.converter.modules, setup.modulation, setup.sample_hz
-        )
+        yield observability.hidden_warning(setup.converter, setup.modulation, setup.sample_hz)
     if (
         clipped := state.voltage["clips"].max() / state.measurement["now"][0]
     ) > const.CLIPPED_SHARE:

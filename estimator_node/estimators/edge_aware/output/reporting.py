@@ -94,6 +94,7 @@ def report(
         if foreseen:
             margin = margin_after(tuning, modulator, state.comparators[j], tuning.behind / 2)
             share = min(max(0.5 + margin / (2 * tuning.turns_per_sample * tuning.behind), 0.0), 1.0)
+            share *= state.comparators[j].polarity
             share_variance = const.FORESEEN_DUTY_VARIANCE
         step_v = step_coulomb * module.per_farad
         variance = module.variance + steps.pending_variance(block, j) + shared_variance

@@ -15,11 +15,12 @@ def note_gates(tuning: Record, state: FilterState, sample: int) -> None:
     """`sample` counts from the start of a long arm's block, whose gates are summed at its end."""
     modules = state.modules
     for j in range(len(modules)):
+        level = modules[j].gate * modules[j].polarity
         if tuning.block:
-            state.block_gates[sample, j] = modules[j].gate
-        elif modules[j].gate:
+            state.block_gates[sample, j] = level
+        elif level:
             for c in range(len(modules)):
-                state.coincidence[j, c] += modules[c].gate
+                state.coincidence[j, c] += level * modules[c].gate * modules[c].polarity
 
 
 def sum_block(state: FilterState, samples: int) -> None:

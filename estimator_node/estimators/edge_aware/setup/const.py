@@ -78,6 +78,8 @@ LEAST_SEARCH_SAMPLES = 40
 LATCH_TIE_SAMPLES = 0.01
 # A latch is repeated for this long, since the tracked phase may step across it.
 RELATCH_SAMPLES = 0.5
+# So many more gates must fit a latch at a folded carrier's other peaks, before those are taken.
+OTHER_PEAK_GATES = 4
 # The σ of an edge that could be anywhere in its interval, in samples: about 1/√12.
 UNPLACED_EDGE_STD = 0.3
 # A recorded duty this close to 0 or 1 is taken for it, as files keep four digits.
@@ -209,6 +211,8 @@ INDEPENDENT_READINGS_PER_CYCLE = 20
 BLOCKED_MODULE_SHARE = 0.2
 # Dead time cannot show this many modules at once.
 MORE_THAN_DEAD_TIME_MODULES = 2.5
+# Of the modules' sum. A blocked arm that shows less carries no current through them.
+WHOLE_ARM_SHARE = 0.75
 # How far a module may be from the mean, as a share, for an outlier to be put down to one.
 MODULE_SPREAD_SHARE = 0.03
 

@@ -11,6 +11,7 @@ from estimator_node.estimators.edge_aware.setup.tuning import (
     carried_a,
     drain_a,
     rated_a,
+    span_v,
     voltage_sensor,
 )
 from estimator_node.estimators.sensor_response import settling_s
@@ -23,13 +24,13 @@ def prior(setup: ArmSetup, variant: FilterVariant) -> Floats:
     count, rated_v = converter.modules, converter.rated_module_v
     leakage_a = min(0.1 * drain_a(converter), 0.002 * carried_a(setup))
     offset_a = const.CURRENT_OFFSET_SHARE * rated_a(setup)
-    junction_v = 0.3 * converter.junction_drop_v + 5e-4 * rated_v
-    module_ohm = converter.esr_ohm + converter.switch_resistance_ohm
+    junction_v = 0.3 * converter.path_drop_v + 5e-4 * rated_v
+    module_ohm = converter.esr_ohm + converter.path_resistance_ohm
     arm_ohm = count * (0.3 * module_ohm + 1e-5 / converter.capacitance_f)
     clamp_v = 0.1 * (converter.clamp_drop_v + converter.junction_drop_v) + 2e-4 * rated_v
     voltage_lag = min(0.3e-6, 0.05 * settling_s(voltage_sensor(setup))) * setup.sample_hz + 1e-9
     esr_ohm = 0.5 * converter.esr_ohm + 3e-6 / converter.capacitance_f
-    range_v = converter.dc_link_v / setup.voltage_groups
+    range_v = span_v(converter) / setup.voltage_groups
     sensors = setup.sensors or Sensors()
     # An offset that walks as fast as hum moves leaves only the switching steps to tell a voltage.
     hum_walk_v = sensors.hum_tolerance_v * math.sqrt(2 * math.tau * setup.modulation.output_hz)
@@ -41,7 +42,7 @@ def prior(setup: ArmSetup, variant: FilterVariant) -> Floats:
         states.LEAKAGE: (0.3 * leakage_a, leakage_a, 0.05 * leakage_a),
     }
     per_arm = {
-        states.JUNCTION: (converter.junction_drop_v, junction_v, 0.01 * junction_v),
+        states.JUNCTION: (converter.path_drop_v, junction_v, 0.01 * junction_v),
         states.RESISTANCE: (0, arm_ohm, 0.01 * arm_ohm),
         states.VOLTAGE_OFFSET: (0, 2e-3 * range_v, 3e-4 * range_v + hum_walk_v),
         states.CURRENT_OFFSET: (0, offset_a, 0.1 * offset_a),

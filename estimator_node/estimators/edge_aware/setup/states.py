@@ -36,7 +36,9 @@ FIRST, VARIANCE, PROCESS_NOISE = range(3)
 
 MODULE = record_type(
     # What the gates command
-    "gate",
+    "gate",  # 1 while it is in, in either direction
+    "polarity",  # that direction, 1 or −1
+    "next_polarity",  # and the one in which it goes in during this interval
     "edges",  # how many it has in this interval
     "blur",  # the standard deviation of their times, in samples
     "duty_per_index",  # zero where the duty is known
@@ -45,18 +47,19 @@ MODULE = record_type(
     "duty_error",  # as those three states have it
     "duty_variance",  # of the inserted share
     "extra_coulomb",  # charge that its edges do not show
+    "will_be_inserted",  # while sorted edges are shared out
     "pulse_chance",  # that it made the edge which no gate has yet owned up to
     # The switches
-    "inserted",
+    "inserted",  # 1, 0, or −1 for a full bridge in reverse
     "due",  # when dead time ends, as a share of the interval, or inf
     "wrong_chance",  # the chance that `inserted` is wrong at the sample
     "fault",  # the `SwitchFault` that the model has
     "named",  # and the one that is reported
+    "exposed",  # whether its level 0 needs the failed switch, as the readings last showed
     # The circuit through one interval
     "per_farad",
     "surplus",  # V/V_rated − 1, within the range that STIFFENING holds for
     "terminal_v",
-    "will_be_inserted",
     "inserted_s",
     "leaking_s",
     "coulomb",
@@ -87,6 +90,7 @@ MODULE = record_type(
 TOGGLE = record_type(
     "at",  # as a share of the interval
     "module",
+    "change",  # of its `inserted`
     "sooner",  # by how much it may really have been earlier
     "later",
 )

@@ -77,6 +77,11 @@ def drain_a(converter: Converter) -> float:
     return converter.rated_module_v * converter.capacitance_f
 
 
+def span_v(converter: Converter) -> float:
+    """The most that an arm's voltage usually is: the link's, or that of all its modules."""
+    return converter.dc_link_v / min(converter.link_ratio, 1.0)
+
+
 def carried_a(setup: ArmSetup) -> float:
     """About the most current that the arm's inductor and switches were chosen for.
 
@@ -84,8 +89,8 @@ def carried_a(setup: ArmSetup) -> float:
     """
     converter = setup.converter
     reactance_ohm = math.tau * setup.modulation.output_hz * converter.arm_inductance_h
-    module_ohm = converter.esr_ohm + converter.switch_resistance_ohm
-    by_inductor_a = const.USUAL_REACTANCE_SHARE * converter.dc_link_v / 2 / reactance_ohm
+    module_ohm = converter.esr_ohm + converter.path_resistance_ohm
+    by_inductor_a = const.USUAL_REACTANCE_SHARE * span_v(converter) / 2 / reactance_ohm
     by_losses_a = (
         const.USUAL_LOSS_SHARE * converter.rated_module_v / module_ohm if module_ohm else math.inf
     )
@@ -122,7 +127,8 @@ def _circuit(setup: ArmSetup) -> dict[str, float]:
         "most_clamp_drop_v": max(
             converter.clamp_drop_v + drops_v, 0.004 * converter.rated_module_v
         ),
-        "junction_v": converter.junction_drop_v,
+        "full_bridges": converter.has_full_bridges,
+        "junction_v": converter.path_drop_v,
         "drain_a": drain_a(converter),
         "period_s": period_s,
         "rated_v": converter.rated_module_v,
@@ -131,7 +137,7 @@ def _circuit(setup: ArmSetup) -> dict[str, float]:
         "esr_ohm": converter.esr_ohm,
         "arm_ohm": converter.arm_resistance_ohm,
         "diode_excess_v": converter.diode_excess_v,
-        "switch_ohm": converter.switch_resistance_ohm,
+        "switch_ohm": converter.path_resistance_ohm,
         "clamp_h": henry,
         "clamp_loop_ohm": loop_ohm,
         "clamp_surge_ohm": math.sqrt(2 * henry / farad),
@@ -143,7 +149,9 @@ def _circuit(setup: ArmSetup) -> dict[str, float]:
 
 def _modulator(setup: ArmSetup) -> dict[str, float]:
     modulation, period_s = setup.modulation, 1 / setup.sample_hz
-    turns = modulation.used_carrier_hz * period_s
+    folded = setup.converter.has_full_bridges and modulation.kind == "phase-shifted"
+    folds = 2 if folded else 1  # see `modulator/polarity.py`
+    turns = folds * modulation.used_carrier_hz * period_s
     cycles, phase_shifted = modulation.output_hz * period_s, modulation.kind == "phase-shifted"
     step_rad = 2 * math.pi * cycles
     # The arm's voltage steps by one module this often, so the current has a ripple of V·T/(8·L).
@@ -155,7 +163,10 @@ def _modulator(setup: ArmSetup) -> dict[str, float]:
         "phase_shifted": phase_shifted,
         "levels": 1 if phase_shifted else setup.converter.modules,
         "digital": modulation.digital,
-        "latches": LATCHES_PER_PERIOD[modulation.latch],
+        "middle": setup.converter.link_ratio / 2,
+        "folds": folds,
+        "latches": LATCHES_PER_PERIOD[modulation.latch] / folds,
+        "latch_turns": 0.5 * folded,  # the corners of a folded carrier's source are its peaks
         "third_harmonic": modulation.third_harmonic,
         "duty_blur": const.MARGIN_JITTER / (2 * turns)
         if turns
@@ -186,7 +197,7 @@ def _modulator(setup: ArmSetup) -> dict[str, float]:
 
 def _sensors(setup: ArmSetup) -> dict[str, float]:
     converter, sensors = setup.converter, setup.sensors or Sensors()
-    link_v = converter.dc_link_v
+    link_v = span_v(converter)
     noise_v, across_arm = sensors.arm_noise_v, sensors.voltage_across == "arm"
     other_arm_v = across_arm * const.OTHER_ARM_ERROR_SHARE * converter.rated_module_v
     if noise_v and across_arm:  # L·Δi/T has the noise of two currents
