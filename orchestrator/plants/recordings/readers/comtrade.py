@@ -52,9 +52,12 @@ class ComtradeSource(Source):
             check_width(self.path, int(counts[1]) + int(counts[2]))
         else:
             raise self.error("its second line must count the channels, such as 8,4A,4D")
+        is_1991 = text.partition("\n")[0].count(",") < 2
         for line in text.split("\n")[2 : 2 + int(counts[1])]:
-            if line.rstrip(", \t").count(",") > 12:  # the library would drop the last ones
-                raise self.error(f"a channel has more than 13 fields: {line[:80]}")
+            fields = line.rstrip(", \t").split(",")
+            most = 10 if is_1991 and fields[-1].strip().upper() not in ("P", "S") else 13
+            if len(fields) > most:  # as from decimal commas; the library would shift them
+                raise self.error(f"a channel has more than {most} fields: {line[:80]}")
         # With a year that it does not know, the library would skip the time stamps' multiplier.
         text = re.sub(r"\A([^,\n]*,[^,\n]*,) *(?!1991|2001|2013)\d{4}", r"\g<1>1999", text)
         self._cfg = cfg = Cfg(ignore_warnings=True)

@@ -12,6 +12,8 @@ from orchestrator.plants.channels import Table
 from orchestrator.plants.recordings.readers.source import Column, Source, Tables, chunk_rows
 from orchestrator.plants.recordings.readers.units import TICKS_PER_SECOND, is_time_name
 
+_UNIT_KEYS = ("unit", "units")
+
 
 class ParquetSource(Source):
     """Columns of numbers, booleans and times, read a row group at a time."""
@@ -23,8 +25,15 @@ class ParquetSource(Source):
 
         schema = pyarrow.parquet.read_schema(self.path)
         self._fields = list(schema)
-        attributes = json.loads((schema.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
-        self.columns = [Column.titled(each.name, _unit(each, attributes)) for each in schema]
+        stated = _metadata(schema)
+        stated |= stated.pop("PANDAS_ATTRS", {})
+        units: dict[str, object] = {}
+        for key, value in stated.items():
+            if key.lower() in _UNIT_KEYS and isinstance(value, dict):
+                units |= value
+            else:
+                self.unapplied[key] = value
+        self.columns = [Column.titled(each.name, self._unit(each, units)) for each in schema]
         if not any(is_time_name(each.bare) for each in self.columns):
             for k, field in enumerate(self._fields):
                 # pandas writes its index last, and under this name if it has none.
@@ -32,6 +41,16 @@ class ParquetSource(Source):
                 if is_index or _is_clock(field.type):
                     self.columns[k] = replace(self.columns[k], bare="time")
                     break
+
+    def _unit(self, field: Any, units: dict[str, object]) -> str:  # noqa: ANN401
+        """From the field's own metadata, or else from the file's table of units."""
+        unit = units.get(field.name)
+        for key, value in _metadata(field).items():
+            if key.lower() in _UNIT_KEYS:
+                unit = value or unit
+            else:
+                self.unapplied[f"{field.name}.{key}"] = value
+        return "s" if _is_clock(field.type) else str(unit or "")
 
     def numeric(self) -> list[int]:
         from pyarrow import types
@@ -68,13 +87,16 @@ def _is_clock(kind: Any) -> bool:  # noqa: ANN401
     return bool(types.is_timestamp(kind) or types.is_duration(kind) or types.is_time64(kind))
 
 
-def _unit(field: Any, attributes: dict[str, Any]) -> str:  # noqa: ANN401
-    """From the field's metadata, or from a table of units among a DataFrame's attributes."""
-    own = {k.lower(): v.decode(errors="replace") for k, v in (field.metadata or {}).items()}
-    tables = [v for k, v in attributes.items() if k.lower() in ("unit", "units")]
-    stated = [own.get(b"unit"), own.get(b"units")]
-    stated += [each.get(field.name) for each in tables if isinstance(each, dict)]
-    return "s" if _is_clock(field.type) else str(next(filter(None, stated), ""))
+def _metadata(owner: Any) -> dict[str, Any]:  # noqa: ANN401
+    """Of a schema or a field. Values are texts, and often JSON."""
+    found = {}
+    for key, value in (owner.metadata or {}).items():
+        name = key.decode(errors="replace")
+        try:
+            found[name] = json.loads(value)
+        except ValueError:
+            found[name] = value.decode(errors="replace")
+    return found
 
 
 def _floats(column: Any) -> Table:  # noqa: ANN401

@@ -11,7 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from orchestrator.plants.channels import Table
+from orchestrator.plants.recordings.readers.metadata import worth_naming
 from orchestrator.plants.recordings.readers.units import parse_unit, probed_name, split_unit
+from orchestrator.results.wording import some_of
 from orchestrator.scenario.recording_keys import RecordingSettings
 from plant_models.errors import InputError
 
@@ -84,8 +86,12 @@ class Source(ABC):
         self._is_reading = False
         self.skipped: list[str] = []
         """What else the file holds that cannot be a signal, such as a note or a single number."""
+        self.unapplied: dict[str, object] = {}
+        """The metadata that the reader passes over, by key or by `owner.key`."""
         with contextlib.ExitStack() as stack, self._reading():
             self.open(stack)
+            if left := list(worth_naming(self.unapplied)):
+                self.warn(f"these are not applied, unless [channels] does so: {some_of(left)}")
             self.close = stack.pop_all().close
 
     @abstractmethod

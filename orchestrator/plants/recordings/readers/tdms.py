@@ -2,10 +2,11 @@
 
 import contextlib
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -19,8 +20,10 @@ from orchestrator.plants.recordings.readers.source import (
 )
 from orchestrator.plants.recordings.readers.time_columns import rises
 from orchestrator.plants.recordings.readers.units import mentions_time, parse_unit
+from orchestrator.results.wording import some_of
 
 _UNIT_PROPERTIES = ("unit_string", "ni_unitdescription", "unit", "units")
+_APPLIED = re.compile(rf"(?i)NI_Scal.*|wf_increment|wf_start_\w+|{'|'.join(_UNIT_PROPERTIES)}")
 _LABVIEW_EPOCH = np.datetime64("1904-01-01")
 
 
@@ -34,7 +37,14 @@ class TdmsSource(Source):
 
         self.relay_log("nptdms", stack)
         # An open file keeps npTDMS from trusting an index file beside it, which may be stale.
-        self._file = TdmsFile.open(stack.enter_context(self.path.open("rb")))
+        file = stack.enter_context(self.path.open("rb"))
+        if changed := _changed_properties(file):
+            self.warn(
+                f"these change within the file, but their last values are applied to all of it: "
+                f"{some_of(changed)}"
+            )
+        file.seek(0)
+        self._file = TdmsFile.open(file)
         self._describe(self._file, self.settings.group)
 
     def numeric(self) -> list[int]:
@@ -93,6 +103,15 @@ class TdmsSource(Source):
             column = replace(column, name=name, aliases=(alias, *column.aliases))
             self.columns.append(column)
             self._check_scale(each, name)
+            group_name = each.group_name
+            owners = {name: each, group_name: file[group_name], self.path.stem: file}
+            self.unapplied |= {
+                f"{label}.{key}": value
+                for label, owner in owners.items()
+                for key, value in owner.properties.items()
+                if not key.startswith(("NI_Scale[", "wf_"))
+                and not (unit and key.casefold() in _UNIT_PROPERTIES)
+            }
         self._set_timebases()
 
     def _check_scale(self, channel: Any, name: str) -> None:  # noqa: ANN401
@@ -135,6 +154,26 @@ class TdmsSource(Source):
             untimed = Timebase(group=None if _in_step(each, channels[0]) else each.group_name)
             timebase = timebase or next(in_group, None) or next(as_long, untimed)
             self.set_timebase([position], timebase)
+
+
+def _changed_properties(file: BinaryIO) -> list[str]:
+    """A second acquisition may be appended with other scales. npTDMS keeps only the last."""
+    from nptdms.reader import TdmsReader
+
+    first: dict[tuple[str, str], str] = {}
+    changed: dict[str, None] = {}
+
+    def note(segment: dict[str, list[tuple[str, object]]] | None, *_: object) -> None:
+        for path, properties in (segment or {}).items():
+            for key, value in properties:
+                text = str(value)
+                if _APPLIED.fullmatch(key) and first.setdefault((path, key), text) != text:
+                    changed[f"{key} of {path}"] = None
+
+    reader = TdmsReader(file)
+    reader._update_object_properties = note  # it offers no public way to see each segment's
+    reader.read_metadata()
+    return list(changed)
 
 
 def _unit(channel: Any) -> str:  # noqa: ANN401

@@ -4,7 +4,6 @@ import contextlib
 import io
 import math
 import pickle
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -29,7 +28,7 @@ from orchestrator.plants.recordings.readers.units import TICKS_PER_SECOND, is_ti
 from orchestrator.signals import Array
 
 MAX_NODES = 200_000
-_SCALE_KEY = re.compile(r"(?i)scal(e|ing)|factor|gain|slope|multiplier|conversion|offset|bias")
+_PACKING = {"scale_factor": 1.0, "add_offset": 0.0, "_FillValue": np.nan, "missing_value": np.nan}
 _MAX_DEPTH = 16
 _EMPTY = Matrix.of(np.empty((0, 0)))
 _MAX_CHARACTERS = 2**24
@@ -52,8 +51,11 @@ class Hdf5Tree:
             for key in keys
             if key in group.attrs
         }
-        if trail and (units := _units(group)):
-            members["unit"] = Text(units)
+        for key in group.attrs:
+            if UNIT_KEY.fullmatch(key):
+                members["unit" if _is_own_unit(key) else key] = Text(_texts(group.attrs[key]))
+            else:
+                self._pass_over(group, key, trail)
         for key in group:
             if not isinstance(group.get(key, getlink=True), h5py.HardLink):
                 members[key] = Unread("a link")
@@ -91,10 +93,14 @@ class Hdf5Tree:
         item, path = readable(item), ".".join(filter(None, trail))
         if is_partly_unwritten(item):
             self._source.warn(f"part of {path} was never written, and reads as {item.fillvalue}")
-        for key in filter(_SCALE_KEY.fullmatch, item.attrs):
-            if (value := _attribute(item, key)) not in ("0", "0.0", "1", "1.0"):
-                self._source.warn(f"{path} has {key} = {value[:40]}, which is not applied")
+        for key in item.attrs:
+            if key not in _PACKING and not _is_own_unit(key):
+                self._pass_over(item, key, trail)
         return _dataset(item)
+
+    def _pass_over(self, item: Any, key: str, trail: list[str]) -> None:  # noqa: ANN401
+        with contextlib.suppress(OSError, TypeError):  # h5py cannot read every type of attribute
+            self._source.unapplied[".".join([*filter(None, trail), key])] = item.attrs[key]
 
 
 def _is_field_array(item: Any) -> bool:  # noqa: ANN401
@@ -124,7 +130,7 @@ def _dataset(item: Any) -> Entry:  # noqa: ANN401
     node = _numbers(item)
     if not isinstance(node, Matrix):
         return node
-    node, units = _unpacked(node, item.attrs), _units(item)
+    node, units = _unpacked(node, item), _units(item)
     if 1 < len(units) == min(node.shape):
         return replace(node, units=units)
     return replace(node, unit=", ".join(units))
@@ -132,31 +138,30 @@ def _dataset(item: Any) -> Entry:  # noqa: ANN401
 
 def _units(item: Any) -> tuple[str, ...]:  # noqa: ANN401
     """One for the whole, or one for each of its channels."""
-    for key in item.attrs:
-        if (match := UNIT_KEY.fullmatch(key)) and match[1].lower() in ("", "y", "data"):
-            units = np.ravel(item.attrs[key]).tolist()
-            if any(isinstance(each, bytes | str) and each for each in units):
-                return tuple(
-                    u.decode(errors="replace") if isinstance(u, bytes) else u for u in units
-                )
-    return ()
+    stated = (_texts(item.attrs[key]) for key in item.attrs if _is_own_unit(key))
+    return next(filter(any, stated), ())
 
 
-def _unpacked(variable: Matrix, attributes: Any) -> Matrix:  # noqa: ANN401
+def _is_own_unit(key: str) -> bool:
+    return bool((match := UNIT_KEY.fullmatch(key)) and match[1].lower() in ("", "y", "data"))
+
+
+def _texts(attribute: Any) -> tuple[str, ...]:  # noqa: ANN401
+    texts = (each for each in np.ravel(attribute).tolist() if isinstance(each, bytes | str))
+    return tuple(t.decode(errors="replace") if isinstance(t, bytes) else t for t in texts)
+
+
+def _unpacked(variable: Matrix, item: Any) -> Matrix:  # noqa: ANN401
     """By netCDF's convention, a value is scale_factor·count + add_offset."""
-    defaults = {
-        "scale_factor": 1.0,
-        "add_offset": 0.0,
-        "_FillValue": np.nan,
-        "missing_value": np.nan,
-    }
-    if not any(key in attributes for key in defaults):
+    is_unsigned = item.dtype.kind == "i" and _attribute(item, "_Unsigned").lower() == "true"
+    if not (is_unsigned or any(key in item.attrs for key in _PACKING)):
         return variable
-    scale, offset, *lost = (np.ravel(attributes.get(*each))[0] for each in defaults.items())
+    scale, offset, *lost = (np.ravel(item.attrs.get(*each))[0] for each in _PACKING.items())
 
     def read(rows: slice, columns: slice) -> Array:
-        counts = variable.read(rows, columns)
-        return np.where(np.isin(counts, lost), np.nan, counts * float(scale) + float(offset))
+        stored = variable.read(rows, columns)
+        counts = stored.astype(f"u{stored.itemsize}") if is_unsigned else stored
+        return np.where(np.isin(stored, lost), np.nan, counts * float(scale) + float(offset))
 
     return replace(variable, read=read)
 
@@ -194,7 +199,9 @@ def _data_frame(group: Any) -> Entry:  # noqa: ANN401
         order = _plain_data(group.attrs["non_index_axes"])[0][1]
         for field in _plain_data(group.attrs["values_cols"]):
             names = _plain_data(table.attrs[f"{field}_kind"])
-            blocks.append((names, _numbers(table, field), _attribute(table, f"{field}_dtype")))
+            is_coded = _attribute(table, f"{field}_meta") == "category"
+            node = Unread("the codes of categories") if is_coded else _numbers(table, field)
+            blocks.append((names, node, _attribute(table, f"{field}_dtype")))
         has_index = "index" in table.dtype.names
         index = _numbers(table, "index") if has_index else Text(())
         index_kind = _attribute(table, "index_kind")

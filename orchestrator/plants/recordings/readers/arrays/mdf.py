@@ -14,6 +14,7 @@ from orchestrator.plants.recordings.readers.units import is_time_unit
 from orchestrator.signals import Array
 
 _SYNC_TO_TIME = 1
+_ALL_INVALID = 1  # among a channel's flags, in version 4
 _PROBE = np.array([0.0, 1.0, 2.0, 1000.0])
 # asammdf may hand a formula to `eval`, so only arithmetic may be in it.
 _ARITHMETIC = re.compile(r"([\s\d.eE+*/(),-]|X1?|a?(?:sin|cos|tan)h?|exp|log|sqrt|abs)*+")
@@ -62,6 +63,8 @@ def _group(file: Any, number: int) -> Entry:  # noqa: ANN401
 def _channel(file: Any, group: int, index: int, rows: int) -> Entry:  # noqa: ANN401
     place = {"group": group, "index": index, "ignore_invalidation_bits": True, "raw": True}
     channel, first = file.groups[group].channels[index], file.get(**place, record_count=1)
+    if getattr(channel, "flags", 0) & _ALL_INVALID:
+        return Unread("all its values are marked as invalid")
     conversion = first.conversion
     formulas = list(_with_formulas(conversion))
     for each in formulas:

@@ -2,11 +2,12 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from orchestrator.plants.recordings.readers.arrays.stated_units import UNIT_KEY, with_units
 from orchestrator.plants.recordings.readers.arrays.variables import (
+    ALL,
     Entry,
     Matrix,
     Text,
@@ -16,12 +17,11 @@ from orchestrator.plants.recordings.readers.arrays.variables import (
     texts_of,
 )
 from orchestrator.plants.recordings.readers.source import Column, Source, Timebase
-from orchestrator.plants.recordings.readers.units import has_prefix, is_time_name
+from orchestrator.plants.recordings.readers.units import is_time_name
 from orchestrator.results.wording import some_of
 
 _VALUE_FIELDS = ("values", "Data", "data")
 _LABEL_FIELDS = ("label", "Name", "name", "title")
-UNIT_FIELDS = ("Unit", "Units", "unit", "units")
 _TITLES = re.compile("(names|labels|columns)$", re.IGNORECASE)
 STATED_CLOCKS = (("Tinterval", "Tstart"), ("XInc", "XOrg"))  # PicoScope, Keysight
 STATED_SCALE = ("YInc", "YOrg")  # Keysight
@@ -98,7 +98,7 @@ class _Walk:
     def structure(
         self, path: str, fields: dict[str, Entry], stated: Timebase
     ) -> Iterator[FoundArray]:
-        prefix, used = f"{path}." if path else "", set()
+        prefix, used, applied = f"{path}." if path else "", set(), []
         fields = with_units(fields)
         for step, start in STATED_CLOCKS:
             if (step_s := number_of(fields.get(step))) is not None:
@@ -112,19 +112,16 @@ class _Walk:
             yield from self._signal(path, fields, key, stated)
             # The rest of its single numbers and texts only describe the signal.
             used |= {key} | {k for k, each in fields.items() if _describes(each)}
+            applied = _unit_fields(fields)
         if titled := _titled_matrix({k: each for k, each in fields.items() if k not in used}):
             key, titles_key = titled
             for found in self.node(prefix + key, fields[key], stated):
                 yield replace(found, titles=texts_of(fields[titles_key]))
             used |= set(titled)
         for key, each in fields.items():
+            if key not in applied and (_describes(each) or UNIT_KEY.fullmatch(key)):
+                self._source.unapplied[prefix + key] = _stated(each)
             if key not in used:
-                texts = map(text_of, each.values()) if isinstance(each, dict) else texts_of(each)
-                if UNIT_KEY.fullmatch(key) and (units := list(filter(has_prefix, texts))):
-                    self._source.warn(
-                        f"{prefix}{key} says {some_of(units)}, but not of what; give those "
-                        "channels a scale in [channels]"
-                    )
                 yield from self.node(prefix + key, each, stated)
 
     def _point_out_counts(self, prefix: str, fields: dict[str, Entry]) -> None:
@@ -144,7 +141,7 @@ class _Walk:
         """Values with a label beside them, as in Simulink's structures and time series."""
         values = fields[key]
         if isinstance(values, Matrix):
-            unit = _first_text(fields, UNIT_FIELDS) or values.unit
+            unit = _first_text(fields, _unit_fields(fields)) or values.unit
             holder = path.removesuffix(".signals")  # To Workspace names it after its variable
             label = _first_text(fields, _LABEL_FIELDS).strip("<>")
             values = replace(values, unit=unit, label=label or holder.rpartition(".")[2])
@@ -195,15 +192,25 @@ def _titled_matrix(fields: dict[str, Entry]) -> tuple[str, str] | None:
 
 
 def _value_field(fields: dict[str, Entry]) -> str | None:
-    described = any(key in fields for key in (*_LABEL_FIELDS, *UNIT_FIELDS, "dimensions"))
+    described = any(k in fields for k in (*_LABEL_FIELDS, *_unit_fields(fields), "dimensions"))
     described |= len(fields) == 2 and any(map(is_time_name, fields))
     keys = (key for key in _VALUE_FIELDS if isinstance(fields.get(key), Matrix))
     return next(keys, None) if described else None
+
+
+def _unit_fields(fields: dict[str, Entry]) -> list[str]:
+    return [key for key in fields if (match := UNIT_KEY.fullmatch(key)) and not match[1]]
+
+
+def _stated(node: Entry) -> object:
+    if isinstance(node, dict):
+        return [*map(text_of, node.values())]
+    return node.read(ALL, ALL) if isinstance(node, Matrix) and _describes(node) else texts_of(node)
 
 
 def _describes(node: Entry) -> bool:
     return isinstance(node, Text) or (isinstance(node, Matrix) and max(node.shape) <= 2)
 
 
-def _first_text(fields: dict[str, Entry], keys: tuple[str, ...]) -> str:
+def _first_text(fields: dict[str, Entry], keys: Sequence[str]) -> str:
     return next(filter(None, (text_of(fields.get(key)) for key in keys)), "")

@@ -14,7 +14,7 @@ from orchestrator.plants.recordings.readers.text.layout import find_layout
 from orchestrator.plants.recordings.readers.text.lines import note_code_page, read_lines
 from orchestrator.plants.recordings.readers.text.rows import RowReader
 from orchestrator.plants.recordings.readers.time_columns import rising_step
-from orchestrator.plants.recordings.readers.units import is_time_name, is_time_unit
+from orchestrator.plants.recordings.readers.units import has_prefix, is_time_name, is_time_unit
 
 
 class TextSource(Source):
@@ -40,6 +40,9 @@ class TextSource(Source):
             k for k, cell in first_row if k in layout.numeric and clock_time_s(cell) is not None
         ]
         self._name_clock_times()
+        self.unapplied |= layout.labelled
+        if not any(has_prefix(each.unit) for each in self.columns):
+            self.unapplied |= header.remarks_on_units()
         self._say_unread_times()
         for warning in layout.warnings:
             self.warn(warning)

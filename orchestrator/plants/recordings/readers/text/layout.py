@@ -4,7 +4,7 @@ import contextlib
 import math
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from orchestrator.plants.recordings.readers.source import MAX_COLUMNS, Source, check_width
@@ -18,10 +18,12 @@ from orchestrator.plants.recordings.readers.text.cells import (
 from orchestrator.plants.recordings.readers.text.lines import read_lines
 from orchestrator.plants.recordings.readers.text.names import (
     KEYED_HEADERS,
+    are_added_remarks,
+    ends_empty,
     find_header,
     find_units,
-    may_be_shifted,
-    stated_scales,
+    labelled_values,
+    surplus_names,
     whole_names,
 )
 from orchestrator.results.wording import some_of
@@ -52,6 +54,8 @@ class Layout:
     """The positions of the columns that hold numbers."""
     width: int
     """The cells in a usual row."""
+    labelled: dict[str, str] = field(default_factory=dict)
+    """What else stands beside each name, by `name.label`."""
     warnings: tuple[str, ...] = ()
 
     @property
@@ -108,14 +112,19 @@ def find_layout(path: Path, settings: RecordingSettings) -> Layout:
     if names and names[0] not in KEYED_HEADERS:
         line = _COMMENT.sub("", head[header], 1) if is_comment(head[header]) else head[header]
         names = above[header] = whole_names(names, line, separator, numeric[-1] + 1)
-        if may_be_shifted(names, numbers):
+        if last_names := surplus_names(names, numbers):
             surplus = f"line {header} has {len(names)} names, but the rows have {width} cells"
-            if settings.header_line is None:
+            if settings.header_line is None and not are_added_remarks(names, last_names):
                 raise InputError(
                     f"{path}: {surplus}. If a name holds the separator, put it in quotes; if the "
                     f"last names have no values, set recording.header_line = {header}"
                 )
             warnings.append(f"{surplus}; the last names are taken to have no values")
+        elif ends_empty(names, numbers):
+            warnings.append(
+                f"{names[-1]} has no values; if that is because a name holds the separator, the "
+                "names after it are shifted, so put it in quotes"
+            )
     if names and numeric[-1] >= len(names):
         raise InputError(
             f"{path}: line {header} names {len(names)} columns, but the rows have "
@@ -128,8 +137,6 @@ def find_layout(path: Path, settings: RecordingSettings) -> Layout:
     numeric = sorted({*numeric, *(k for k in early if names[k] and _ends_early(k, rows, start))})
     decimal = settings.decimal or stated_decimal or _decimal(path, numbers, separator)
     units = find_units(above, header)
-    if scales := stated_scales(above, header):
-        warnings.append(f"these are not applied, unless [channels] does so: {some_of(scales)}")
     last = above[max(above)] if names and names[0] not in KEYED_HEADERS else names
     if last not in (names, units) and "number" in _kinds(last, numeric):  # a damaged first row?
         warnings.append(f"a line below its names is skipped: {some_of(last, 4)[:80]}")
@@ -144,6 +151,7 @@ def find_layout(path: Path, settings: RecordingSettings) -> Layout:
         first_row,
         numeric,
         width,
+        labelled_values(above, header),
         tuple(warnings),
     )
 

@@ -8,6 +8,7 @@ from orchestrator.plants.recordings.readers.units import (
     has_prefix,
     is_our_name,
     is_time_name,
+    is_time_unit,
     looks_like_unit,
 )
 
@@ -16,7 +17,6 @@ _LABELLED = re.compile(r"([^\W\d][\w ]{2,30}?) *[:=] *(.*)")
 _UNIT_LABEL = re.compile(
     r"(?i)((y|signal|physical|engineering)[ _]?)?(units?|einheit(en)?|unités?)"
 )
-_SCALE_LABEL = re.compile(r"(?i)(scal(e|ing)[ _]?)?(factor)?|gain|slope|multiplier|offset|bias")
 # Names that may stand over no cells: a column for remarks, and Rigol's clock.
 _SPARE_NAME = re.compile(
     r"(?i)(comments?|notes?|remarks?|kommentar|start|increment|)|t(0|Inc) *=.*"
@@ -60,14 +60,28 @@ def whole_names(cells: list[str], line: str, separator: str, width: int) -> list
     return names if len(names) >= width and not any(map(_open_brackets, names)) else cells
 
 
-def may_be_shifted(names: list[str], rows: list[list[str]]) -> bool:
-    """Whether there are more names than cells, with no telling which name is too many."""
+def surplus_names(names: list[str], rows: list[list[str]]) -> list[str]:
+    """The last names, if the rows have no cells for them. Any one may be the one too many."""
     width = max(map(len, rows))
     if not names[-1] and not any(row[-1] for row in rows):  # every line ends in a separator
         width -= 1
-    if all(map(_SPARE_NAME.fullmatch, names[width:])):
-        return False
-    return not all(is_our_name(name) or is_time_name(name) for name in names[:width])
+    return [] if all(map(_SPARE_NAME.fullmatch, names[width:])) else names[width:]
+
+
+def ends_empty(names: list[str], rows: list[list[str]]) -> bool:
+    """Rows that end in a separator would hide one name too many."""
+    is_empty = not any("".join(row[len(names) - 1 :]) for row in rows)
+    return is_empty and not (_SPARE_NAME.fullmatch(names[-1]) or all(map(_is_ours, names)))
+
+
+def _is_ours(name: str) -> bool:
+    return is_our_name(name) or is_time_name(name)
+
+
+def are_added_remarks(names: list[str], surplus: list[str]) -> bool:
+    """Whether all names with cells are ours, which hold no separator, and no others are."""
+    ours = list(map(_is_ours, names))
+    return all(ours[: -len(surplus)]) and not any(ours[-len(surplus) :])
 
 
 def find_units(above: Preamble, header: int) -> list[str]:
@@ -87,13 +101,13 @@ def find_units(above: Preamble, header: int) -> list[str]:
     return [labelled.get(k) or "".join(units[k : k + 1]) for k in range(width)]
 
 
-def stated_scales(above: Preamble, header: int) -> list[str]:
-    """Factors and offsets beside the names. Whether they are already applied is not known."""
-    return [
-        f"{label} {text} of {above[header][k]}"
+def labelled_values(above: Preamble, header: int) -> dict[str, str]:
+    """What stands beside the names, other than units, by `name.label`."""
+    return {
+        f"{above[header][k]}.{label}": text
         for k, label, text in (_labelled(above, header) if header else ())
-        if label and _SCALE_LABEL.fullmatch(label) and not re.fullmatch(r"[01]([.,]0*)?|", text)
-    ]
+        if not _UNIT_LABEL.fullmatch(label)
+    }
 
 
 def _labelled(above: Preamble, header: int) -> Iterator[tuple[int, str, str]]:
@@ -103,11 +117,17 @@ def _labelled(above: Preamble, header: int) -> Iterator[tuple[int, str, str]]:
         fits = number > header or (number < header and len(row) >= len(names) > 2)
         if not fits or names[0] in KEYED_HEADERS:
             continue
+        first = _LABELLED.fullmatch(row[0])
+        label = first[1] if first else row[0].strip("[]():= ")
+        stands_apart = len(row) == len(names) + 1 and (row[-1] or is_time_unit(row[1]))
+        if stands_apart and _UNIT_LABEL.fullmatch(label):  # the label stands over no column
+            yield from ((k, label, cell) for k, cell in enumerate(row[1:]) if cell)
+            continue
         for k, cell in enumerate(row[: len(names)]):
             if (match := _LABELLED.fullmatch(cell)) and match[2]:
                 yield k, match[1], match[2]
             elif k and cell:
-                yield k, row[0].strip("[]():= "), cell
+                yield k, label, cell
 
 
 def _is_labelled_row(row: list[str]) -> bool:

@@ -191,6 +191,9 @@ def test_a_decimal_comma_does_not_shift_a_channel_s_fields(tmp_path):
     cfg, dat = parts("ASCII")
     with pytest.raises(InputError, match="a channel has more than 13 fields: 2,i_arm_upper"):
         replay(write_pair(tmp_path, cfg.replace("0.0625", "0,0625"), dat))
+    of_1991 = "a,b\n1,1A,0D\n1,u,,,V,1,25,0,0,-99998,99998\n"
+    with pytest.raises(InputError, match="a channel has more than 10 fields: 1,u"):
+        replay(write_pair(tmp_path, of_1991, dat))
 
 
 def test_the_stamps_are_multiplied_whatever_year_the_revision_has(tmp_path):

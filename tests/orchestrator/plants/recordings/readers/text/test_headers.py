@@ -57,6 +57,17 @@ def test_a_name_too_many_is_refused(tmp_path, header, separator, line_end):
         replay(with_header(tmp_path, header, separator, line_end), channels=CHANNELS)
 
 
+def test_one_of_our_own_names_too_many_is_refused(tmp_path):
+    with pytest.raises(InputError, match="line 1 has 6 names, but the rows have 5 cells"):
+        replay(saved(tmp_path, csv_text(names=[*NAMES[:2], "v_out", *NAMES[2:]])))
+
+
+def test_rows_that_end_in_a_separator_do_not_hide_a_name_too_many(tmp_path):
+    rows = csv_text(WITH_SPARES, []).replace("\n", ",\n")
+    path = saved(tmp_path, f"time,u,i,Vc, top,s1,s2,s3\n{rows}")
+    assert "the names after it are shifted" in replay(path, channels=CHANNELS).warnings
+
+
 def test_last_names_may_have_no_values(tmp_path):
     assert_reads_as(replay(saved(tmp_path, csv_text(names=[*NAMES, "spare"]))))
     path = with_header(tmp_path, "time,u,i,c,s1,s2,s3,Comment")
@@ -74,6 +85,8 @@ def test_last_names_may_have_no_values(tmp_path):
         "time,u,i,s1,s2\n,Type: double,Units=A,Type: boolean,Type: boolean\n,Units=kV,,,",
         "time,u,i,s1,s2\nUnits:,kV,A,state,state",
         "time,u,i,s1,s2\ns,kV,A,on/off,on/off\ndouble,double,double,flag,flag",
+        "# Units: s, kV, A, -, -\ntime,u,i,s1,s2",
+        "time,u,i,s1,s2\nUnits,s,kV,A,,",
         "Unit,kV,A,,\nDevice,a,a,b,b\ntime,u,i,s1,s2",
     ],
 )
@@ -81,10 +94,16 @@ def test_units_count_in_any_labelled_line(tmp_path, header):
     assert_reads_as(replay(saved(tmp_path, f"{header}\n{csv_text(IN_KV, [])}"), channels=CHANNELS))
 
 
+def test_a_remark_on_a_unit_is_named(tmp_path):
+    assert (
+        "Voltage unit = kV" in replay(saved(tmp_path, "Voltage unit: kV\n" + csv_text())).warnings
+    )
+
+
 def test_a_stated_gain_is_named(tmp_path):
     path = saved(tmp_path, f"time,u,i,s1,s2\n,Gain: 200,Gain: 1.0,,\n{csv_text(names=[])}")
     assert (
-        "not applied, unless [channels] does so: Gain 200 of u"
+        "not applied, unless [channels] does so: u.Gain = 200"
         in replay(path, channels=CHANNELS).warnings
     )
 
