@@ -19,10 +19,9 @@ typedef struct { double number, reference_upper, reference_lower; } Command;
 typedef struct { double sine_v, cosine_v; long long last_sample; Command command; } State;
 
 /* A frame that comes again leaves the command as it is, and does not step the law. */
-static void step(State *state, const Sample *measured) {
+static void step(State *state, const Sample *measured, double period_s) {
     long long sample = llround(measured->time_s * SAMPLE_HZ);
     if (sample <= state->last_sample) return;
-    double period_s = (double)(sample - state->last_sample) / SAMPLE_HZ;
     double angle = TAU * OUTPUT_HZ * measured->time_s, sine = sin(angle), cosine = cos(angle);
     double error_v = GAIN_OHM * (PEAK_A * sine - (measured->upper_a - measured->lower_a));
     state->sine_v += RATE * period_s * error_v * sine;
@@ -44,12 +43,16 @@ int main(int count, char **words) {
 
     static Sample frame[65536 / sizeof(Sample)];
     State state = {0};
+    in_port_t known_port = 0;
     for (;;) {
         struct sockaddr_in rig;
         socklen_t size = sizeof rig;
         ssize_t bytes = recvfrom(link, frame, sizeof frame, 0, (struct sockaddr *)&rig, &size);
         if (bytes <= 0 || (size_t)bytes % sizeof(Sample) != 0) continue;
-        step(&state, &frame[(size_t)bytes / sizeof(Sample) - 1]);
+        if (rig.sin_port != known_port) state = (State){0}; /* a new emulator has a new port */
+        known_port = rig.sin_port;
+        size_t samples = (size_t)bytes / sizeof(Sample);
+        step(&state, &frame[samples - 1], (double)samples / SAMPLE_HZ);
         sendto(link, &state.command, sizeof state.command, 0, (struct sockaddr *)&rig, size);
     }
 }

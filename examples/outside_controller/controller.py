@@ -19,8 +19,7 @@ LAST_NUMBER = 2**24 - 1
 
 
 def control(link: socket.socket) -> None:
-    sine_v = cosine_v = 0.0
-    last_sample, command = 0, b""
+    known_rig = None
     while True:
         try:
             frame, rig = link.recvfrom(65_536)
@@ -28,11 +27,13 @@ def control(link: socket.socket) -> None:
             continue
         if not frame or len(frame) % SAMPLE.size:
             continue
+        if rig != known_rig:  # a new emulator has a new port
+            known_rig, sine_v, cosine_v, last_sample, command = rig, 0.0, 0.0, 0, b""
         time_s, upper_a, lower_a, *_ = SAMPLE.unpack(frame[-SAMPLE.size :])
         sample = round(time_s * SAMPLE_HZ)
         # A frame that comes again gets the same answer again, and does not step the law.
         if sample > last_sample:
-            period_s, last_sample = (sample - last_sample) / SAMPLE_HZ, sample
+            period_s, last_sample = len(frame) // SAMPLE.size / SAMPLE_HZ, sample
             angle = math.tau * OUTPUT_HZ * time_s
             sine, cosine = math.sin(angle), math.cos(angle)
             error_v = GAIN_OHM * (PEAK_A * sine - (upper_a - lower_a))

@@ -105,10 +105,7 @@ class ClosedLoop:
 
     def _lag(self, end: int) -> int | None:
         """The network's delay of the answer to the period that ends here; `None` if it is lost."""
-        if self._impairment is None:
-            return 0
-        losses, lags = self._impairment.fates(end - 1, 1)
-        return None if losses[0] else int(lags[0])
+        return self._impairment.answer_lag(end - 1) if self._impairment else 0
 
     def _set(self, level_adjustment: float, offsets: list[float], sample: int) -> None:
         values = dict(zip(self._names, offsets, strict=True))

@@ -50,6 +50,11 @@ class Impairment:
             self._recent[name] = known[-self._longest_lag :]
         return delayed
 
+    def answer_lag(self, sample: int) -> int | None:
+        """How many samples late the answer to this one is; `None` if it is lost."""
+        losses, lags = self.fates(sample, 1)
+        return None if losses[0] else int(lags[0])
+
     def fates(self, first: int, samples: int) -> tuple[NDArray[np.bool_], NDArray[np.int64]]:
         """Whether each sample is lost, and how many samples late its answer is."""
         network, indices = self._network, np.arange(first, first + samples)

@@ -59,7 +59,7 @@ class RunLoop:
         self._closed_loop = open_closed_loop(scenario, plant, self._impairment)
         self._return = None
         if plant.takes_estimates:
-            self._return = EstimateReturn(scenario, plant, books.alarms)
+            self._return = EstimateReturn(scenario, plant, books.alarms, self._impairment)
         self._block_samples, self._longest_block = self._block_sizes(job)
         self._estimate_keys = {
             estimate_key(place, quantity): (name, quantity)

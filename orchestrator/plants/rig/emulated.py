@@ -19,7 +19,8 @@ from orchestrator.signals import Block
 from plant_models.errors import RunError
 
 _COMMAND_KEYS = ("commands", "max_command_hz", "limits", "stale_after_s")
-_WATCHDOG_S = 1.0  # a pause of this process holds up both ends, and is no broken link
+# A pause of this process, as at a breakpoint, holds up both ends, and is no broken link.
+_WATCHDOG_S, _SILENCE_S = 1.0, 86_400.0
 
 
 class EmulatedPlant(RigPlant):
@@ -28,18 +29,12 @@ class EmulatedPlant(RigPlant):
     takes_events = True
     emulator: Emulator
     _stepper: threading.Thread | None = None
-    _crash: Exception | None = None
 
     async def read(self, most: int) -> Block | None:
         if self._stepper is None:
             self._stepper = threading.Thread(target=self._emulate, name="emulator", daemon=True)
             self._stepper.start()
-        try:
-            return await super().read(most)
-        except RunError as silence:
-            if self._crash is None:
-                raise
-            raise RunError(f"the emulator failed: {self._crash}") from silence
+        return await super().read(most)
 
     def inject(self, event: Event) -> Event:
         assert self.emulator.simulation is not None
@@ -64,7 +59,7 @@ class EmulatedPlant(RigPlant):
             self.emulator.start()
             self.emulator.run()
         except Exception as error:  # `read` raises it
-            self._crash = error
+            self._failure = RunError(f"the emulator failed: {error}")
 
 
 @contextlib.contextmanager
@@ -77,6 +72,7 @@ def open_emulated(scenario: Scenario, *, allow_commands: bool) -> Iterator[Emula
     rig = RigSettings(
         format="labview",
         frame=["time", "command", *signals],
+        silence_timeout_s=_SILENCE_S,
         **{key: getattr(scenario.rig, key) for key in _COMMAND_KEYS},
     )
     channels = {key: each for key, each in scenario.channels.items() if is_command(key)}

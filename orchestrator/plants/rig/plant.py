@@ -38,6 +38,14 @@ _LAG = (
     "be old, so it got its safe values meanwhile. Either a broker or the network held them up, or "
     "the rig paused or is not in real time"
 )
+_NO_TRUST = (
+    "rig.commands has estimates but not every `trusted_ARM`, so the rig cannot tell when they are "
+    "wrong, as after a sensor has failed"
+)
+_ONLY_REPEATS = (
+    "its frames bring nothing new, as from a paused model, or from an emulator in lock-step that "
+    "gets no answer"
+)
 _WARNINGS = {
     "restarts": "the rig's time or counter started again {} times; each restart is a gap",
     "overflow_samples": "{} samples were dropped unread, since rig.buffer_s was full",
@@ -96,6 +104,7 @@ class RigPlant(Plant):
         self._lock = threading.Lock()
         self._now_s = time.perf_counter()
         """All that came before this time has been placed, so a busy machine is not a late rig."""
+        self._heard_s = -math.inf
         self._first_read_s: float | None = None
         self._failure: Exception | None = None
         self._waiter: tuple[int, Callable[[], object]] | None = None
@@ -188,6 +197,8 @@ class RigPlant(Plant):
         notes = [*self._applied.notes, *self._loss.warnings(), *self._link.notices()]
         notes += [_CONTRADICTION] * (self._sequencer.contradicted_s > -math.inf)
         notes += [_LAG] * self._lagged
+        if self._sender and (frame := self._sender.frame).has("v_est"):
+            notes += [_NO_TRUST] * (-1 in frame.places_of("trusted"))
         if newest is not None and not (newest.time or newest.counter):
             unseen = "steps that it fails to send" if newest.header else "loss"
             notes.append(f"its frame has neither time nor counter, so {unseen} cannot be seen")
@@ -232,6 +243,7 @@ class RigPlant(Plant):
         for arrival in arrivals:
             if self._sequencer.newest is None and arrival.time:
                 self._first_time_s = float(arrival.time.ticks[0]) / self._hz
+            self._heard_s = arrival.at_s
             self._rate.arrived(arrival)
             self._keep(self._sequencer.add(arrival))
         self._keep(self._sequencer.advance(now_s))
@@ -272,7 +284,8 @@ class RigPlant(Plant):
         few = max(2 * self._sequencer.frame_samples, settings.reorder_s * self._hz)
         if self.samples is not None and self.samples - done <= min(few, done / 10):
             return most
-        cause = self._link.explain_silence()
+        repeats = self._heard_s > since_s + timeout_s / 4
+        cause = _ONLY_REPEATS if repeats else self._link.explain_silence()
         place = "at all" if newest is None else f"after sample {done} ({done / self._hz:g} s)"
         raise RunError(
             f"{self.label}: the rig is silent, with no sample {place} for {timeout_s:g} s "

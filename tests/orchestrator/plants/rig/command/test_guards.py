@@ -155,6 +155,23 @@ async def test_estimates_go_back_with_the_rigs_own_time_until_a_sensor_dies(on_r
         assert estimate_frames(rig)[-1].tolist() == [0, 0, 0, 0, *[1200] * 32]
 
 
+async def test_estimates_are_late_by_the_networks_delay_and_a_lack_of_trust_is_named(on_rig):
+    keys = {
+        "rig__commands": ["command", "estimate_time", "v_est_*"],
+        "rig__stale_after_s": 600.0,
+        "link__block_samples": 10,
+        "network__delay_s": 0.002,
+    }
+    async with on_rig(np.inf, keys, allow_commands=True) as (simulation, rig):
+        for start in (0, 10, 20):
+            assert heard(rig) == []
+            send(rig, range(start, start + 10))
+            await simulation.step(10)
+        rig.settimeout(30)
+        assert np.frombuffer(rig.recv(999), ">f8", offset=4)[1] == pytest.approx(0.001)
+    assert any("not every `trusted_ARM`" in each for each in simulation.result.summary["warnings"])
+
+
 async def test_no_estimates_go_back_without_the_opt_in(on_rig):
     async with on_rig(100, {"rig__commands": ESTIMATES}) as (simulation, rig):
         send(rig, range(100))

@@ -18,7 +18,7 @@ from orchestrator.plants.rig.emulator.command_stream import CommandStream
 from orchestrator.plants.rig.emulator.running import open_emulator
 from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.scenario.rig_keys import EmulatorSettings
-from plant_models.errors import InputError
+from plant_models.errors import InputError, RunError
 from tests.needs import ROOT, need_program
 from tests.orchestrator.plants.rig import rigs
 from tests.orchestrator.plants.rig.emulator.driving import drive, running
@@ -84,8 +84,10 @@ async def test_in_lock_step_the_examples_give_the_run_of_their_law_under_control
     law = {"source": "converter_controller:CurrentControl", "period_s": per_frame / 1e4}
     expected = simulate(load_scenario(scenario, {"controller": law}))
     listener = free_url("tcp", "silence_timeout_s=60")
+    settings = {"lock_step": True, "samples_per_frame": per_frame}
     with example_controller(language, tmp_path) as port, bad_way_to(port, seed) as way:
-        settings = {"lock_step": True, "samples_per_frame": per_frame}
+        with running(scenario, f"udp://127.0.0.1:{port}", **settings) as earlier:
+            wait_until(lambda: earlier.counters["samples"] > 9)  # which the controller must forget
         with running(scenario, f"udp://127.0.0.1:{way}", listener, **settings) as emulator:
             async with rigs.listening(listener, scenario) as plant:
                 block = await rigs.read_all(plant)
@@ -203,6 +205,14 @@ async def test_over_mqtt_with_named_values_while_a_run_listens(tmp_path):
                     board.client.publish("lab/mmc/commands", json.dumps(named))
                 block = await rigs.read_all(plant)
     assert block.reference[-1].tolist() == [0.25, 0.75]
+
+
+async def test_a_run_that_listens_says_when_the_emulator_waits_for_its_controller():
+    scenario = scenario_of(9, rig__silence_timeout_s=1.0, **REFERENCES)
+    url = free_url("udp", "format=labview")
+    async with rigs.listening(url, scenario) as plant:
+        with running(scenario, url, lock_step=True), pytest.raises(RunError, match="nothing new"):
+            await rigs.read_all(plant)
 
 
 def test_by_the_wall_clock_the_watchdog_hands_the_modulator_back():
