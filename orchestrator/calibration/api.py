@@ -16,9 +16,9 @@ from orchestrator.calibration.output.new_scenario import (
     scenario_file_text,
 )
 from orchestrator.calibration.output.result import Calibration, step_chart
-from orchestrator.calibration.pipeline import Found, fit
+from orchestrator.calibration.pipeline import Findings, fit
 from orchestrator.calibration.sensors.timing import response_of
-from orchestrator.calibration.working_model import Guess
+from orchestrator.calibration.working_model import WorkingModel
 from orchestrator.engine.blocking import run_blocking
 from orchestrator.engine.plant_choice import PlantSource, plant_names
 from orchestrator.report.page import write_page
@@ -49,14 +49,14 @@ def calibrate(
     offsets = find_offsets(list(map(Path, names)), given)
     joined = load_scenario(given, offsets.overrides) if offsets.overrides else given
     recording, warnings = run_blocking(gather(names, joined, on_notice or (lambda _: None)))
-    stated = Guess.stated_in(given)
+    stated = WorkingModel.stated_in(given)
     found = fit(stated, recording)
 
     changes = {
         key: Change(getattr(given.recording, key.removeprefix("recording.")), value)
         for key, value in offsets.overrides.items()
     }
-    changes |= changes_between(given, stated, found.guess)
+    changes |= changes_between(given, stated, found.model)
     changes |= _channel_changes(given, found)
     timed = found.knows_current_lag and found.knows_switching
     table = new_table(given, changes, simulated=not names, timed=timed)
@@ -68,7 +68,7 @@ def calibrate(
         unknown=list(findings.unknowns(found)),
         warnings=[*warnings, *findings.warnings_of(stated, found)],
         path=path,
-        chart=step_chart(found.review.step, response_of(stated), response_of(found.guess)),
+        chart=step_chart(found.review.step, response_of(stated), response_of(found.model)),
     )
     if path is not None:
         _write(calibration, table, path)
@@ -80,7 +80,7 @@ def page_path(path: Path) -> Path:
     return path.with_suffix(".html")
 
 
-def _channel_changes(scenario: Scenario, found: Found) -> dict[str, Change]:
+def _channel_changes(scenario: Scenario, found: Findings) -> dict[str, Change]:
     before, after = stated_channels(scenario), mended_channels(scenario, found.recording)
     return {
         f"channels.{name}": Change(before.get(name), channel)

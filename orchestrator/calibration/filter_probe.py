@@ -13,11 +13,9 @@ from estimator_node.estimators.edge_aware.adaptation import dormant
 from estimator_node.estimators.edge_aware.estimator import EdgeAware
 from estimator_node.estimators.edge_aware.modulator import reference
 from estimator_node.estimators.edge_aware.setup import const, states
-from orchestrator.calibration.working_model import Guess
+from orchestrator.calibration.working_model import WorkingModel
 from orchestrator.signals import Block
 
-SETTLING_SHARE = 0.2
-"""Of the samples: the first ones, in which the filter is still finding its feet."""
 UNFIT_MISFIT = const.UNFIT_MISFIT
 """The share of wrong gates past which the filter does not trust its modulator."""
 HOPELESS_MISFIT = const.UNLOCKED_MISFIT
@@ -47,7 +45,7 @@ class Lag:
 
 
 @dataclass(frozen=True)
-class Pass:
+class FilterPass:
     """What the filter made of one arm."""
 
     toggles: Toggles
@@ -64,18 +62,18 @@ class Pass:
 
 
 def filter_arm(
-    guess: Guess, block: Block, arms: tuple[str, ...], arm: int, lags: Sequence[str] = ()
-) -> Pass:
-    """The filter estimates the `lags`, as `Pass` names them, from its first sample on."""
-    estimator, count = EdgeAware(guess.setup(arms[arm])), guess.converter.modules
-    carrier_hz = guess.modulation.used_carrier_hz
-    most_toggles = math.ceil(count * (2.5 * carrier_hz / guess.sample_hz + 2) * len(block))
+    model: WorkingModel, block: Block, arms: tuple[str, ...], arm: int, lags: Sequence[str] = ()
+) -> FilterPass:
+    """The filter estimates the `lags`, as `FilterPass` names them, from its first sample on."""
+    estimator, count = EdgeAware(model.setup(arms[arm])), model.converter.modules
+    carrier_hz = model.modulation.used_carrier_hz
+    most_toggles = math.ceil(count * (2.5 * carrier_hz / model.sample_hz + 2) * len(block))
     # With a ring that never wraps, the filter's recent toggles are all of them.
     memory = estimator.memory._replace(recent=np.zeros(most_toggles, estimator.memory.recent.dtype))
     estimator.memory = memory
     first = estimator.update(block.rows(0, 1).arm_samples(arm))
     places = {"current": states.CURRENT_LAG, "reading": states.ESR_ERROR}
-    units_s = {"current": 1 / guess.sample_hz, "reading": -guess.converter.capacitance_f}
+    units_s = {"current": 1 / model.sample_hz, "reading": -model.converter.capacitance_f}
     for name in lags:
         state = 3 * count + places[name]
         memory.dormant["awake"][0, dormant.PLACES.index(places[name])] = 1
@@ -87,7 +85,7 @@ def filter_arm(
         return Lag(memory.x[state] * unit_s, math.sqrt(memory.P[state, state] * unit_s**2))
 
     assert rest.capacitance_f is not None
-    return Pass(
+    return FilterPass(
         toggles=_toggles(estimator),
         voltage_v=np.concatenate([first.voltage_v, rest.voltage_v]),
         innovation_v=np.concatenate([first.innovation_v, rest.innovation_v]),
@@ -98,9 +96,9 @@ def filter_arm(
     )
 
 
-def toggles_of(guess: Guess, block: Block, arms: tuple[str, ...], arm: int) -> Toggles:
+def toggles_of(model: WorkingModel, block: Block, arms: tuple[str, ...], arm: int) -> Toggles:
     """From the gates and the current alone, so that a wrong sensor cannot disturb them."""
-    return filter_arm(guess, _without_voltage(block), arms, arm).toggles
+    return filter_arm(model, _without_voltage(block), arms, arm).toggles
 
 
 def _without_voltage(block: Block) -> Block:
@@ -119,7 +117,7 @@ def _toggles(estimator: EdgeAware) -> Toggles:
 
 
 @dataclass(frozen=True)
-class Tracking:
+class GateTracking:
     """How the filter's model of the modulator has followed an arm's gates."""
 
     misfit: float
@@ -127,8 +125,8 @@ class Tracking:
     level_adjustment: float
 
 
-def track_gates(guess: Guess, block: Block, arms: tuple[str, ...], arm: int) -> Tracking:
-    estimator = EdgeAware(guess.setup(arms[arm]))
+def track_gates(model: WorkingModel, block: Block, arms: tuple[str, ...], arm: int) -> GateTracking:
+    estimator = EdgeAware(model.setup(arms[arm]))
     block = _without_voltage(block)
     modulator, settled = estimator.memory.modulator[0], len(block) // 3
     estimator.update(block.rows(0, settled).arm_samples(arm))
@@ -136,4 +134,4 @@ def track_gates(guess: Guess, block: Block, arms: tuple[str, ...], arm: int) -> 
     estimator.update(block.rows(settled).arm_samples(arm))
     wrong, seen = modulator["wrong_gates"] - wrong, modulator["gates_seen"] - seen
     level = modulator["level_adjustment"] + modulator["y"][reference.LEVEL]
-    return Tracking(float(wrong / seen) if seen else 1.0, float(level))
+    return GateTracking(float(wrong / seen) if seen else 1.0, float(level))

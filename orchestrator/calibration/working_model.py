@@ -10,7 +10,7 @@ from plant_models.parameters import Converter, Modulation, Sensor, Sensors
 
 
 @dataclass(frozen=True)
-class Guess:
+class WorkingModel:
     """All that the filter is told, as far as it has been found. Each step returns a better one."""
 
     sample_hz: float

@@ -4,22 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from orchestrator.calibration.checks.review import Review
+from orchestrator.calibration.checks.review import FitReview
 from orchestrator.calibration.data.recording import Recording
 from orchestrator.calibration.data.smoothing import bridged, correlation
 from orchestrator.calibration.filter_probe import HOPELESS_MISFIT, UNFIT_MISFIT
 from orchestrator.calibration.gates import modulator
 from orchestrator.calibration.sensors.outline import reach_s
-from orchestrator.calibration.working_model import Guess
+from orchestrator.calibration.working_model import WorkingModel
 from orchestrator.results.wording import figure
 from plant_models.errors import InputError
 
-_LEAST_CORRELATION = 0.5
-_PLAUSIBLE_FACTOR = 2.0
-"""How far from the nameplate the modules' voltage or capacitance may be."""
-_MOST_STRAY_SHARE = 0.3
+_LEAST_CORRELATION = 0.5  # of an arm's voltage with its own gates; with a swing it is near 1
+_PLAUSIBLE_FACTOR = 2.0  # no tolerance takes a voltage or capacitance this far from the nameplate
+_MOST_STRAY_SHARE = 0.3  # of the samples; edges alone do not spoil so many
+# A misfit past all of these, in modules, DC links and stated noises, is no sensor's noise.
 _MOST_MISFIT_MODULES, _MOST_MISFIT_LINKS, _MOST_MISFIT_NOISES = 0.08, 0.006, 2.0
-"""A misfit past all three of these cannot be the sensor's noise."""
 
 
 def check_gates_belong(recording: Recording) -> None:
@@ -48,8 +47,8 @@ def check_modulator(latching: modulator.Latching, recording: Recording) -> None:
         return
     if recording.block.reference is not None:
         alone = replace(recording, block=replace(recording.block, reference=None))
-        guess = modulator.find_carriers(latching.guess, alone)
-        if modulator.misfit(guess, alone) < UNFIT_MISFIT:
+        model = modulator.find_carriers(latching.model, alone)
+        if modulator.misfit(model, alone) < UNFIT_MISFIT:
             raise InputError(
                 f"{recording.label}: the reference column does not fit the gates. It must be the "
                 "share of the arm to insert, from 0 to 1, at the same instants as the gates; mend "
@@ -63,10 +62,10 @@ def check_modulator(latching: modulator.Latching, recording: Recording) -> None:
     )
 
 
-def check_voltage_scale(guess: Guess, recording: Recording) -> None:
-    rated_v = guess.converter.rated_module_v
+def check_voltage_scale(model: WorkingModel, recording: Recording) -> None:
+    rated_v = model.converter.rated_module_v
     for place, arm in enumerate(recording.arms):
-        arm_v, inserted = recording.volts(guess, place), recording.inserted(place)
+        arm_v, inserted = recording.volts(model, place), recording.inserted(place)
         module_v = float(np.nanmean(arm_v) / np.nanmean(inserted))
         if not 1 / _PLAUSIBLE_FACTOR < module_v / rated_v < _PLAUSIBLE_FACTOR:
             raise InputError(
@@ -76,7 +75,7 @@ def check_voltage_scale(guess: Guess, recording: Recording) -> None:
             )
 
 
-def check_fit(stated: Guess, recording: Recording, review: Review) -> None:
+def check_fit(stated: WorkingModel, recording: Recording, review: FitReview) -> None:
     if review.failed_switches:
         raise InputError(
             f"{recording.label}: a switch has failed in {' and '.join(review.failed_switches)}, or "

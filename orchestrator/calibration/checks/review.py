@@ -8,15 +8,14 @@ from estimator_node.estimators.base import Floats
 from orchestrator.calibration.data.recording import Recording
 from orchestrator.calibration.data.smoothing import spread
 from orchestrator.calibration.sensors.levels import link_v
-from orchestrator.calibration.sensors.readings import Readings, readings_of
+from orchestrator.calibration.sensors.readings import VoltageSamples, readings_of
 from orchestrator.calibration.sensors.response import NEAR_S, Response
 from orchestrator.calibration.sensors.sensor_fit import arm_signals, filter_arms
 from orchestrator.calibration.sensors.timing import response_of
-from orchestrator.calibration.working_model import Guess
+from orchestrator.calibration.working_model import WorkingModel
 
-_DRAWN_POINTS = 4000
-_STRAY_DEVIATIONS, _STRAY_SHARE = 5.0, 0.02
-"""A stray sample is off by so many times the noise, and by this share of a module."""
+_DRAWN_POINTS = 4000  # more would only slow the page
+_STRAY_DEVIATIONS, _STRAY_SHARE = 5.0, 0.02  # a stray sample is past both: in σ, and of a module
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class StepSamples:
 
 
 @dataclass(frozen=True)
-class Review:
+class FitReview:
     misfit_v: float
     """The standard deviation of the arm voltage about the model, without the stray samples."""
     stray_shares: dict[str, float]
@@ -51,17 +50,17 @@ class Review:
         return float(np.mean(list(self.stray_shares.values())))
 
 
-def review(stated: Guess, guess: Guess, recording: Recording) -> Review:
-    passes = filter_arms(guess, recording)
-    arms, response = arm_signals(guess, recording, passes), response_of(guess)
-    readings = [readings_of(guess, [arm], response) for arm in arms]
+def review(stated: WorkingModel, model: WorkingModel, recording: Recording) -> FitReview:
+    passes = filter_arms(model, recording)
+    arms, response = arm_signals(model, recording, passes), response_of(model)
+    readings = [readings_of(model, [arm], response) for arm in arms]
     misfits_v = [each.misfit_v(response) for each in readings]
     before = response_of(stated)
-    stated_v = readings_of(guess, arms[:1], before).misfit_v(before)
-    module_v = guess.converter.rated_module_v
-    stray_v = max(_STRAY_DEVIATIONS * guess.voltage_noise_v, _STRAY_SHARE * module_v)
+    stated_v = readings_of(model, arms[:1], before).misfit_v(before)
+    module_v = model.converter.rated_module_v
+    stray_v = max(_STRAY_DEVIATIONS * model.voltage_noise_v, _STRAY_SHARE * module_v)
     moving_s = response.times_s(0.02, 0.98) + NEAR_S * np.array([-1, 1])
-    return Review(
+    return FitReview(
         misfit_v=spread(np.concatenate(misfits_v)),
         stray_shares={
             name: float(np.mean(np.abs(each) > stray_v))
@@ -71,7 +70,7 @@ def review(stated: Guess, guess: Guess, recording: Recording) -> Review:
         samples_on_edges=sum(len(set(each.pairs.within(*moving_s).row)) for each in readings),
         capacitance_f=float(np.mean([each.capacitance_f for each in passes])),
         link_shares=[
-            link_v(guess, arms[upper], arms[lower]) / guess.converter.dc_link_v
+            link_v(model, arms[upper], arms[lower]) / model.converter.dc_link_v
             for upper, lower in recording.legs()
         ],
         failed_switches=[
@@ -80,15 +79,15 @@ def review(stated: Guess, guess: Guess, recording: Recording) -> Review:
             if each.failed_module
         ],
         warnings={name: each.warnings for name, each in zip(recording.arms, passes, strict=True)},
-        step=_step_samples(guess, readings[0], response),
+        step=_step_samples(model, readings[0], response),
     )
 
 
-def _step_samples(guess: Guess, readings: Readings, response: Response) -> StepSamples:
+def _step_samples(model: WorkingModel, readings: VoltageSamples, response: Response) -> StepSamples:
     """A sample's whole misfit is put down to each of the toggles near it."""
     span_s = max(response.end_s - response.onset_s, 5e-6)
-    if guess.is_held:
-        span_s = max(span_s, 1.2 / guess.sample_hz)
+    if model.is_held:
+        span_s = max(span_s, 1.2 / model.sample_hz)
     near = readings.pairs.within(response.onset_s - span_s / 4, response.onset_s + span_s)
     drawn = near[np.random.default_rng(0).permutation(len(near.row))[:_DRAWN_POINTS]]
     misfit = readings.misfit_v(response)[drawn.row] / drawn.step_v

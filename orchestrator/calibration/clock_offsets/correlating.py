@@ -10,9 +10,8 @@ from orchestrator.plants.channels import Table
 from orchestrator.plants.recordings.opening import Shift
 from orchestrator.signals import Array
 
-_SMOOTHING_S = 5e-4
-"""This hides the switching, and keeps the output waveform."""
-LEAST_ROWS = 16
+_SMOOTHING_S = 5e-4  # it hides the switching, and keeps the output waveform
+LEAST_ROWS = 16  # fewer samples correlate with anything
 
 
 @dataclass(frozen=True)
@@ -32,13 +31,13 @@ class Voltage:
         amperes = None if self.amperes is None else self.amperes[cut]
         return Voltage(self.times_s[cut], self.volts[cut], amperes)
 
-    def beside(self, gates: "Gates", offset_s: float) -> "Voltage":
+    def beside(self, gates: "GateLog", offset_s: float) -> "Voltage":
         """The part for which the gates are known, if they are moved by this much."""
         return self.between(gates.times_s[0] + offset_s, gates.end_s + offset_s)
 
 
 @dataclass(frozen=True)
-class Gates:
+class GateLog:
     """An arm's gates. Each row holds from its time until the next."""
 
     times_s: Table
@@ -62,11 +61,11 @@ class Gates:
         since_s = np.maximum(times_s - self.times_s[rows], 0)
         return np.asarray(self.counts[rows] - self.unsettled[rows] * np.exp(-since_s / self.lag_s))
 
-    def stretched(self, drift_ppm: float) -> "Gates":
+    def stretched(self, drift_ppm: float) -> "GateLog":
         shift = Shift(0.0, drift_ppm)
         return replace(self, times_s=shift(self.times_s), end_s=self.end_s * shift.stretch)
 
-    def through_lag(self, lag_s: float) -> "Gates":
+    def through_lag(self, lag_s: float) -> "GateLog":
         if not lag_s:
             return self
         # u_k = Δcount_k + u_(k−1)·exp(−Δt_k / τ), summed over twice as many rows in each pass.
@@ -79,7 +78,7 @@ class Gates:
         return replace(self, lag_s=lag_s, unsettled=unsettled)
 
 
-def step_offsets(voltage: Voltage, gates: Gates) -> tuple[float, list[float]]:
+def step_offsets(voltage: Voltage, gates: GateLog) -> tuple[float, list[float]]:
     """How well the steps of the voltage and of the count correlate at best, and where they do."""
     step_s, steps_v = voltage.step_s, np.nan_to_num(np.diff(voltage.volts))
     grid_s = np.arange(gates.times_s[0], gates.end_s - step_s, step_s)
@@ -100,7 +99,7 @@ def step_offsets(voltage: Voltage, gates: Gates) -> tuple[float, list[float]]:
     return float(best.max()), list(map(float, offsets_s))
 
 
-def waveform_offsets(voltage: Voltage, gates: Gates) -> list[float]:
+def waveform_offsets(voltage: Voltage, gates: GateLog) -> list[float]:
     """Where the smoothed voltage and the smoothed count correlate, the best first."""
     step_s = voltage.step_s
     grid_s = np.arange(gates.times_s[0] + step_s / 2, gates.end_s, step_s)
@@ -114,7 +113,7 @@ def waveform_offsets(voltage: Voltage, gates: Gates) -> list[float]:
     return list(map(float, voltage.times_s[0] - grid_s[0] + lags * step_s))
 
 
-def lateness(voltage: Voltage, gates: Gates, offset_s: float) -> tuple[float, float]:
+def lateness(voltage: Voltage, gates: GateLog, offset_s: float) -> tuple[float, float]:
     """By how much the smoothed voltage trails the gates, and its correlation with their model.
 
     Smoothed, v = n·(v0 + ∫ n·i dt / C) + r·i, and a voltage that is late by δ adds −δ·v0·dn/dt.

@@ -14,7 +14,7 @@ from scipy.stats import theilslopes
 
 from orchestrator.calibration.clock_offsets.correlating import (
     LEAST_ROWS,
-    Gates,
+    GateLog,
     Voltage,
     lateness,
     step_offsets,
@@ -24,22 +24,17 @@ from orchestrator.plants.channels import Table
 from orchestrator.plants.recordings.opening import Shift
 from orchestrator.scenario.recording_keys import MAX_DRIFT_PPM
 
-_PIECE_S = 1.0
-"""The lag is sought on this much of the shorter record, over which two clocks drift little."""
-_LAGS = (0, 0.04, 0.1, 0.2, 0.4, 0.8)
-"""The time constants that are tried for the voltage sensor, in steps."""
-_JUDGED_ROWS = 4000
-_MAX_CANDIDATES = 150
-_LEAST_CORRELATION = 0.6
-_LEAST_SAMPLED_CORRELATION = 0.8
-"""Gates known once a sample cannot be put through a sensor's lag, so a wrong step may fit them."""
-_SURE_CORRELATION = 0.97
-_SURE_WAVEFORM = 0.97
-_SHORT_S, _SHORT_CORRELATION = 0.025, 0.99
-"""Less than a cycle of the output fits nearly as well at other places, so it must fit closely."""
-_SAME_GATES = 0.9995
-_EDGE_SLACK = 0.04  # in steps
-_DRIFT_SEGMENTS = 12
+_PIECE_S = 1.0  # of the shorter record is searched, over which two clocks drift little
+_LAGS = (0, 0.04, 0.1, 0.2, 0.4, 0.8)  # in steps: the voltage sensor's time constants to try
+_JUDGED_ROWS, _MAX_CANDIDATES = 4000, 150  # samples and offsets, for speed
+# Of the voltage's steps with the gates'. Gates that are known once a sample cannot be put through
+# a sensor's lag, so a wrong offset may fit them better, and they need the second.
+_LEAST_CORRELATION, _LEAST_SAMPLED_CORRELATION = 0.6, 0.8
+_SURE_CORRELATION = 0.97  # of the steps or of the waveforms; it needs no second check
+_SHORT_S, _SHORT_CORRELATION = 0.025, 0.99  # under a cycle fits at many places, so it needs more
+_SAME_GATES = 0.9995  # share of equal gates at which two offsets give the same estimates
+_EDGE_SLACK = 0.04  # in steps: how well an offset is found
+_DRIFT_SEGMENTS = 12  # enough for a line that one stray segment does not bend
 
 
 @dataclass(frozen=True)
@@ -49,7 +44,7 @@ class Match:
     shift: Shift | None
     """From the gates' times to the voltage's; `None` if the data cannot tell."""
     correlation: float = 0.0
-    doubt_s: float = 0.0
+    tolerance_s: float = 0.0
     """The offset fits equally well this far to either side."""
     by_waveform: bool = False
     """Whether the steps told nothing, so that `correlation` is that of the smoothed waveforms."""
@@ -62,15 +57,15 @@ class Match:
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _Candidate:
     """The best offset near a guess."""
 
     offset_s: float
-    doubt_s: float
+    tolerance_s: float
     correlation: float
 
 
-def match(voltage: Voltage, gates: Gates, expected_s: float, *, is_hint: bool) -> Match:
+def match(voltage: Voltage, gates: GateLog, expected_s: float, *, is_hint: bool) -> Match:
     """If `is_hint`, the user gave `expected_s`, and it settles what the data cannot."""
     piece, gate_piece, fits = _search(voltage, gates)
     drift_ppm = 0.0
@@ -96,7 +91,7 @@ def match(voltage: Voltage, gates: Gates, expected_s: float, *, is_hint: bool) -
         return Match(None, correlation)
     tied, differ = _rivals(piece, gate_piece, gates, fits)
 
-    def preference(fit: _Fit) -> tuple[bool, float, float]:
+    def preference(fit: _Candidate) -> tuple[bool, float, float]:
         """Files that share a clock keep it. Otherwise, lose as few samples as can be."""
         away_s = abs(fit.offset_s - expected_s)
         common = len(voltage.beside(gates, fit.offset_s).volts) / len(voltage.volts)
@@ -104,15 +99,17 @@ def match(voltage: Voltage, gates: Gates, expected_s: float, *, is_hint: bool) -
 
     best = min(tied, key=preference)
     rival_s = min((abs(k.offset_s - best.offset_s) for k in tied if k is not best), default=None)
-    if gates.shows_edges and abs(best.offset_s - expected_s) <= best.doubt_s:  # no reason to move
+    if (
+        gates.shows_edges and abs(best.offset_s - expected_s) <= best.tolerance_s
+    ):  # no reason to move
         best = replace(best, offset_s=expected_s)
     shift = Shift(best.offset_s, drift_ppm)
-    return Match(shift, best.correlation, best.doubt_s, by_waveform, rival_s, differ, is_short)
+    return Match(shift, best.correlation, best.tolerance_s, by_waveform, rival_s, differ, is_short)
 
 
 def _rivals(
-    voltage: Voltage, gates: Gates, all_gates: Gates, fits: list[_Fit]
-) -> tuple[list[_Fit], bool]:
+    voltage: Voltage, gates: GateLog, all_gates: GateLog, fits: list[_Candidate]
+) -> tuple[list[_Candidate], bool]:
     """The fits that the data cannot tell from the best, and whether they give other gates."""
     tied = _best_fits(voltage, gates, fits)
     alike = [each for each in fits if _same_gates(voltage, all_gates, tied[0], each)]
@@ -122,7 +119,7 @@ def _rivals(
     return tied + [k for k in alike if k not in tied and k.correlation >= least], differ
 
 
-def _search(voltage: Voltage, gates: Gates) -> tuple[Voltage, Gates, list[_Fit]]:
+def _search(voltage: Voltage, gates: GateLog) -> tuple[Voltage, GateLog, list[_Candidate]]:
     """The pieces that were searched, with the sensor that suits them best, and their fits."""
     piece, gate_piece = _pieces(voltage, gates)
     if len(piece.volts) <= LEAST_ROWS:
@@ -139,7 +136,7 @@ def _search(voltage: Voltage, gates: Gates) -> tuple[Voltage, Gates, list[_Fit]]
     )
 
 
-def _pieces(voltage: Voltage, gates: Gates) -> tuple[Voltage, Gates]:
+def _pieces(voltage: Voltage, gates: GateLog) -> tuple[Voltage, GateLog]:
     """With the shorter record cut to its middle."""
     first_s, last_s = voltage.times_s[0], voltage.times_s[-1]
     if last_s - first_s <= gates.end_s - gates.times_s[0]:
@@ -150,12 +147,12 @@ def _pieces(voltage: Voltage, gates: Gates) -> tuple[Voltage, Gates]:
     first = int(gates.rows_at(np.array(begin_s)))
     times_s = np.concatenate([[begin_s], gates.times_s[first + 1 :]])
     end_s = min(gates.end_s, middle_s + _PIECE_S / 2)
-    return voltage, Gates(
+    return voltage, GateLog(
         times_s, gates.states[first:], gates.counts[first:], end_s, gates.shows_edges
     )
 
 
-def _refined(voltage: Voltage, gates: Gates, guess_s: float, steps: float = 1.0) -> _Fit:
+def _refined(voltage: Voltage, gates: GateLog, guess_s: float, steps: float = 1.0) -> _Candidate:
     """The middle of the offsets within so many steps of the guess that fit best."""
     step_s, part = voltage.step_s, voltage.beside(gates, guess_s)
     rows = np.flatnonzero(np.isfinite(np.diff(part.volts)))
@@ -171,7 +168,7 @@ def _refined(voltage: Voltage, gates: Gates, guess_s: float, steps: float = 1.0)
 
     if not gates.shows_edges:
         offset_s = _on_rows(voltage, gates, guess_s)
-        return _Fit(offset_s, step_s / 2, correlation(offset_s))
+        return _Candidate(offset_s, step_s / 2, correlation(offset_s))
     low_s, high_s = guess_s - steps * step_s, guess_s + steps * step_s
     for _ in range(2):
         offsets_s, spacing_s = np.linspace(low_s, high_s, 25, retstep=True)
@@ -179,22 +176,22 @@ def _refined(voltage: Voltage, gates: Gates, guess_s: float, steps: float = 1.0)
         flat = offsets_s[1 - found <= 1.01 * (1 - found.max()) + 1e-12]
         low_s, high_s = flat[0] - spacing_s, flat[-1] + spacing_s
     middle_s = float(flat[0] + flat[-1]) / 2
-    return _Fit(middle_s, float(flat[-1] - flat[0] + spacing_s) / 2, float(found.max()))
+    return _Candidate(middle_s, float(flat[-1] - flat[0] + spacing_s) / 2, float(found.max()))
 
 
-def _is_in_phase(voltage: Voltage, gates: Gates, offset_s: float) -> bool:
+def _is_in_phase(voltage: Voltage, gates: GateLog, offset_s: float) -> bool:
     """Whether the output waveform too fits there, to within a step or 100 µs."""
     if voltage.amperes is None:
         return True
     return abs(lateness(voltage, gates, offset_s)[0]) <= max(voltage.step_s, 1e-4)
 
 
-def _waveform_fits(voltage: Voltage, gates: Gates) -> list[_Fit]:
+def _waveform_fits(voltage: Voltage, gates: GateLog) -> list[_Candidate]:
     """For a sensor too slow to show the steps. These are good to about one step."""
     fits, step_s = [], voltage.step_s
     for guess_s in waveform_offsets(voltage, gates)[:_MAX_CANDIDATES]:
         late_s, correlation = lateness(voltage, gates, guess_s)
-        if correlation < _SURE_WAVEFORM:
+        if correlation < _SURE_CORRELATION:
             continue
         offset_s = _on_rows(voltage, gates, guess_s + late_s)
         # Sampled in step with the carriers, the count aliases onto the waveform. Its lateness then
@@ -202,11 +199,11 @@ def _waveform_fits(voltage: Voltage, gates: Gates) -> list[_Fit]:
         if late_s - lateness(voltage, gates, guess_s + step_s)[0] < 0.8 * step_s:
             near = (_refined(voltage, gates, offset_s + k * step_s, 0.5) for k in (-1, 0, 1))
             offset_s = max(near, key=lambda fit: fit.correlation).offset_s
-        fits.append(_Fit(offset_s, step_s, correlation))
+        fits.append(_Candidate(offset_s, step_s, correlation))
     return fits
 
 
-def _on_rows(voltage: Voltage, gates: Gates, offset_s: float) -> float:
+def _on_rows(voltage: Voltage, gates: GateLog, offset_s: float) -> float:
     """Of gates known once a sample, only whole steps differ, and each instant gets its own row."""
     if gates.shows_edges:
         return offset_s
@@ -214,7 +211,7 @@ def _on_rows(voltage: Voltage, gates: Gates, offset_s: float) -> float:
     return offset_s - math.remainder(offset_s - aligned_s, voltage.step_s)
 
 
-def _best_fits(voltage: Voltage, gates: Gates, fits: list[_Fit]) -> list[_Fit]:
+def _best_fits(voltage: Voltage, gates: GateLog, fits: list[_Candidate]) -> list[_Candidate]:
     """The one with the least residual, and then those that it does not clearly beat."""
     size = min(len(voltage.volts) // 2, max(100, 4 * gates.states.shape[1]))
     squares = np.array([_residuals(voltage, gates, each.offset_s, size) for each in fits])
@@ -232,7 +229,7 @@ def _best_fits(voltage: Voltage, gates: Gates, fits: list[_Fit]) -> list[_Fit]:
     return tied
 
 
-def _residuals(voltage: Voltage, gates: Gates, offset_s: float, size: int) -> Table:
+def _residuals(voltage: Voltage, gates: GateLog, offset_s: float, size: int) -> Table:
     """In each window, the mean square left by v = Σ g_j·(v_j + ∫ g_j·i dt / C) + r·n·i.
 
     It is NaN where the gates do not reach.
@@ -255,7 +252,7 @@ def _residuals(voltage: Voltage, gates: Gates, offset_s: float, size: int) -> Ta
     return squares
 
 
-def _same_gates(voltage: Voltage, gates: Gates, one: _Fit, other: _Fit) -> bool:
+def _same_gates(voltage: Voltage, gates: GateLog, one: _Candidate, other: _Candidate) -> bool:
     times_s = voltage.beside(gates, one.offset_s).beside(gates, other.offset_s).times_s
     if len(times_s) < LEAST_ROWS:  # they are at opposite ends, so compare the gates with themselves
         apart_s = one.offset_s - other.offset_s
@@ -272,7 +269,7 @@ def _same_gates(voltage: Voltage, gates: Gates, one: _Fit, other: _Fit) -> bool:
     return bool(np.any(same, axis=0).mean() >= _SAME_GATES)
 
 
-def _drift_ppm(voltage: Voltage, gates: Gates, fit: _Fit, middle_s: float) -> float:
+def _drift_ppm(voltage: Voltage, gates: GateLog, fit: _Candidate, middle_s: float) -> float:
     """Follow the offset outwards from where it was found; 0 unless its drift improves the fit."""
     part = voltage.beside(gates, fit.offset_s)
     count = min(_DRIFT_SEGMENTS, len(part.volts) // 400)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from orchestrator.calibration.clock_offsets.correlating import Gates, Voltage
+from orchestrator.calibration.clock_offsets.correlating import GateLog, Voltage
 from orchestrator.calibration.clock_offsets.matching import Match, match
 from orchestrator.plants.channels import Table
 from orchestrator.plants.recordings.columns import MappedColumns
@@ -86,7 +86,7 @@ def find_offsets(paths: Sequence[Path], scenario: Scenario) -> FoundOffsets:
 
 
 @dataclass(frozen=True)
-class _Link:
+class _FilePair:
     """An arm with its voltage in one file and gates in another."""
 
     arm: str
@@ -98,14 +98,14 @@ class _Link:
         return {self.voltage.source, self.gates.source}
 
 
-def _links(columns: MappedColumns, tracks: list[Track]) -> Iterator[_Link]:
+def _links(columns: MappedColumns, tracks: list[Track]) -> Iterator[_FilePair]:
     for arm in columns.map.arms:
         names = {f"v_arm_{arm}", f"v_group_{arm}_1"}
         voltage = next(each for each in tracks if names & each.names.keys())
         for track in tracks:
             has_gates = any(name.startswith(f"gate_{arm}") for name in track.names)
             if has_gates and track.source is not voltage.source:
-                yield _Link(arm, voltage, track)
+                yield _FilePair(arm, voltage, track)
 
 
 def _blocks(track: Track, columns: MappedColumns, span_s: float) -> Iterator[tuple[Table, Block]]:
@@ -115,7 +115,7 @@ def _blocks(track: Track, columns: MappedColumns, span_s: float) -> Iterator[tup
         yield times_s, columns.map.block(0, track.widened(values))
 
 
-def _voltage(link: _Link, columns: MappedColumns, sample_hz: float) -> Voltage:
+def _voltage(link: _FilePair, columns: MappedColumns, sample_hz: float) -> Voltage:
     """At about the sample rate: every n-th row, or of uneven rows the last before each instant."""
     axis, arm = link.voltage.axis, columns.map.arms.index(link.arm)
     step_s = 1 / sample_hz
@@ -133,7 +133,7 @@ def _voltage(link: _Link, columns: MappedColumns, sample_hz: float) -> Voltage:
     return Voltage(grid_s, volts, amperes if f"i_arm_{link.arm}" in link.voltage.names else None)
 
 
-def _gates(link: _Link, columns: MappedColumns, sample_hz: float) -> Gates:
+def _gates(link: _FilePair, columns: MappedColumns, sample_hz: float) -> GateLog:
     """Just the rows in which a gate changes."""
     track, arm, span_s = link.gates, columns.map.arms.index(link.arm), MAX_SAMPLES / sample_hz
     times: list[Table] = []
@@ -150,7 +150,7 @@ def _gates(link: _Link, columns: MappedColumns, sample_hz: float) -> Gates:
         times_s = times_s - track.axis.step_s / 2  # a replay takes the nearest row
     gates = gates[:, (gates >= 0).any(axis=0)]  # the arm's other gates may be in another file
     end_s = track.axis.start_s + min(track.axis.span_s, span_s)
-    return Gates(times_s, gates, as_floats(gates).sum(axis=1), end_s, not track.is_on_samples)
+    return GateLog(times_s, gates, as_floats(gates).sum(axis=1), end_s, not track.is_on_samples)
 
 
 def _chained(first: Shift, then: Shift) -> Shift:
@@ -162,8 +162,8 @@ def _inverse(shift: Shift) -> Shift:
     return Shift(-shift.offset_s / shift.stretch, -shift.drift_ppm / shift.stretch)
 
 
-def _finding(link: _Link, found: Match, shift: Shift) -> str:
-    text = f"offset {shift.offset_s:+.7f} s ± {1e6 * found.doubt_s:.3g} µs"
+def _finding(link: _FilePair, found: Match, shift: Shift) -> str:
+    text = f"offset {shift.offset_s:+.7f} s ± {1e6 * found.tolerance_s:.3g} µs"
     if shift.drift_ppm:
         text += f", with a drift of {shift.drift_ppm:+.1f} ppm"
     text += (
@@ -183,7 +183,7 @@ def _finding(link: _Link, found: Match, shift: Shift) -> str:
     return text
 
 
-def _doubt(link: _Link, found: Match) -> str:
+def _doubt(link: _FilePair, found: Match) -> str:
     return (
         f"the gates explain v_arm_{link.arm} at no offset (the best correlation of their steps is "
         f"{found.correlation:.2f}). The files must be of one experiment, with half of the shorter "

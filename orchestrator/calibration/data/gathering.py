@@ -13,14 +13,11 @@ from orchestrator.scenario.model import Scenario
 from orchestrator.signals import Block, join_blocks, measured_arrays
 from plant_models.errors import InputError, RunError
 
-_WANTED_S, _WANTED_CYCLES = 1.0, 20
-_LEAST_CYCLES, _LEAST_SAMPLES = 6, 400
-_MOST_SAMPLES, _MOST_GATES = 20_000, 700_000
-"""Of one arm, and of all arms together. They keep calibration quick."""
-_LONGEST_CYCLE = 20_000
-_PATIENCE = 10
-"""How many times the wanted samples are searched for switching."""
-_MOST_LOST_SHARE = 0.3
+_WANTED_S, _WANTED_CYCLES = 1.0, 20  # more hardly improves a fit
+_LEAST_CYCLES, _LEAST_SAMPLES = 6, 400  # with fewer, the filter has not settled
+_MOST_SAMPLES, _MOST_GATES = 20_000, 700_000  # of one arm, and of all; they keep it quick
+_SEARCHED_FACTOR = 10  # times the wanted samples are searched for switching, to outlast a start
+_MOST_LOST_SHARE = 0.3  # of a signal's samples; past it, the gaps are too long to bridge
 
 
 async def gather(
@@ -28,16 +25,16 @@ async def gather(
 ) -> tuple[Recording, list[str]]:
     """The samples, and the plant's own warnings."""
     cycle = scenario.sample_hz / scenario.modulation.output_hz
-    if cycle > _LONGEST_CYCLE:
+    if cycle > _MOST_SAMPLES:
         raise InputError(
             f"{scenario.name}: an output cycle has {cycle:.0f} samples, and calibration takes at "
-            f"most {_LONGEST_CYCLE}; lower sample_hz, or raise modulation.output_hz"
+            f"most {_MOST_SAMPLES}; lower sample_hz, or raise modulation.output_hz"
         )
     cycle, least = round(cycle), round(max(_LEAST_CYCLES * cycle, _LEAST_SAMPLES))
     gates = scenario.converter.modules * len(scenario.converter.arms)
     wanted = max(_WANTED_S * scenario.sample_hz, _WANTED_CYCLES * cycle)
     wanted = round(max(min(wanted, _MOST_SAMPLES, _MOST_GATES / gates), 1.5 * least))
-    duration_s = _PATIENCE * wanted / scenario.sample_hz
+    duration_s = _SEARCHED_FACTOR * wanted / scenario.sample_hz
     listening = scenario.model_copy(update={"duration_s": duration_s, "balancer": None})
     async with open_plant(names, listening, with_node=False) as plant:
         if plant.live:
@@ -54,10 +51,10 @@ async def gather(
 
 
 async def _read(plant: Plant, wanted: int, least: int, cycle: int) -> list[Block]:
-    """Until `wanted` samples in a row have switched, or the plant or our patience ends."""
+    """Until `wanted` samples in a row have switched, or the plant or the search ends."""
     blocks: list[Block] = []
     taken, missing = 0, wanted
-    while missing > 0 and taken < _PATIENCE * wanted:
+    while missing > 0 and taken < _SEARCHED_FACTOR * wanted:
         try:
             block = await plant.read(missing)
         except RunError:  # as when a rig stops sending

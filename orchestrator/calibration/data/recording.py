@@ -6,16 +6,22 @@ from typing import Any, Self
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from orchestrator.calibration.working_model import Guess
+from orchestrator.calibration.working_model import WorkingModel
 from orchestrator.signals import Block, whole_legs
 from plant_models.parameters import Sensor
 from plant_models.signals import SIGNALS
 
-_LONG_ARM_MODULES = 30
+_LONG_ARM_MODULES = 30  # past this, one arm has edges enough to fit a sensor
+_SETTLING_SHARE = 0.2  # of the samples: the filter takes about this long to find the voltages
+
+
+def settled_from(samples: int) -> int:
+    """The first of so many samples on which a fit may rely."""
+    return int(_SETTLING_SHARE * samples)
 
 
 @dataclass(frozen=True)
-class Mend:
+class WiringFix:
     """A fault in one arm's wiring."""
 
     arm: str
@@ -35,7 +41,7 @@ class Recording:
     block: Block
     columns: frozenset[str]
     """As `Plant.columns`."""
-    mends: tuple[Mend, ...] = ()
+    fixes: tuple[WiringFix, ...] = ()
     """What has been done to the block."""
 
     def __len__(self) -> int:
@@ -62,16 +68,16 @@ class Recording:
         is_long = self.block.gates.shape[2] > _LONG_ARM_MODULES
         return self.only(*range(min(len(self.arms), 1 if is_long else 2)))
 
-    def volts(self, guess: Guess, arm: int) -> Floats:
+    def volts(self, model: WorkingModel, arm: int) -> Floats:
         """The arm's voltage. It is NaN if it clipped, or if the gates before it were lost."""
         lost = (self.block.gates[:, arm] < 0).any(axis=1)
-        reach = 2 + int(abs(guess.voltage_onset_s) * guess.sample_hz)
+        reach = 2 + int(abs(model.voltage_onset_s) * model.sample_hz)
         unknown = np.convolve(lost, np.ones(2 * reach + 1), "same") > 0
-        return np.where(unknown, np.nan, _unclipped(self.block.v_arm[:, arm], guess.voltage))
+        return np.where(unknown, np.nan, _unclipped(self.block.v_arm[:, arm], model.voltage))
 
-    def amperes(self, guess: Guess, arm: int) -> Floats:
+    def amperes(self, model: WorkingModel, arm: int) -> Floats:
         """The arm's current. It is NaN if it clipped."""
-        return _unclipped(self.block.i_arm[:, arm], guess.current)
+        return _unclipped(self.block.i_arm[:, arm], model.current)
 
     def inserted(self, arm: int) -> Floats:
         """How many gates are on. It is NaN if one is lost."""

@@ -5,9 +5,8 @@ from scipy.ndimage import uniform_filter1d
 
 from estimator_node.estimators.base import Floats
 
-_SIGMA_PER_MEDIAN = 1.4826
-_OUTLIER = 4.0
-"""In standard deviations."""
+_SIGMA_PER_MEDIAN = 1.4826  # σ over the median size, for Gaussian noise
+_OUTLIER = 4.0  # in σ; noise passes it once in 16,000 samples
 
 
 def moving_mean(values: Floats, samples: float) -> Floats:

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from estimator_node.estimators.base import Floats
 
-_PADDING = 8
+_PADDING = 8  # points of the spectrum for each of its own, so that a parabola fits a peak
 
 
 def _windowed(signals: Floats) -> Floats:

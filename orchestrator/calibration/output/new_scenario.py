@@ -7,12 +7,12 @@ from typing import Any
 
 import tomli_w
 
-from orchestrator.calibration.working_model import Guess
+from orchestrator.calibration.working_model import WorkingModel
 from orchestrator.scenario.loading import load_scenario, plain
 from orchestrator.scenario.model import Scenario
 from orchestrator.scenario.overrides import restore_spread
 
-_DIGITS = 4
+_DIGITS = 4  # significant ones; no fit is better
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,9 @@ class Change:
     found: Any
 
 
-def changes_between(scenario: Scenario, stated: Guess, found: Guess) -> dict[str, Change]:
+def changes_between(
+    scenario: Scenario, stated: WorkingModel, found: WorkingModel
+) -> dict[str, Change]:
     """By key, such as `sensors.voltage.delay_s`."""
     groups = scenario.voltage_groups
     before, after = dict(_keys(stated, groups)), dict(_keys(found, groups))
@@ -35,18 +37,18 @@ def changes_between(scenario: Scenario, stated: Guess, found: Guess) -> dict[str
     }
 
 
-def _keys(guess: Guess, groups: int) -> Iterator[tuple[str, Any]]:
+def _keys(model: WorkingModel, groups: int) -> Iterator[tuple[str, Any]]:
     tables = {
-        "converter": guess.converter,
-        "modulation": guess.modulation,
-        "sensors.voltage": guess.voltage,
-        "sensors.current": guess.current,
+        "converter": model.converter,
+        "modulation": model.modulation,
+        "sensors.voltage": model.voltage,
+        "sensors.current": model.current,
     }
     for name, table in tables.items():
         yield from ((f"{name}.{key}", plain(value)) for key, value in table)
-    yield "sensors.gate_delay_s", guess.gate_delay_s
-    yield "sensors.voltage_noise_v", guess.voltage_noise_v / math.sqrt(groups)
-    yield "sensors.current_noise_a", guess.current_noise_a
+    yield "sensors.gate_delay_s", model.gate_delay_s
+    yield "sensors.voltage_noise_v", model.voltage_noise_v / math.sqrt(groups)
+    yield "sensors.current_noise_a", model.current_noise_a
 
 
 def _rounded(key: str, value: object) -> object:

@@ -19,20 +19,19 @@ from estimator_node.estimators.base import Floats
 from orchestrator.calibration.data.recording import Recording
 from orchestrator.calibration.filter_probe import Lag, Toggles
 from orchestrator.calibration.sensors.outline import inserted_time, reach_s
-from orchestrator.calibration.working_model import Guess
+from orchestrator.calibration.working_model import WorkingModel
 
-_FINE = 16
-"""Points in a sample, on which the inductors' currents are worked out."""
-_ROWS, _MARGIN = 3072, 64
+_FINE = 16  # points in a sample, on which the inductors' currents are worked out
+_ROWS, _MARGIN = 3072, 64  # samples in the transform, and those at each end that it spoils
+# The search starts from each of these time constants, since the fit has false minima.
 _LOAD_TIMES_S = (5e-6, 20e-6, 50e-6, 120e-6, 300e-6, 1e-3, 1e-2)
 _SENSOR_TIMES_S = (8e-6, 20e-6, 50e-6)
 _KINDS = ("lag", "second order", "mean")
-_CLEAR = 100.0
-"""In units of the noise's variance: how much better the best delay must fit than any other."""
-_SPIKE = 5.0
-_OTHER_DELAY_S = 30e-6
-_SHAPE_DOUBT = 0.1
-"""Of the sensor's own time constant, since its true shape may be none of the kinds."""
+_CLEAR = 100.0  # in variances of the noise: how much better the best delay must fit than another
+_SPIKE = 5.0  # times the ripple's usual peak; a larger value is a spike
+_OTHER_DELAY_S = 30e-6  # delays further apart are different minima
+_SHAPE_ERROR = 0.1  # of the sensor's time constant, since its shape may be none of the kinds
+
 
 Spectrum = NDArray[np.complex128]
 
@@ -60,13 +59,13 @@ class _Trial:
 
 
 class _Leg:
-    def __init__(self, guess: Guess, channels: Sequence[_Channel]) -> None:
+    def __init__(self, model: WorkingModel, channels: Sequence[_Channel]) -> None:
         self._channels, self._size = channels, _FINE * len(channels[0].ripple)
-        self._step_s = 1 / (_FINE * guess.sample_hz)
+        self._step_s = 1 / (_FINE * model.sample_hz)
         self._s = 2j * np.pi * fft.rfftfreq(self._size, self._step_s)
-        reach = round(reach_s(guess) / self._step_s)
-        self._shifts = round(guess.current_lag_s / self._step_s) + np.arange(-reach, reach + 1)
-        self._third = (1 - np.exp(-self._s / guess.sample_hz)) ** 3
+        reach = round(reach_s(model) / self._step_s)
+        self._shifts = round(model.current_lag_s / self._step_s) + np.arange(-reach, reach + 1)
+        self._third = (1 - np.exp(-self._s / model.sample_hz)) ** 3
         self._readings = [
             fft.rfft(np.kron(each.ripple, np.arange(_FINE) == 0)) for each in channels
         ]
@@ -112,9 +111,9 @@ class _Leg:
         for channel, spectrum in zip(
             self._channels, self._spectra(kind, sensor_s, load_s), strict=True
         ):
-            model = fft.irfft(spectrum * late, self._size)[::_FINE][channel.known]
+            drive = fft.irfft(spectrum * late, self._size)[::_FINE][channel.known]
             ripple = channel.ripple[channel.known]
-            parts.append(ripple - model * max(model @ ripple, 0) / (model @ model + 1e-300))
+            parts.append(ripple - drive * max(drive @ ripple, 0) / (drive @ drive + 1e-300))
         return np.concatenate(parts)
 
     def refined(self, trial: _Trial) -> tuple[_Trial, float]:
@@ -136,11 +135,11 @@ class _Leg:
         return _Trial(trial.kind, *times_s(np.clip(found.x, -8, 10)), whole - 2 * found.cost), std_s
 
 
-def ripple_lag(guess: Guess, recording: Recording, toggles: Sequence[Toggles]) -> Lag | None:
+def ripple_lag(model: WorkingModel, recording: Recording, toggles: Sequence[Toggles]) -> Lag | None:
     """By how much the currents' readings are later than the toggles, if the ripple shows it."""
-    if not (channels := _channels(guess, recording, toggles)):
+    if not (channels := _channels(model, recording, toggles)):
         return None
-    leg = _Leg(guess, channels)
+    leg = _Leg(model, channels)
     trials = leg.trials()
     starts = [next(each for each in trials if each.kind == kind) for kind in _KINDS]
     starts.append(next(each for each in trials if not each.sensor_s))
@@ -155,18 +154,20 @@ def ripple_lag(guess: Guess, recording: Recording, toggles: Sequence[Toggles]) -
     apart_s = max(abs(trial.mean_s - best.mean_s) for trial, _ in close)
     if best.explained < 3 * _CLEAR * variance or apart_s > _OTHER_DELAY_S:
         return None
-    doubts_s = 2 * std_s * variance**0.5, _SHAPE_DOUBT * best.sensor_s, apart_s / 2
-    return Lag(float(best.mean_s), float(np.linalg.norm(doubts_s)))
+    errors_s = 2 * std_s * variance**0.5, _SHAPE_ERROR * best.sensor_s, apart_s / 2
+    return Lag(float(best.mean_s), float(np.linalg.norm(errors_s)))
 
 
-def _channels(guess: Guess, recording: Recording, toggles: Sequence[Toggles]) -> list[_Channel]:
+def _channels(
+    model: WorkingModel, recording: Recording, toggles: Sequence[Toggles]
+) -> list[_Channel]:
     """Those of the first whole leg. Without one, there are none."""
     if not (legs := recording.legs()):
         return []
     rows = np.arange(len(recording))[-min(_ROWS, fft.prev_fast_len(len(recording), real=True)) :]
     borders = rows[0] + (np.arange(_FINE * len(rows) + 1) - 0.5) / _FINE
     counts = [np.diff(inserted_time(each, borders)) for each in toggles]
-    currents_a = [recording.amperes(guess, arm)[rows] for arm in range(len(toggles))]
+    currents_a = [recording.amperes(model, arm)[rows] for arm in range(len(toggles))]
     (upper, lower), *others = legs
     summed = _channel(
         -counts[upper] - counts[lower], currents_a[upper] + currents_a[lower], has_load=False

@@ -5,17 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from estimator_node.estimators.base import Floats
+from orchestrator.calibration.data.recording import settled_from
 from orchestrator.calibration.data.smoothing import bridged, regress, spread
-from orchestrator.calibration.filter_probe import SETTLING_SHARE, Toggles
+from orchestrator.calibration.filter_probe import Toggles
 from orchestrator.calibration.sensors.outline import inserted_time
 from orchestrator.calibration.sensors.readings import ArmSignals
-from orchestrator.calibration.working_model import Guess
+from orchestrator.calibration.working_model import WorkingModel
 
+# A clipped end holds this share of the samples, and so many times those of the levels beside it.
 _CLIPPED_SHARE, _CLIPPED_EXCESS = 0.003, 10
-"""At a clipped end lies this share of the samples, and so many times those on the next levels."""
-_RIPPLE_DELAYS = np.arange(-0.75, 3, 1 / 8)
-"""In samples, about the current's lag. A load with a resistance remembers a few samples."""
-_MOST_RIPPLE_ROWS = 5000
+_RIPPLE_DELAYS = np.arange(-0.75, 3, 1 / 8)  # in samples: a load with a resistance remembers a few
+_MOST_RIPPLE_ROWS = 5000  # samples; they give the noise to 1 %
 
 
 def clipped_range(readings: Floats, least_size: float) -> list[float]:
@@ -40,22 +40,24 @@ def clipped_range(readings: Floats, least_size: float) -> list[float]:
     return [low, high if at_high else -low if high < -low else 10 * high]
 
 
-def current_noise_a(guess: Guess, toggles: Sequence[Toggles], i_arm: Floats, lag_s: float) -> float:
+def current_noise_a(
+    model: WorkingModel, toggles: Sequence[Toggles], i_arm: Floats, lag_s: float
+) -> float:
     """The white noise, without the ripple that the arms' toggles drive through the inductors."""
     rows = np.arange(len(i_arm))[-_MOST_RIPPLE_ROWS:]
-    times = rows[:, None].astype(float) - (lag_s * guess.sample_hz + _RIPPLE_DELAYS)
+    times = rows[:, None].astype(float) - (lag_s * model.sample_hz + _RIPPLE_DELAYS)
     flux = np.hstack([inserted_time(each, times) for each in toggles])
     # Third differences leave little of the output's harmonics, and 20 times the noise's variance.
     return spread(regress(np.diff(flux, 3, axis=0), np.diff(i_arm[rows], 3))[1]) / 20**0.5
 
 
-def link_v(guess: Guess, upper: ArmSignals, lower: ArmSignals) -> float:
+def link_v(model: WorkingModel, upper: ArmSignals, lower: ArmSignals) -> float:
     """The DC link as a leg's sensors have it: the mean of v_u + v_l + (R + L·d/dt)·(i_u + i_l).
 
     Samples in step with the carriers have a false mean, so each arm's comes from its toggles.
     """
-    converter, count = guess.converter, guess.converter.modules
-    first = int(SETTLING_SHARE * len(upper.v_arm))
+    converter, count = model.converter, model.converter.modules
+    first = settled_from(len(upper.v_arm))
     ohm = converter.arm_resistance_ohm + count * converter.switch_resistance_ohm
     total_v = 0.0
     for arm in (upper, lower):
@@ -65,7 +67,7 @@ def link_v(guess: Guess, upper: ArmSignals, lower: ArmSignals) -> float:
         terminal_v += converter.esr_ohm * middle_a[:, None]
         volts = (shares * terminal_v).sum(axis=1) + ohm * middle_a
         volts += count * converter.junction_drop_v * np.sign(middle_a)
-        volts += converter.arm_inductance_h * np.diff(i_arm) * guess.sample_hz
+        volts += converter.arm_inductance_h * np.diff(i_arm) * model.sample_hz
         total_v += np.average(volts[first:], weights=np.hanning(len(volts) - first))
     return float(total_v)
 

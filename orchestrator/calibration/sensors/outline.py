@@ -11,20 +11,21 @@ import numpy as np
 from scipy.optimize import nnls
 
 from estimator_node.estimators.base import Floats
+from orchestrator.calibration.data.recording import settled_from
 from orchestrator.calibration.data.smoothing import bridged, moving_mean, regress, spread
-from orchestrator.calibration.filter_probe import SETTLING_SHARE, Toggles
-from orchestrator.calibration.working_model import Guess
+from orchestrator.calibration.filter_probe import Toggles
+from orchestrator.calibration.working_model import WorkingModel
 
-_BINS, _ZOOMS = 128, 4
-_LEAST_REACH_S, _LEAST_REACH_SAMPLES = 600e-6, 4
-_MOST_ROWS = 4000
-_EVEN_WEIGHT = 0.4
-_DRIFT_ORDER = 5
-_RIDGE, _SUM_WEIGHT = 1e-5, 100.0
+_BINS, _ZOOMS = 128, 4  # delays on the grid, and how often it is refined: to below a µs
+_LEAST_REACH_S, _LEAST_REACH_SAMPLES = 600e-6, 4  # more than a logger or a filter usually adds
+_MOST_ROWS = 4000  # samples, for speed
+_EVEN_WEIGHT = 0.4  # of the bins stay spread evenly, so that a refined grid can still move
+_DRIFT_ORDER = 5  # of the polynomial that follows the modules' mean voltage through a start
+_RIDGE, _SUM_WEIGHT = 1e-5, 100.0  # for each sample: they make h unique, and hold its sum at 1
 
 
 @dataclass(frozen=True)
-class Outline:
+class SensorOutline:
     """One arm's voltage against its gates."""
 
     times_s: Floats
@@ -33,9 +34,9 @@ class Outline:
     """The mean module voltage at each sample."""
 
 
-def reach_s(guess: Guess) -> float:
+def reach_s(model: WorkingModel) -> float:
     """How far before and after the stated delay the reading is looked for."""
-    return max(_LEAST_REACH_S, _LEAST_REACH_SAMPLES / guess.sample_hz)
+    return max(_LEAST_REACH_S, _LEAST_REACH_SAMPLES / model.sample_hz)
 
 
 def inserted_time(toggles: Toggles, times: Floats) -> Floats:
@@ -45,30 +46,30 @@ def inserted_time(toggles: Toggles, times: Floats) -> Floats:
     return np.interp(times, knots, np.r_[0, np.cumsum(counts * np.diff(knots))])
 
 
-def outline(guess: Guess, toggles: Toggles, v_arm: Floats, i_arm: Floats) -> Outline:
+def outline(model: WorkingModel, toggles: Toggles, v_arm: Floats, i_arm: Floats) -> SensorOutline:
     """`v_arm` is NaN where it must not be used."""
-    samples, hz = np.arange(len(v_arm), dtype=float), guess.sample_hz
+    samples, hz = np.arange(len(v_arm), dtype=float), model.sample_hz
     count = np.diff(inserted_time(toggles, np.r_[samples, len(samples)] - 0.5))
-    count = moving_mean(count, guess.cycle / 20)
-    usable = np.flatnonzero(np.isfinite(v_arm) & (samples > SETTLING_SHARE * len(samples)))
+    count = moving_mean(count, model.cycle / 20)
+    usable = np.flatnonzero(np.isfinite(v_arm) & (samples > settled_from(len(samples))))
     rows = np.sort(np.random.default_rng(0).permutation(usable)[:_MOST_ROWS])
 
     # W is a constant, plus a slow drift, plus a ripple that follows the arm's charge.
     charge = np.cumsum(count * bridged(i_arm))
     places = np.interp(samples, rows[[0, -1]], [-1, 1])
     drifts = np.polynomial.legendre.legvander(places, _DRIFT_ORDER)[:, 1:]
-    changes = np.column_stack([charge - moving_mean(charge, guess.cycle), drifts])
+    changes = np.column_stack([charge - moving_mean(charge, model.cycle), drifts])
     others = np.column_stack([count[:, None] * changes, count, np.ones(len(v_arm))])
     mean_v = float(v_arm[rows].mean() / count[rows].mean())
 
-    borders = (guess.voltage_onset_s + reach_s(guess) * np.linspace(-1, 1, _BINS + 1)) * hz
+    borders = (model.voltage_onset_s + reach_s(model) * np.linspace(-1, 1, _BINS + 1)) * hz
     for _ in range(_ZOOMS):
         counts = -np.diff(inserted_time(toggles, rows[:, None] - borders)) / np.diff(borders)
         shares = _impulse_response(counts, others[rows], v_arm[rows] / mean_v) + 1e-12
         times = np.interp([0.2, 0.5, 0.8], np.cumsum(np.r_[0, shares]) / shares.sum(), borders)
         borders = _finer(borders, shares)
     weights = regress(others[rows], v_arm[rows] - mean_v * counts @ shares)[0]
-    return Outline(times / hz, mean_v + changes @ weights[: changes.shape[1]])
+    return SensorOutline(times / hz, mean_v + changes @ weights[: changes.shape[1]])
 
 
 def _finer(borders: Floats, weights: Floats) -> Floats:

@@ -16,16 +16,15 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from estimator_node.estimators.base import Floats
+from orchestrator.calibration.data.recording import settled_from
 from orchestrator.calibration.data.smoothing import bridged, moving_mean, regress
-from orchestrator.calibration.filter_probe import SETTLING_SHARE, Toggles
+from orchestrator.calibration.filter_probe import Toggles
 from orchestrator.calibration.sensors.response import EDGE_BLUR_S, NEAR_S, Response
-from orchestrator.calibration.working_model import Guess
+from orchestrator.calibration.working_model import WorkingModel
 
-_LEAST_LEAD_S, _LEAST_TAIL_S = 10e-6, 150e-6
-"""How long before and after an edge a sensor that rises fast may still be found to move."""
-_MOST_SIDE_COLUMNS = 48
-_SIDE_LIMIT = 0.05
-"""Of a module's voltage. A larger misfit pulls the side terms no further."""
+_LEAST_LEAD_S, _LEAST_TAIL_S = 10e-6, 150e-6  # about an edge, where even a fast sensor may ring
+_MOST_SIDE_COLUMNS = 48  # past this, an arm's modules share one side term, for speed
+_SIDE_LIMIT = 0.05  # of a module's voltage; a larger misfit pulls the side terms no further
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ class Pairs:
 
 
 @dataclass(frozen=True)
-class Readings:
+class VoltageSamples:
     """Samples of the arm voltage, with all that is needed to try a response on them."""
 
     rest_v: Floats
@@ -112,12 +111,12 @@ class Readings:
 
 
 def readings_of(
-    guess: Guess, arms: Sequence[ArmSignals], response: Response, rise_s: float = 0.0
-) -> Readings:
+    model: WorkingModel, arms: Sequence[ArmSignals], response: Response, rise_s: float = 0.0
+) -> VoltageSamples:
     """All arms' usable samples, for trying responses near this one, or as slow as `rise_s`."""
-    by_module = len(arms) * guess.converter.modules <= _MOST_SIDE_COLUMNS
+    by_module = len(arms) * model.converter.modules <= _MOST_SIDE_COLUMNS
     rise_s = max(rise_s, response.rise_s)
-    parts = [_arm_readings(guess, arm, response, rise_s, by_module=by_module) for arm in arms]
+    parts = [_arm_readings(model, arm, response, rise_s, by_module=by_module) for arm in arms]
     firsts = np.cumsum([0] + [len(part) for part in parts[:-1]])
     pairs = Pairs(
         np.concatenate([part.pairs.row + first for part, first in zip(parts, firsts, strict=True)]),
@@ -125,7 +124,7 @@ def readings_of(
         np.concatenate([part.pairs.step_v for part in parts]),
         np.concatenate([part.pairs.dead for part in parts]),
     )
-    return Readings(
+    return VoltageSamples(
         rest_v=np.concatenate([part.rest_v for part in parts]),
         step_age_s=response.mean_s,
         pairs=pairs.by_age(),
@@ -135,26 +134,26 @@ def readings_of(
 
 
 def _arm_readings(
-    guess: Guess, arm: ArmSignals, response: Response, rise_s: float, *, by_module: bool
-) -> Readings:
-    toggles, hz, samples = arm.toggles, guess.sample_hz, np.arange(len(arm.v_arm))
+    model: WorkingModel, arm: ArmSignals, response: Response, rise_s: float, *, by_module: bool
+) -> VoltageSamples:
+    toggles, hz, samples = arm.toggles, model.sample_hz, np.arange(len(arm.v_arm))
     # What a controller does at a sample's own instant, it does just after that sample.
     at_sample = toggles.time == np.round(toggles.time)
     toggles = replace(toggles, time=toggles.time + at_sample * EDGE_BLUR_S * hz / 2)
-    voltage_v = _earlier(arm.voltage_v, (response.mean_s - guess.switch_lag_s) * hz)
+    voltage_v = _earlier(arm.voltage_v, (response.mean_s - model.switch_lag_s) * hz)
     arm_a = bridged(arm.i_arm)
-    i_arm = _earlier(arm_a[:, None], (response.mean_s - guess.current_lag_s) * hz)[:, 0]
+    i_arm = _earlier(arm_a[:, None], (response.mean_s - model.current_lag_s) * hz)[:, 0]
 
     shown_from = np.ceil(toggles.time + response.mean_s * hz).astype(int)
     inserted = np.zeros((len(samples) + 1, len(toggles.first_state)))
     np.add.at(inserted, (np.clip(shown_from, 0, len(samples)), toggles.module), toggles.change)
     inserted = toggles.first_state + np.cumsum(inserted[:-1], axis=0)
 
-    lead_s = 2 * rise_s + max(_LEAST_LEAD_S, 2 * guess.converter.dead_time_s)
+    lead_s = 2 * rise_s + max(_LEAST_LEAD_S, 2 * model.converter.dead_time_s)
     tail_s = max(10 * rise_s, _LEAST_TAIL_S)
     ages = (response.onset_s - lead_s) * hz, (response.mean_s + tail_s) * hz
     row, toggle = _pairs(toggles, len(samples), *ages)
-    toggle_a = np.interp(toggles.time + guess.current_lag_s * hz, samples, arm_a)
+    toggle_a = np.interp(toggles.time + model.current_lag_s * hz, samples, arm_a)
     # The nudge keeps rounding from putting a toggle on the wrong side of `step_age_s`.
     age_s = (row - toggles.time[toggle]) / hz + 1e-12 * ((shown_from[toggle] <= row) - 0.5)
     step_v = toggles.change[toggle] * voltage_v[row, toggles.module[toggle]]
@@ -164,12 +163,12 @@ def _arm_readings(
     weights, late = inserted.copy(), response.shown(age_s) - (shown_from[toggle] <= row)
     np.add.at(weights, (row, toggles.module[toggle]), toggles.change[toggle] * late)
     count, mean_v = weights.sum(axis=1), voltage_v.mean(axis=1)
-    ripple_v = mean_v - moving_mean(mean_v, guess.cycle)
+    ripple_v = mean_v - moving_mean(mean_v, model.cycle)
     drops = [np.ones(len(samples)), np.sign(i_arm), i_arm, count * i_arm, count * ripple_v]
     sides = np.column_stack([*drops, weights if by_module else count])
     rest_v = arm.v_arm - (inserted * voltage_v).sum(axis=1)
-    rest_v[samples < SETTLING_SHARE * len(samples)] = np.nan
-    readings = Readings(rest_v, response.mean_s, pairs, sides, float(np.median(mean_v)))
+    rest_v[: settled_from(len(samples))] = np.nan
+    readings = VoltageSamples(rest_v, response.mean_s, pairs, sides, float(np.median(mean_v)))
     misfit_v = readings.plain_misfit_v(response)
     rest_v = rest_v - misfit_v + regress(sides, misfit_v)[1]
     return replace(readings, rest_v=rest_v).only(np.isfinite(rest_v))

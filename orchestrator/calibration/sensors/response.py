@@ -10,16 +10,14 @@ from estimator_node.estimators.base import Floats
 from estimator_node.estimators.sensor_response import mean_delay_s, settling_s, step_response
 from plant_models.parameters import Sensor
 
-EDGE_BLUR_S = 0.2e-6
-"""No edge is placed better from sampled gates, so nothing faster is looked for."""
-NEAR_S = 2e-6
-"""A sample this close to an edge may be disturbed by it."""
+EDGE_BLUR_S = 0.2e-6  # sampled gates place no edge better, so nothing faster is looked for
+NEAR_S = 2e-6  # a sample this close to an edge may be disturbed by it
 SHAPE_KEYS = (
     *("ringing_share", "ringing_hz", "ringing_decay_s", "time_constant_s"),
     *("first_order_hz", "second_order_hz", "average_s", "average_order"),
 )
 """Those of a `Sensor` that smear a step."""
-_INSTANT_S = 1e-10
+_INSTANT_S = 1e-10  # the width of a jump, since interpolation needs rising times
 
 
 def shape_of(sensor: Sensor) -> Sensor:

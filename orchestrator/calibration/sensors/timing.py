@@ -13,25 +13,18 @@ import numpy as np
 from estimator_node.estimators.sensor_response import mean_delay_s
 from orchestrator.calibration.filter_probe import Lag
 from orchestrator.calibration.sensors.response import SHAPE_KEYS, Response, shape_of
-from orchestrator.calibration.working_model import Guess
+from orchestrator.calibration.working_model import WorkingModel
 from plant_models.parameters import Sensor
 
-SIGNIFICANT = 3.0
-"""In standard deviations."""
-_LIKELY = 2.0
-"""The same, where a needless change does less harm than a missed one."""
-_LONGEST_DRIVER_S = 4e-6
-"""A shorter delay, which nothing stated explains, is put down to the driver."""
-_TIE_S = 0.05e-6
-"""Enough to outlast the rounding of a delay in the new scenario."""
-_LEAST_LAG_STD_S = 2e-6
-"""The filter's model of the current between two samples is no better than this."""
-_UNSTATED_ESR_S = 8e-6
-"""ESR·C of capacitors whose ESR is not stated, as a standard deviation."""
+_SIGNIFICANT, _LIKELY = 3.0, 2.0  # in σ; the second where a missed change does the greater harm
+_LONGEST_DRIVER_S = 4e-6  # a shorter delay, which nothing stated explains, is the driver's
+_TIE_S = 0.05e-6  # enough to outlast the rounding of a delay in the new scenario
+_LEAST_LAG_STD_S = 2e-6  # the filter's model of the current between two samples is no better
+_UNSTATED_ESR_S = 8e-6  # σ of ESR·C where no ESR is stated, as for film capacitors
 
 
-def response_of(guess: Guess) -> Response:
-    return Response(shape_of(guess.voltage), guess.voltage_onset_s)
+def response_of(model: WorkingModel) -> Response:
+    return Response(shape_of(model.voltage), model.voltage_onset_s)
 
 
 def pooled(lags: Sequence[Lag], plus_s: float = 0.0) -> Lag:
@@ -41,11 +34,13 @@ def pooled(lags: Sequence[Lag], plus_s: float = 0.0) -> Lag:
     return Lag(float(mean_s + plus_s), max(float(weights.sum() ** -0.5), _LEAST_LAG_STD_S))
 
 
-def _agrees(lag: Lag, value_s: float, deviations: float = SIGNIFICANT) -> bool:
+def _agrees(lag: Lag, value_s: float, deviations: float = _SIGNIFICANT) -> bool:
     return abs(lag.value_s - value_s) < deviations * lag.std_s
 
 
-def with_carrier_timing(guess: Guess, stated: Guess, response: Response, current: Lag) -> Guess:
+def with_carrier_timing(
+    model: WorkingModel, stated: WorkingModel, response: Response, current: Lag
+) -> WorkingModel:
     """`response` and `current` count from the edges of the recorded gates."""
     driver_s, gate_s = stated.converter.driver_delay_s, stated.gate_delay_s
     switch_s = min(stated.switch_lag_s, response.onset_s)
@@ -57,8 +52,8 @@ def with_carrier_timing(guess: Guess, stated: Guess, response: Response, current
         driver_s = response.onset_s + gate_s
     else:
         driver_s = switch_s + gate_s
-    guess = replace(guess.changed(converter={"driver_delay_s": driver_s}), gate_delay_s=gate_s)
-    return _with_sensors(guess, stated, response, current)
+    model = replace(model.changed(converter={"driver_delay_s": driver_s}), gate_delay_s=gate_s)
+    return _with_sensors(model, stated, response, current)
 
 
 @dataclass(frozen=True)
@@ -72,7 +67,7 @@ class HeldStep:
 
 
 def held_step(
-    stated: Guess, reading: Lag, current: Lag, between_s: tuple[float, float]
+    stated: WorkingModel, reading: Lag, current: Lag, between_s: tuple[float, float]
 ) -> HeldStep:
     """The switches move when the faster of the two sensors says so.
 
@@ -101,43 +96,45 @@ def held_step(
 
 
 def with_held_timing(
-    guess: Guess, stated: Guess, response: Response, current: Lag, switch_s: float
-) -> Guess:
+    model: WorkingModel, stated: WorkingModel, response: Response, current: Lag, switch_s: float
+) -> WorkingModel:
     """All times count as those of `HeldStep` do."""
     switch_s = min(switch_s, response.onset_s)
     if stated.step_is_given:  # only whole samples are left to find
         plain_s = stated.step_at_s + stated.switch_lag_s
         switch_s = (
-            plain_s + math.floor((switch_s - plain_s) * guess.sample_hz + 0.1) / guess.sample_hz
+            plain_s + math.floor((switch_s - plain_s) * model.sample_hz + 0.1) / model.sample_hz
         )
     latency, driver_s = stated.modulation.latency_samples, stated.converter.driver_delay_s
     gate_s = stated.gate_delay_s
     if abs(switch_s - stated.step_at_s - stated.switch_lag_s) > 1e-9:
-        whole, share = divmod(round((switch_s - driver_s) * guess.sample_hz, 6), 1)
-        latency, gate_s = share or 1.0, max(-whole, 0) / guess.sample_hz
-        driver_s += max(whole, 0) / guess.sample_hz
-    guess = replace(guess, gate_delay_s=gate_s).changed(
+        whole, share = divmod(round((switch_s - driver_s) * model.sample_hz, 6), 1)
+        latency, gate_s = share or 1.0, max(-whole, 0) / model.sample_hz
+        driver_s += max(whole, 0) / model.sample_hz
+    model = replace(model, gate_delay_s=gate_s).changed(
         converter={"driver_delay_s": driver_s}, modulation={"latency_samples": latency}
     )
     # A step that reaches the sensor at a sample's own instant comes just after that sample.
-    samples = response.onset_s * guess.sample_hz
+    samples = response.onset_s * model.sample_hz
     tie_s = _TIE_S if samples > 0.5 and abs(samples - round(samples)) < 1e-6 else 0.0
-    response = replace(response, onset_s=response.onset_s + tie_s - guess.step_at_s)
-    return _with_sensors(guess, stated, response, pooled([current], -guess.step_at_s))
+    response = replace(response, onset_s=response.onset_s + tie_s - model.step_at_s)
+    return _with_sensors(model, stated, response, pooled([current], -model.step_at_s))
 
 
-def _with_sensors(guess: Guess, stated: Guess, response: Response, current: Lag) -> Guess:
+def _with_sensors(
+    model: WorkingModel, stated: WorkingModel, response: Response, current: Lag
+) -> WorkingModel:
     """Each sensor gets what the switches' own lag leaves of its delay."""
     voltage = response.shape.model_dump(include=set(SHAPE_KEYS))
-    voltage["delay_s"] = max(round(response.onset_s - guess.switch_lag_s, 12), 0.0)
-    own, known = pooled([current], -guess.switch_lag_s), shape_of(stated.current)
+    voltage["delay_s"] = max(round(response.onset_s - model.switch_lag_s, 12), 0.0)
+    own, known = pooled([current], -model.switch_lag_s), shape_of(stated.current)
     delay_s = stated.current.delay_s
     if not _agrees(own, mean_delay_s(stated.current), _LIKELY):
         known = known if own.value_s > mean_delay_s(known) else Sensor()
         explained = _agrees(own, mean_delay_s(known), _LIKELY)
         delay_s = 0.0 if explained else own.value_s - mean_delay_s(known)
-    dead_s = max(guess.converter.dead_time_s + response.extra_dead_s, 0.0)
-    return guess.changed(
+    dead_s = max(model.converter.dead_time_s + response.extra_dead_s, 0.0)
+    return model.changed(
         voltage=voltage,
         current=known.model_dump(include=set(SHAPE_KEYS)) | {"delay_s": max(delay_s, 0.0)},
         converter={"dead_time_s": dead_s},
