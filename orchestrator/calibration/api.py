@@ -49,14 +49,14 @@ def calibrate(
     offsets = find_offsets(list(map(Path, names)), given)
     joined = load_scenario(given, offsets.overrides) if offsets.overrides else given
     recording, warnings = run_blocking(gather(names, joined, on_notice or (lambda _: None)))
-    stated = WorkingModel.stated_in(given)
+    stated = WorkingModel.stated_in(given, recording.arms)
     found = fit(stated, recording)
 
     changes = {
         key: Change(getattr(given.recording, key.removeprefix("recording.")), value)
         for key, value in offsets.overrides.items()
     }
-    changes |= changes_between(given, stated, found.model)
+    changes |= changes_between(given, stated, found.model, recording.arms)
     changes |= _channel_changes(given, found)
     timed = found.knows_current_lag and found.knows_switching
     table = new_table(given, changes, simulated=not names, timed=timed)
@@ -68,7 +68,11 @@ def calibrate(
         unknown=list(findings.unknowns(found)),
         warnings=[*warnings, *findings.warnings_of(stated, found)],
         path=path,
-        chart=step_chart(found.review.step, response_of(stated), response_of(found.model)),
+        chart=step_chart(
+            found.review.step,
+            response_of(stated),
+            response_of(found.model.of_arm(recording.arms[0])),
+        ),
     )
     if path is not None:
         _write(calibration, table, path)

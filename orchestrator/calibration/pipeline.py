@@ -1,24 +1,22 @@
 """Calibration's steps, in order. Samples go in, and what was found comes out."""
 
-import math
 from dataclasses import dataclass, replace
 
-from orchestrator.calibration.checks import alternatives, refusals, wiring
+from orchestrator.calibration.checks import alternatives, refusals, taps, wiring
 from orchestrator.calibration.checks.review import FitReview, review
 from orchestrator.calibration.data.recording import Recording
 from orchestrator.calibration.filter_probe import toggles_of
 from orchestrator.calibration.gates import modulator
 from orchestrator.calibration.sensors.current_ripple import ripple_lag
 from orchestrator.calibration.sensors.levels import clipped_range, current_noise_a
+from orchestrator.calibration.sensors.link_balance import with_gains
 from orchestrator.calibration.sensors.outline import outline
+from orchestrator.calibration.sensors.own_sensors import are_alike, with_own_sensors
 from orchestrator.calibration.sensors.sensor_fit import SensorFit, SensorFitter
 from orchestrator.calibration.working_model import WorkingModel
 
-_LEAST_GAIN_ERROR = 0.003
-_MOVED_SAMPLES = 0.02
-_VAGUE_LAG_S = 20e-6
-_UNSURE_DROPS = 0.3
-"""Of the junction drops, whose sign is not known while the current is near zero."""
+_MOVED_SAMPLES = 0.02  # gates that are later than stated by this much no longer fit the reference
+_VAGUE_LAG_S = 20e-6  # a lag with a larger σ is not known
 
 
 @dataclass(frozen=True)
@@ -52,6 +50,8 @@ def fit(stated: WorkingModel, recording: Recording) -> Findings:
     refusals.check_gates_belong(recording)
     ranged = _with_ranges(stated, recording)
     refusals.check_voltage_scale(ranged, recording)
+    if stated.voltage_groups == 1 and taps.spans_inductors(stated, recording):
+        ranged = replace(ranged, voltage_across="arm")
     recording, latching = _modulator(ranged, recording)
     if recording.block.duty is not None and not latching.model.modulation.has_carriers:
         latency = modulator.step_in_duty(recording)
@@ -64,9 +64,9 @@ def fit(stated: WorkingModel, recording: Recording) -> Findings:
     reversed_currents, is_loaded = alternatives.check_currents(model, recording)
     if reversed_currents:
         recording = wiring.mended(recording, reversed_currents)
-        current = _with_ranges(stated, recording).current  # its ends have changed places
-        ranged = replace(ranged, current=current)
-        latching = replace(latching, model=replace(latching.model, current=current))
+        ranged = _with_ranges(stated, recording)  # a current's ends have changed places
+        turned = replace(latching.model, current=ranged.current, own=ranged.own)
+        latching = replace(latching, model=turned)
         fitter, model = _first_sensors(stated, latching.model, recording)
     model = fitter.refined(model).model
 
@@ -78,14 +78,17 @@ def fit(stated: WorkingModel, recording: Recording) -> Findings:
     if abs(model.gate_delay_s - stated.gate_delay_s) * model.sample_hz > _MOVED_SAMPLES:
         latching = modulator.find_latching(model, recording)  # the reference now lines up
         model = latching.model
-    model, knows_step = alternatives.choose_step(model, recording.few_arms(), latching.others)
-    model, knows_clamps = alternatives.choose_clamps(model, recording.few_arms())
+    model, knows_step = alternatives.choose_step(model, fitter.recording, latching.others)
+    model, knows_clamps = alternatives.choose_clamps(model, fitter.recording)
 
     sensors = fitter.settled(model)
-    checked = review(stated, sensors.model, recording)
-    refusals.check_fit(stated, recording, checked)
+    model = sensors.model
+    if model.voltage_across == "modules":
+        model = with_own_sensors(stated, model, recording)
+    checked = review(stated, model, recording)
+    refusals.check_fit(model, stated, recording, checked)
     return Findings(
-        model=_with_gain_tolerance(sensors.model, checked),
+        model=with_gains(model, checked.balance),
         recording=recording,
         sensors=sensors,
         review=checked,
@@ -122,36 +125,48 @@ def _first_sensors(
     stated: WorkingModel, model: WorkingModel, recording: Recording
 ) -> tuple[SensorFitter, WorkingModel]:
     """Roughly, while all modules of an arm are taken to have one voltage."""
-    arms, few = range(len(recording.arms)), recording.few_arms()
-    toggles = [toggles_of(model, recording.block, recording.arms, arm) for arm in arms]
+    names, arms = recording.arms, range(len(recording.arms))
+    toggles = [toggles_of(model, recording.block, names, arm) for arm in arms]
+    amperes = [recording.amperes(model, arm) for arm in arms]
     outlines = [
-        outline(model, toggles[arm], few.volts(model, arm), few.amperes(model, arm))
-        for arm in range(len(few.arms))
+        outline(model.of_arm(names[arm]), toggles[arm], recording.volts(model, arm), amperes[arm])
+        for arm in arms
     ]
-    ripple = ripple_lag(model, recording, toggles)
+    alike = [
+        arm
+        for arm in arms
+        if names[arm] not in stated.own and are_alike(model, outlines[0], outlines[arm])
+    ]
+    ripple, few = ripple_lag(model, recording, toggles), recording.few_of(alike)
     lag_s = ripple.value_s if ripple else model.current_lag_s
-    noises_a = [
-        current_noise_a(model, toggles, few.amperes(model, arm), lag_s)
-        for arm in range(len(few.arms))
-    ]
+    noises_a = [current_noise_a(model, toggles, amperes[arm], lag_s) for arm in few]
     model = replace(model, current_noise_a=sum(noises_a) / len(noises_a))
-    fitter = SensorFitter(stated, model, few, outlines, ripple)
-    return fitter, fitter.first(model, toggles[: len(few.arms)])
+
+    def first(group: list[int]) -> tuple[SensorFitter, WorkingModel]:
+        told, own = stated.of_arm(names[group[0]]), model.of_arm(names[group[0]])
+        fitter = SensorFitter(
+            told, own, recording.only(*group), [outlines[a] for a in group], ripple
+        )
+        return fitter, fitter.first(own, [toggles[arm] for arm in group])
+
+    fitter, shared = first(few)
+    for arm in sorted(set(arms).difference(alike)):
+        shared = shared.with_own(names[arm], first([arm])[1])
+    return fitter, shared
 
 
 def _with_ranges(model: WorkingModel, recording: Recording) -> WorkingModel:
+    """Arms that were stated to be alike have one range."""
     block, half_v = recording.block, model.converter.rated_module_v / 2
-    ranges = {
-        "voltage": clipped_range(block.v_arm, half_v),
-        "current": clipped_range(block.i_arm, 0),
-    }
-    return model.changed(**{name: {"range": ends} for name, ends in ranges.items() if ends})
 
+    def ranged(alone: WorkingModel, arms: list[int]) -> WorkingModel:
+        ranges = {
+            "voltage": clipped_range(block.v_arm[:, arms], half_v),
+            "current": clipped_range(block.i_arm[:, arms], 0),
+        }
+        return alone.changed(**{name: {"range": ends} for name, ends in ranges.items() if ends})
 
-def _with_gain_tolerance(model: WorkingModel, checked: FitReview) -> WorkingModel:
-    """The gain is not corrected, since it may as well be the link that is not as stated."""
-    off = max((abs(share - 1) for share in checked.link_shares), default=0.0)
-    drops = _UNSURE_DROPS * model.converter.junction_drop_v / model.converter.rated_module_v
-    if off < max(_LEAST_GAIN_ERROR + drops, model.voltage.gain_tolerance):
-        return model
-    return model.changed(voltage={"gain_tolerance": min(math.ceil(1000 * off) / 1000, 0.5)})
+    shared = ranged(model, [a for a, arm in enumerate(recording.arms) if arm not in model.own])
+    for arm in model.own:
+        shared = shared.with_own(arm, ranged(model.of_arm(arm), [recording.arms.index(arm)]))
+    return shared

@@ -124,8 +124,8 @@ def check_currents(model: WorkingModel, recording: Recording) -> tuple[list[Wiri
     """Those that are reversed, and whether enough flowed in every arm to show it."""
     fixes, gains = [], []
     for place, arm in enumerate(recording.arms):
-        alone, fix = recording.only(place), wiring.reversed_current(arm)
-        gains.append(Comparison(model, alone).gain(model, wiring.mended(alone, [fix])))
+        own, alone, fix = model.of_arm(arm), recording.only(place), wiring.reversed_current(arm)
+        gains.append(Comparison(own, alone).gain(own, wiring.mended(alone, [fix])))
         fixes += [fix] * (gains[-1] > _CLEARLY)
     return fixes, min(map(abs, gains)) > _CLEARLY
 
@@ -136,9 +136,10 @@ def find_upturned_arms(model: WorkingModel, recording: Recording) -> Iterator[Wi
         if level_direction(model, recording.only(place)) > 0:
             continue
         alone, fix = recording.only(place), wiring.numbered_from_the_bottom(model, arm)
-        comparison, without = Comparison(model, alone), model.changed(converter={"clamps": False})
+        own = model.of_arm(arm)
+        comparison, without = Comparison(own, alone), own.changed(converter={"clamps": False})
         gain = comparison.gain(
-            model.changed(modulation=_opposite_order(model, arm)), wiring.mended(alone, [fix])
+            own.changed(modulation=_opposite_order(model, arm)), wiring.mended(alone, [fix])
         )
         if gain > _CLEARLY and gain > comparison.gain(without) + 1:
             yield fix

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from orchestrator.calibration.checks import taps
 from orchestrator.calibration.checks.review import FitReview
 from orchestrator.calibration.data.recording import Recording
 from orchestrator.calibration.data.smoothing import bridged, correlation
@@ -41,10 +42,19 @@ def check_gates_belong(recording: Recording) -> None:
         )
 
 
+def slow_gates(stride: int) -> str:
+    return (
+        f"the gates change only once in {stride} samples, so they do not fit the carriers. Log "
+        'them at every sample; or, if the modules really switch only then, set modulation.kind = "held"'
+    )
+
+
 def check_modulator(latching: modulator.Latching, recording: Recording) -> None:
     """Without `duty`, the edges' times come only from the modulator."""
     if latching.misfit < HOPELESS_MISFIT or recording.block.duty is not None:
         return
+    if (stride := taps.gate_stride(recording)) > 1:
+        raise InputError(f"{recording.label}: {slow_gates(stride)}")
     if recording.block.reference is not None:
         alone = replace(recording, block=replace(recording.block, reference=None))
         model = modulator.find_carriers(latching.model, alone)
@@ -75,7 +85,22 @@ def check_voltage_scale(model: WorkingModel, recording: Recording) -> None:
             )
 
 
-def check_fit(stated: WorkingModel, recording: Recording, review: FitReview) -> None:
+def check_fit(
+    model: WorkingModel, stated: WorkingModel, recording: Recording, review: FitReview
+) -> None:
+    most_v = max(
+        _MOST_MISFIT_MODULES * stated.converter.rated_module_v,
+        _MOST_MISFIT_LINKS * stated.converter.dc_link_v,
+        _MOST_MISFIT_NOISES * stated.voltage_noise_v,
+    )
+    unfit = review.misfit_v > most_v or review.stray_share > _MOST_STRAY_SHARE
+    unfit &= model.voltage_across == "modules"  # or the other arm's steps are in every sample
+    if (unfit or any(review.warnings.values())) and taps.is_derived(stated, recording):
+        raise InputError(
+            f"{recording.label}: the arm voltages seem to be worked out from the current, as a "
+            "pole's voltage less L·di/dt, which blurs every step. Measure across the modules, or "
+            'record the probe as it is and set sensors.voltage_across = "arm"'
+        )
     if review.failed_switches:
         raise InputError(
             f"{recording.label}: a switch has failed in {' and '.join(review.failed_switches)}, or "
@@ -88,12 +113,7 @@ def check_fit(stated: WorkingModel, recording: Recording, review: FitReview) -> 
             "F. Check converter.capacitance_f, each current's scale in [channels], and that the "
             "arms' currents are not swapped. A wrong modulation.kind can look the same"
         )
-    most_v = max(
-        _MOST_MISFIT_MODULES * stated.converter.rated_module_v,
-        _MOST_MISFIT_LINKS * stated.converter.dc_link_v,
-        _MOST_MISFIT_NOISES * stated.voltage_noise_v,
-    )
-    if review.misfit_v > most_v or review.stray_share > _MOST_STRAY_SHARE:
+    if unfit:
         raise InputError(
             f"{recording.label}: no sensor explains how the arm voltage follows the gates: the "
             f"best misses by {figure(review.misfit_v)} V (σ), and {review.stray_share:.0%} of the "
@@ -101,5 +121,6 @@ def check_fit(stated: WorkingModel, recording: Recording, review: FitReview) -> 
             "voltage and gates are sampled on one clock."
             f" If one is more than {1e3 * reach_s(stated):.2g} ms late, state about how much "
             "in sensors.voltage.delay_s or sensors.gate_delay_s. If the sensor really is this "
-            "noisy, state sensors.voltage_noise_v"
+            "noisy, state sensors.voltage_noise_v. If it spans the inductor too, set "
+            'sensors.voltage_across = "arm"'
         )

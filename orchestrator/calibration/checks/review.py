@@ -7,7 +7,7 @@ import numpy as np
 from estimator_node.estimators.base import Floats
 from orchestrator.calibration.data.recording import Recording
 from orchestrator.calibration.data.smoothing import spread
-from orchestrator.calibration.sensors.levels import link_v
+from orchestrator.calibration.sensors.link_balance import LinkBalance, link_balance
 from orchestrator.calibration.sensors.readings import VoltageSamples, readings_of
 from orchestrator.calibration.sensors.response import NEAR_S, Response
 from orchestrator.calibration.sensors.sensor_fit import arm_signals, filter_arms
@@ -37,8 +37,7 @@ class FitReview:
     samples_on_edges: int
     """How many were taken while the reading moved, or within 2 µs of that."""
     capacitance_f: float
-    link_shares: list[float]
-    """For each whole leg, the DC link as its sensors have it, over the stated one."""
+    balance: LinkBalance | None
     failed_switches: list[str]
     warnings: dict[str, list[str]]
     """The filter's, by arm."""
@@ -52,14 +51,16 @@ class FitReview:
 
 def review(stated: WorkingModel, model: WorkingModel, recording: Recording) -> FitReview:
     passes = filter_arms(model, recording)
-    arms, response = arm_signals(model, recording, passes), response_of(model)
-    readings = [readings_of(model, [arm], response) for arm in arms]
-    misfits_v = [each.misfit_v(response) for each in readings]
+    arms, alone = arm_signals(model, recording, passes), list(map(model.of_arm, recording.arms))
+    responses = list(map(response_of, alone))
+    readings = list(map(readings_of, alone, ([arm] for arm in arms), responses))
+    misfits_v = list(map(VoltageSamples.misfit_v, readings, responses))
     before = response_of(stated)
-    stated_v = readings_of(model, arms[:1], before).misfit_v(before)
+    stated_v = readings_of(model.changed(voltage=dict(stated.voltage)), arms[:1], before).misfit_v(
+        before
+    )
     module_v = model.converter.rated_module_v
     stray_v = max(_STRAY_DEVIATIONS * model.voltage_noise_v, _STRAY_SHARE * module_v)
-    moving_s = response.times_s(0.02, 0.98) + NEAR_S * np.array([-1, 1])
     return FitReview(
         misfit_v=spread(np.concatenate(misfits_v)),
         stray_shares={
@@ -67,20 +68,22 @@ def review(stated: WorkingModel, model: WorkingModel, recording: Recording) -> F
             for name, each in zip(recording.arms, misfits_v, strict=True)
         },
         stated_stray_share=float(np.mean(np.abs(stated_v) > stray_v)),
-        samples_on_edges=sum(len(set(each.pairs.within(*moving_s).row)) for each in readings),
+        samples_on_edges=sum(map(_samples_on_edges, readings, responses)),
         capacitance_f=float(np.mean([each.capacitance_f for each in passes])),
-        link_shares=[
-            link_v(model, arms[upper], arms[lower]) / model.converter.dc_link_v
-            for upper, lower in recording.legs()
-        ],
+        balance=link_balance(model, recording, arms),
         failed_switches=[
             f"the {name} arm's module {each.failed_module}"
             for name, each in zip(recording.arms, passes, strict=True)
             if each.failed_module
         ],
         warnings={name: each.warnings for name, each in zip(recording.arms, passes, strict=True)},
-        step=_step_samples(model, readings[0], response),
+        step=_step_samples(model, readings[0], responses[0]),
     )
+
+
+def _samples_on_edges(readings: VoltageSamples, response: Response) -> int:
+    moving_s = response.times_s(0.02, 0.98) + NEAR_S * np.array([-1, 1])
+    return len(set(readings.pairs.within(*moving_s).row))
 
 
 def _step_samples(model: WorkingModel, readings: VoltageSamples, response: Response) -> StepSamples:

@@ -1,5 +1,6 @@
 """The samples that calibration works on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -63,13 +64,13 @@ class Recording:
         names = tuple(self.arms[arm] for arm in arms)
         return replace(self, arms=names, block=replace(self.block, **signals))
 
-    def few_arms(self) -> Self:
-        """All arms share one model of their sensors. Two are enough to fit it, or one long one."""
-        is_long = self.block.gates.shape[2] > _LONG_ARM_MODULES
-        return self.only(*range(min(len(self.arms), 1 if is_long else 2)))
+    def few_of(self, arms: Sequence[int]) -> list[int]:
+        """Of arms with like sensors, enough to fit those: two, or one long one."""
+        return list(arms[: 1 if self.block.gates.shape[2] > _LONG_ARM_MODULES else 2])
 
     def volts(self, model: WorkingModel, arm: int) -> Floats:
         """The arm's voltage. It is NaN if it clipped, or if the gates before it were lost."""
+        model = model.of_arm(self.arms[arm])
         lost = (self.block.gates[:, arm] < 0).any(axis=1)
         reach = 2 + int(abs(model.voltage_onset_s) * model.sample_hz)
         unknown = np.convolve(lost, np.ones(2 * reach + 1), "same") > 0
@@ -77,7 +78,7 @@ class Recording:
 
     def amperes(self, model: WorkingModel, arm: int) -> Floats:
         """The arm's current. It is NaN if it clipped."""
-        return _unclipped(self.block.i_arm[:, arm], model.current)
+        return _unclipped(self.block.i_arm[:, arm], model.of_arm(self.arms[arm]).current)
 
     def inserted(self, arm: int) -> Floats:
         """How many gates are on. It is NaN if one is lost."""
@@ -87,4 +88,6 @@ class Recording:
 
 def _unclipped(readings: Floats, sensor: Sensor) -> Floats:
     least, most = sensor.unclipped
-    return np.where((readings > least) & (readings < most), readings, np.nan) / sensor.gain
+    values = np.where((readings > least) & (readings < most), readings, np.nan) / sensor.gain
+    slope, curve = sensor.bow_terms
+    return np.asarray(values / (1 + slope - curve * np.abs(values)))

@@ -1,15 +1,13 @@
-"""What the sensors do to a signal's size: clipping, noise and gain."""
+"""What the sensors do to a signal's size: clipping and noise."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from orchestrator.calibration.data.recording import settled_from
-from orchestrator.calibration.data.smoothing import bridged, regress, spread
+from orchestrator.calibration.data.smoothing import regress, spread
 from orchestrator.calibration.filter_probe import Toggles
 from orchestrator.calibration.sensors.outline import inserted_time
-from orchestrator.calibration.sensors.readings import ArmSignals
 from orchestrator.calibration.working_model import WorkingModel
 
 # A clipped end holds this share of the samples, and so many times those of the levels beside it.
@@ -49,33 +47,3 @@ def current_noise_a(
     flux = np.hstack([inserted_time(each, times) for each in toggles])
     # Third differences leave little of the output's harmonics, and 20 times the noise's variance.
     return spread(regress(np.diff(flux, 3, axis=0), np.diff(i_arm[rows], 3))[1]) / 20**0.5
-
-
-def link_v(model: WorkingModel, upper: ArmSignals, lower: ArmSignals) -> float:
-    """The DC link as a leg's sensors have it: the mean of v_u + v_l + (R + L·d/dt)·(i_u + i_l).
-
-    Samples in step with the carriers have a false mean, so each arm's comes from its toggles.
-    """
-    converter, count = model.converter, model.converter.modules
-    first = settled_from(len(upper.v_arm))
-    ohm = converter.arm_resistance_ohm + count * converter.switch_resistance_ohm
-    total_v = 0.0
-    for arm in (upper, lower):
-        shares, i_arm = _inserted_shares(arm.toggles, len(arm.v_arm)), bridged(arm.i_arm)
-        middle_a = (i_arm[1:] + i_arm[:-1]) / 2
-        terminal_v = (arm.voltage_v[1:] + arm.voltage_v[:-1]) / 2
-        terminal_v += converter.esr_ohm * middle_a[:, None]
-        volts = (shares * terminal_v).sum(axis=1) + ohm * middle_a
-        volts += count * converter.junction_drop_v * np.sign(middle_a)
-        volts += converter.arm_inductance_h * np.diff(i_arm) * model.sample_hz
-        total_v += np.average(volts[first:], weights=np.hanning(len(volts) - first))
-    return float(total_v)
-
-
-def _inserted_shares(toggles: Toggles, samples: int) -> Floats:
-    """Of each interval between two samples, by [interval, module]."""
-    steps = np.zeros((samples + 2, len(toggles.first_state)))
-    whole, part = np.divmod(toggles.time + 1, 1)
-    np.add.at(steps, (whole.astype(int), toggles.module), toggles.change * (1 - part))
-    np.add.at(steps, (whole.astype(int) + 1, toggles.module), toggles.change * part)
-    return np.asarray(toggles.first_state + np.cumsum(steps, axis=0)[1:samples])

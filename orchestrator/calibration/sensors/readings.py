@@ -14,6 +14,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
+from scipy.signal import lfilter
 
 from estimator_node.estimators.base import Floats
 from orchestrator.calibration.data.recording import settled_from
@@ -68,7 +69,11 @@ class VoltageSamples:
     step_age_s: float
     pairs: Pairs
     sides: Floats
-    """By [sample, side term]."""
+    """By [sample, side term]: 1, sign(i), i, n·i, n·ripple, and then each module's weight or n."""
+    sides_v: Floats
+    """What they have taken out of `rest_v`."""
+    rows: NDArray[np.intp]
+    """Each sample's number in its arm."""
     module_v: float
 
     def __len__(self) -> int:
@@ -102,7 +107,8 @@ class VoltageSamples:
         """With some of the samples."""
         pairs = self.pairs[kept[self.pairs.row]]
         pairs = replace(pairs, row=(np.cumsum(kept) - 1)[pairs.row])
-        return replace(self, rest_v=self.rest_v[kept], pairs=pairs, sides=self.sides[kept])
+        cut = {name: getattr(self, name)[kept] for name in ("rest_v", "sides", "sides_v", "rows")}
+        return replace(self, pairs=pairs, **cut)
 
     def unsettled(self, response: Response) -> Floats:
         """For each sample, the steps that its reading may still be following."""
@@ -129,6 +135,8 @@ def readings_of(
         step_age_s=response.mean_s,
         pairs=pairs.by_age(),
         sides=block_diag(*(part.sides for part in parts)),
+        sides_v=np.concatenate([part.sides_v for part in parts]),
+        rows=np.concatenate([part.rows for part in parts]),
         module_v=float(np.mean([part.module_v for part in parts])),
     )
 
@@ -157,6 +165,7 @@ def _arm_readings(
     # The nudge keeps rounding from putting a toggle on the wrong side of `step_age_s`.
     age_s = (row - toggles.time[toggle]) / hz + 1e-12 * ((shown_from[toggle] <= row) - 0.5)
     step_v = toggles.change[toggle] * voltage_v[row, toggles.module[toggle]]
+    step_v *= 1 + model.voltage.tail_share
     pairs = Pairs(row, age_s, step_v, ((toggles.change > 0) != (toggle_a > 0))[toggle]).by_age()
 
     # A sensor shows the errors in W through its response, as it shows W itself.
@@ -167,11 +176,25 @@ def _arm_readings(
     drops = [np.ones(len(samples)), np.sign(i_arm), i_arm, count * i_arm, count * ripple_v]
     sides = np.column_stack([*drops, weights if by_module else count])
     rest_v = arm.v_arm - (inserted * voltage_v).sum(axis=1)
+    if share := model.voltage.tail_share:
+        rest_v -= share * tail_v(model, arm, response, model.voltage.tail_s)
     rest_v[: settled_from(len(samples))] = np.nan
-    readings = VoltageSamples(rest_v, response.mean_s, pairs, sides, float(np.median(mean_v)))
+    readings = VoltageSamples(
+        rest_v, response.mean_s, pairs, sides, rest_v, samples, float(np.median(mean_v))
+    )
     misfit_v = readings.plain_misfit_v(response)
-    rest_v = rest_v - misfit_v + regress(sides, misfit_v)[1]
-    return replace(readings, rest_v=rest_v).only(np.isfinite(rest_v))
+    sides_v = misfit_v - regress(sides, misfit_v)[1]
+    return replace(readings, rest_v=rest_v - sides_v, sides_v=sides_v).only(np.isfinite(sides_v))
+
+
+def tail_v(model: WorkingModel, arm: ArmSignals, response: Response, tail_s: float) -> Floats:
+    """What a tail with a share of 1 adds to each sample: Σ ±W·exp(−age/`tail_s`)."""
+    toggles, samples, rate = arm.toggles, len(arm.v_arm), 1 / (tail_s * model.sample_hz)
+    arrival = toggles.time + (response.mean_s + EDGE_BLUR_S / 2) * model.sample_hz
+    row = np.clip(np.ceil(arrival).astype(int), 0, samples)
+    steps_v = toggles.change * arm.voltage_v[np.minimum(row, samples - 1), toggles.module]
+    first_v = np.bincount(row, steps_v * np.exp(-np.abs(row - arrival) * rate), samples + 1)
+    return np.asarray(lfilter([1.0], [1.0, -np.exp(-rate)], first_v[:samples]))
 
 
 def _earlier(values: Floats, samples: float) -> Floats:

@@ -164,6 +164,16 @@ def refitted(readings: VoltageSamples, near: Response) -> Response:
     return ResponseFitter(readings, spread(readings.misfit_v(near))).fit(near).response
 
 
+def is_bettered(readings: VoltageSamples, near: Response, *, onset: bool) -> bool:
+    """Whether these samples clearly want other values, or a lag where there is none."""
+    readings = _thinned(readings, near)
+    fitter = ResponseFitter(readings, spread(readings.misfit_v(near)))
+    cost, starts = fitter.cost(near), [near]
+    if not near.rise_s > EDGE_BLUR_S:
+        starts.append(replace(stretched(_ONE_STAGE[0], 0.0, 1e-5), onset_s=near.onset_s))
+    return min(fitter.fit(each, onset=onset).cost for each in starts) < cost - 3 * worth(cost)
+
+
 def simplest_response(
     readings: VoltageSamples, near: Response, stated: Sensor, onsets_s: Sequence[float]
 ) -> Response:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from estimator_node.estimators.sensor_response import mean_delay_s
 from orchestrator.calibration.data.recording import Recording, settled_from
 from orchestrator.calibration.data.smoothing import spread
 from orchestrator.calibration.filter_probe import FilterPass, Lag, Toggles, filter_arm
@@ -76,8 +77,8 @@ class SensorFitter:
         outlines: Sequence[SensorOutline],
         ripple: Lag | None,
     ) -> None:
-        self._stated, self._recording, self._outlines = stated, recording, outlines
-        self._ripple = ripple and timing.pooled([ripple], _origin_s(model))
+        self._stated, self.recording, self._outlines = stated, recording, outlines
+        self._ripple = ripple and timing.pooled([ripple], model.origin_s)
         self._times_s = np.median([each.times_s for each in outlines], axis=0)
         # Held gates change between the same two samples every time.
         shown_at = math.ceil((self._times_s[0] + model.step_at_s) * model.sample_hz)
@@ -85,7 +86,7 @@ class SensorFitter:
 
     def first(self, model: WorkingModel, toggles: Sequence[Toggles]) -> WorkingModel:
         """Good enough for the filter to run on."""
-        recording = self._recording
+        recording = self.recording
         arms = [
             ArmSignals(
                 each,
@@ -95,7 +96,9 @@ class SensorFitter:
             )
             for arm, (each, outline) in enumerate(zip(toggles, self._outlines, strict=True))
         ]
-        current = self._ripple or Lag(_origin_s(model) + model.current_lag_s, _UNKNOWN_STD_S)
+        current = self._ripple or Lag(model.origin_s + model.current_lag_s, _UNKNOWN_STD_S)
+        if model.voltage_across == "arm":
+            return model
         if model.is_held:
             return self._held(model, arms, Lag(self._between_s[0], _UNKNOWN_STD_S), current).model
         early_s, middle_s, late_s = self._times_s
@@ -105,13 +108,15 @@ class SensorFitter:
         return timing.with_carrier_timing(model, self._stated, response, current)
 
     def refined(self, model: WorkingModel) -> SensorFit:
+        if model.voltage_across == "arm":  # the other arm's steps hide this sensor's response
+            return SensorFit(model, Lag(mean_delay_s(model.current), _UNKNOWN_STD_S))
         held = model.is_held
         lags = ["reading", "current"] if not self._ripple else ["reading"] * held
-        passes = filter_arms(model, self._recording, lags)
-        arms = arm_signals(model, self._recording, passes)
+        passes = filter_arms(model, self.recording, lags)
+        arms = arm_signals(model, self.recording, passes)
 
         def by_charge(name: str, told_s: float) -> Lag:
-            lag = timing.pooled([each.lags[name] for each in passes], _origin_s(model) + told_s)
+            lag = timing.pooled([each.lags[name] for each in passes], model.origin_s + told_s)
             return Lag(lag.value_s, _CHARGE_STD_FACTOR * lag.std_s)
 
         current = self._ripple or by_charge("current", model.current_lag_s)
@@ -178,13 +183,8 @@ def adapted(model: WorkingModel, recording: Recording) -> WorkingModel:
 
 
 def _key_times_s(model: WorkingModel) -> list[float]:
-    rising_s = _origin_s(model) + timing.response_of(model).times_s(0.2, 0.8)
+    rising_s = model.origin_s + timing.response_of(model).times_s(0.2, 0.8)
     return [*rising_s, model.converter.dead_time_s]
-
-
-def _origin_s(model: WorkingModel) -> float:
-    """Held gates' edges are only where the model has put them, so lags count from the sample."""
-    return model.step_at_s if model.is_held else 0.0
 
 
 def _voltage_noise_v(
@@ -197,7 +197,7 @@ def _voltage_noise_v(
 
     Only what changes from one sample to the next is noise, and only away from the edges.
     """
-    onset_s = better.voltage_onset_s + _origin_s(better) - _origin_s(model)
+    onset_s = better.voltage_onset_s + better.origin_s - model.origin_s
     extra_dead_s = better.converter.dead_time_s - model.converter.dead_time_s
     response = Response(shape_of(better.voltage), onset_s, extra_dead_s)
     first = settled_from(len(arms[0].v_arm))

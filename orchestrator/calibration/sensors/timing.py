@@ -121,6 +121,11 @@ def with_held_timing(
     return _with_sensors(model, stated, response, pooled([current], -model.step_at_s))
 
 
+def with_response(model: WorkingModel, response: Response) -> WorkingModel:
+    shaped = model.changed(voltage=response.shape.model_dump(include=set(SHAPE_KEYS)))
+    return shaped.delayed(response.onset_s - model.voltage_onset_s, 0.0)
+
+
 def _with_sensors(
     model: WorkingModel, stated: WorkingModel, response: Response, current: Lag
 ) -> WorkingModel:

@@ -1,0 +1,161 @@
+"""Find the voltage sensors' gains from the DC link. Around each leg,
+
+    v_u/g_u + v_l/g_l + (R + L·d/dt)·(i_u + i_l) = V_dc
+
+The arms carry the output with opposite signs, so the part of this that follows the output gives
+the difference of their gains, whatever the link is. Its mean gives their common gain, but only as
+well as the link is known. Each v is worked out from the toggles and the filter's voltages, since
+samples in step with the carriers have a false mean.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator_node.estimators.base import Floats
+from orchestrator.calibration.data.recording import Recording, settled_from
+from orchestrator.calibration.data.smoothing import bridged, moving_mean
+from orchestrator.calibration.filter_probe import Toggles
+from orchestrator.calibration.sensors.readings import ArmSignals
+from orchestrator.calibration.sensors.slow_errors import SlowErrors, slow_errors
+from orchestrator.calibration.working_model import WorkingModel
+
+RESOLUTION = 5e-4  # of a gain: the balance is no better, so a smaller error is not corrected
+_LEAST_SWING = 0.05  # RMS of v_l − v_u over the link; with less, the arms cannot be told apart
+_DIODE_SLACK = 0.5  # of the common error: how well the offsets must agree that it is the diodes'
+
+
+@dataclass(frozen=True)
+class LinkBalance:
+    """How the estimates compare with the link: `v_dc`, or else `converter.dc_link_v`."""
+
+    shares: dict[str, float]
+    """For each arm of a whole leg, its estimates over what the link allows."""
+    shows_difference: bool
+    wander: float
+    """By what share the link moved to either side, from one cycle to another."""
+    is_known: bool
+    """Whether the link has a stated tolerance, and stayed within it."""
+    is_diode: bool
+    """Whether the common error came with the offsets that unequal drops would give."""
+
+    @property
+    def common(self) -> float:
+        return float(np.mean(list(self.shares.values())))
+
+
+def link_balance(
+    model: WorkingModel, recording: Recording, arms: Sequence[ArmSignals]
+) -> LinkBalance | None:
+    """`None` without a whole leg."""
+    if not (legs := recording.legs()):
+        return None
+    converter, names, block = model.converter, recording.arms, recording.block
+    rows = slice(settled_from(len(recording)), None)
+    link_v = np.full(len(recording), converter.dc_link_v)
+    if block.v_dc is not None and np.isfinite(block.v_dc).any():
+        link_v = bridged(block.v_dc)
+    guessed = block.reference is None and block.duty is None and model.modulation.has_carriers
+    shares, wander, shows_difference, offsets_v = {}, 0.0, True, []
+    for leg in legs:
+        if model.voltage_across == "arm":  # the two readings add up to the link at every instant
+            parts = [[v := _between(bridged(arms[arm].v_arm)), 0 * v, 1 + 0 * v] for arm in leg]
+            offsets_v += [0.0]
+        else:
+            errors = {arm: slow_errors(model.of_arm(names[arm]), arms[arm]) for arm in leg}
+            offsets_v += [each.offset_v for each in errors.values()]
+            parts = [_arm_voltages(model, arms[arm], errors[arm]) for arm in leg]
+        modules_v, drops_v, counts = np.transpose(parts, (1, 0, 2))[:, :, rows]
+        wanted_v = _between(link_v)[rows] - drops_v.sum(axis=0)
+        if guessed:  # a plain sine keeps the leg's count steady, whatever its edges' errors say
+            count = counts.sum(axis=0)
+            wanted_v += (count / count.mean() - 1) * modules_v.sum(axis=0).mean()
+        window = np.hanning(len(wanted_v))
+        swing_v = moving_mean(modules_v[1] - modules_v[0], model.cycle / 10)
+        swing_v -= np.average(swing_v, weights=window)
+        if swing_v.std() > _LEAST_SWING * converter.dc_link_v:
+            weights = np.array([window, window * swing_v])
+            factors = np.linalg.solve(weights @ modules_v.T, weights @ wanted_v)
+        else:
+            factors = np.full(2, window @ wanted_v / (window @ modules_v.sum(axis=0)))
+            shows_difference = False
+        shares |= {names[arm]: float(1 / each) for arm, each in zip(leg, factors, strict=True)}
+        wander = max(wander, _wander(model, factors @ modules_v - wanted_v) / converter.dc_link_v)
+
+    error_v = (np.mean(list(shares.values())) - 1) * converter.rated_module_v
+    excesses_v = -2 * np.array(offsets_v) / converter.modules
+    agree = abs(excesses_v - error_v).max() < _DIODE_SLACK * abs(error_v)
+    tolerance = model.link_tolerance
+    return LinkBalance(
+        shares,
+        shows_difference,
+        wander,
+        is_known=tolerance is not None and wander <= tolerance + 2 * RESOLUTION,
+        is_diode=bool(agree and abs(error_v) < converter.junction_drop_v),
+    )
+
+
+def with_gains(model: WorkingModel, balance: LinkBalance | None) -> WorkingModel:
+    """Correct what the balance shows, and state what it leaves open as a tolerance."""
+    if balance is None:
+        return model
+    converter, error = model.converter, balance.common - 1
+    differences = np.array(list(balance.shares.values())) / balance.common - 1
+    differences *= np.abs(differences).max() > RESOLUTION
+    error *= abs(error) > RESOLUTION * (1 if balance.is_known else 2)
+    gain_error, diode_v = (
+        (0.0, error * converter.rated_module_v) if balance.is_diode else (error, 0)
+    )
+    if balance.is_known:
+        assert model.link_tolerance is not None
+        tolerance = model.link_tolerance + RESOLUTION
+        drops = {"diode_excess_v": converter.diode_excess_v + diode_v, "drop_tolerance_v": 0.0}
+    else:
+        # Sensors that differ by so much from each other can be off by as much together.
+        tolerance, gain_error = math.hypot(gain_error, np.abs(differences).max()), 0.0
+        drops = {"drop_tolerance_v": max(converter.drop_tolerance_v, abs(diode_v))}
+    for arm, difference in zip(balance.shares, differences, strict=True):
+        own = model.of_arm(arm)
+        stays = not (balance.is_known and balance.shows_difference)
+        keys = {
+            "gain": own.voltage.gain * (1 + gain_error) * (1 + float(difference)),
+            "gain_tolerance": min(
+                max(round(tolerance, 4), stays * own.voltage.gain_tolerance), 0.5
+            ),
+        }
+        model = model.with_own(arm, own.changed(voltage=keys))
+    return model.changed(converter=drops)
+
+
+def _between(values: Floats) -> Floats:
+    return np.asarray((values[1:] + values[:-1]) / 2)
+
+
+def _arm_voltages(model: WorkingModel, arm: ArmSignals, errors: SlowErrors) -> list[Floats]:
+    """In each interval: what the capacitors give, all the drops, and the inserted count."""
+    converter, i_arm = model.converter, bridged(arm.i_arm)
+    shares, middle_a = _inserted_shares(arm.toggles, len(i_arm)), _between(i_arm)
+    count = shares.sum(axis=1)
+    ohm = converter.arm_resistance_ohm + errors.switch_ohm + count * converter.esr_ohm
+    drops_v = ohm * middle_a + errors.junction_v * np.sign(middle_a)
+    drops_v += converter.diode_excess_v * (count - converter.modules / 2)
+    drops_v += converter.arm_inductance_h * np.diff(i_arm) * model.sample_hz
+    return [(shares * _between(arm.voltage_v)).sum(axis=1), drops_v, count]
+
+
+def _inserted_shares(toggles: Toggles, samples: int) -> Floats:
+    """Of each interval between two samples, by [interval, module]."""
+    steps = np.zeros((samples + 2, len(toggles.first_state)))
+    whole, part = np.divmod(toggles.time + 1, 1)
+    np.add.at(steps, (whole.astype(int), toggles.module), toggles.change * (1 - part))
+    np.add.at(steps, (whole.astype(int) + 1, toggles.module), toggles.change * part)
+    return np.asarray(toggles.first_state + np.cumsum(steps, axis=0)[1:samples])
+
+
+def _wander(model: WorkingModel, misfit_v: Floats) -> float:
+    """Half the range of the means over two cycles, weighted so that no ripple is left."""
+    cycle = round(model.cycle)
+    means_v = moving_mean(moving_mean(misfit_v, cycle), cycle)[cycle:-cycle]
+    return float(np.ptp(means_v) / 2)
