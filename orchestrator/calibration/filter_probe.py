@@ -53,6 +53,12 @@ class FilterPass:
     innovation_v: Floats
     capacitance_f: float
     """The mean over the modules, at the end."""
+    offset_v: float
+    """The voltage sensor's, at the end."""
+    junction_v: float
+    """One module's drop that follows the current's sign, at the end."""
+    extra_ohm: float
+    """By how much the arm's modules together exceed the nameplate's resistance, at the end."""
     lags: dict[str, Lag]
     """Those that were asked for: the "current"'s, and that of the voltage's "reading" behind the
     charge that it shows. A smaller ESR looks just like the second."""
@@ -90,6 +96,9 @@ def filter_arm(
         voltage_v=np.concatenate([first.voltage_v, rest.voltage_v]),
         innovation_v=np.concatenate([first.innovation_v, rest.innovation_v]),
         capacitance_f=float(rest.capacitance_f[-1].mean()),
+        offset_v=float(memory.x[3 * count + states.VOLTAGE_OFFSET]),
+        junction_v=float(memory.x[3 * count + states.JUNCTION]),
+        extra_ohm=float(memory.x[3 * count + states.RESISTANCE]),
         lags={name: lag(name) for name in lags},
         failed_module=next((int(j) + 1 for j in np.flatnonzero(rest.switch_fault[-1])), None),
         warnings=[each.replace(CALIBRATE_ADVICE, "") for each in estimator.health().warnings],

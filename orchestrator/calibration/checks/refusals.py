@@ -45,7 +45,8 @@ def check_gates_belong(recording: Recording) -> None:
 def slow_gates(stride: int) -> str:
     return (
         f"the gates change only once in {stride} samples, so they do not fit the carriers. Log "
-        'them at every sample; or, if the modules really switch only then, set modulation.kind = "held"'
+        "them at every sample; or, if the modules really switch only then, set "
+        'modulation.kind = "held"'
     )
 
 

@@ -70,7 +70,7 @@ def review(stated: WorkingModel, model: WorkingModel, recording: Recording) -> F
         stated_stray_share=float(np.mean(np.abs(stated_v) > stray_v)),
         samples_on_edges=sum(map(_samples_on_edges, readings, responses)),
         capacitance_f=float(np.mean([each.capacitance_f for each in passes])),
-        balance=link_balance(model, recording, arms),
+        balance=link_balance(model, recording, passes),
         failed_switches=[
             f"the {name} arm's module {each.failed_module}"
             for name, each in zip(recording.arms, passes, strict=True)

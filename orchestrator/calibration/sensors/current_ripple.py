@@ -30,6 +30,7 @@ _KINDS = ("lag", "second order", "mean")
 _CLEAR = 100.0  # in variances of the noise: how much better the best delay must fit than another
 _SPIKE = 5.0  # times the ripple's usual peak; a larger value is a spike
 _OTHER_DELAY_S = 30e-6  # delays further apart are different minima
+_OWN_LAG_S = 15e-6  # arms whose lags are nearer share one: the difference moves no estimate
 _SHAPE_ERROR = 0.1  # of the sensor's time constant, since its shape may be none of the kinds
 
 
@@ -94,6 +95,10 @@ class _Leg:
             )
         return explained
 
+    def lag_s(self, place: int) -> float:
+        """That of one of the shifts."""
+        return float(self._shifts[place] * self._step_s)
+
     def trials(self) -> list[_Trial]:
         sensors = [("lag", 0.0), *itertools.product(_KINDS, _SENSOR_TIMES_S)]
         found = []
@@ -101,7 +106,7 @@ class _Leg:
             explained = self.scan(kind, sensor_s, load_s)
             for _ in range(2):  # the best delay, and the best of the others
                 best = int(explained.argmax())
-                mean_s = self._shifts[best] * self._step_s
+                mean_s = self.lag_s(best)
                 found.append(_Trial(kind, mean_s, sensor_s, load_s, explained[best]))
                 explained[abs(self._shifts * self._step_s - mean_s) < _OTHER_DELAY_S] = 0
         return sorted(found, key=lambda trial: -trial.explained)
@@ -158,16 +163,53 @@ def ripple_lag(model: WorkingModel, recording: Recording, toggles: Sequence[Togg
     return Lag(float(best.mean_s), float(np.linalg.norm(errors_s)))
 
 
+def own_lags_s(
+    model: WorkingModel, recording: Recording, toggles: Sequence[Toggles]
+) -> dict[int, float]:
+    """Each arm's lag by its place, if the ripple shows clearly that they differ.
+
+    An arm's current holds both of its leg's ripples, which are uncorrelated.
+    """
+    counts, currents_a = _counts_and_currents(model, recording, toggles)
+    outputs = [counts[lower] - counts[upper] for upper, lower in recording.legs()]
+    neutral = np.mean(outputs, axis=0) if len(outputs) == 3 else 0.0
+    arms = {}
+    for (upper, lower), output in zip(recording.legs(), outputs, strict=True):
+        for arm, sign in ((upper, 1), (lower, -1)):
+            summed = _channel(-counts[upper] - counts[lower], currents_a[arm], has_load=False)
+            loaded = _channel(sign * (output - neutral), currents_a[arm], has_load=True)
+            arms[arm] = _Leg(model, [summed, loaded])
+    if not arms:
+        return {}
+    trials = itertools.product((0.0, _SENSOR_TIMES_S[1]), _LOAD_TIMES_S)
+    scans = np.array([[leg.scan("lag", *each) for leg in arms.values()] for each in trials])
+    # The ripple repeats from one carrier to the next, so a lag pays for leaving the shared one.
+    scans -= (
+        _CLEAR * np.abs(np.linspace(-1, 1, scans.shape[2])) * reach_s(model) / _OTHER_DELAY_S / 2
+    )
+    best = scans[scans.max(axis=2).sum(axis=1).argmax()]  # by [arm, shift]
+    gain = best.max(axis=1).sum() - scans.sum(axis=1).max()
+    lags_s = {arm: arms[arm].lag_s(scan.argmax()) for arm, scan in zip(arms, best, strict=True)}
+    return lags_s if gain > 3 * _CLEAR and np.ptp(list(lags_s.values())) > _OWN_LAG_S else {}
+
+
+def _counts_and_currents(
+    model: WorkingModel, recording: Recording, toggles: Sequence[Toggles]
+) -> tuple[list[Floats], list[Floats]]:
+    """Of each arm in the last samples: the inserted modules on the fine grid, and the current."""
+    rows = np.arange(len(recording))[-min(_ROWS, fft.prev_fast_len(len(recording), real=True)) :]
+    borders = rows[0] + (np.arange(_FINE * len(rows) + 1) - 0.5) / _FINE
+    counts = [np.diff(inserted_time(each, borders)) for each in toggles]
+    return counts, [recording.amperes(model, arm)[rows] for arm in range(len(toggles))]
+
+
 def _channels(
     model: WorkingModel, recording: Recording, toggles: Sequence[Toggles]
 ) -> list[_Channel]:
     """Those of the first whole leg. Without one, there are none."""
     if not (legs := recording.legs()):
         return []
-    rows = np.arange(len(recording))[-min(_ROWS, fft.prev_fast_len(len(recording), real=True)) :]
-    borders = rows[0] + (np.arange(_FINE * len(rows) + 1) - 0.5) / _FINE
-    counts = [np.diff(inserted_time(each, borders)) for each in toggles]
-    currents_a = [recording.amperes(model, arm)[rows] for arm in range(len(toggles))]
+    counts, currents_a = _counts_and_currents(model, recording, toggles)
     (upper, lower), *others = legs
     summed = _channel(
         -counts[upper] - counts[lower], currents_a[upper] + currents_a[lower], has_load=False

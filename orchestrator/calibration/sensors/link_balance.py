@@ -17,9 +17,7 @@ import numpy as np
 from estimator_node.estimators.base import Floats
 from orchestrator.calibration.data.recording import Recording, settled_from
 from orchestrator.calibration.data.smoothing import bridged, moving_mean
-from orchestrator.calibration.filter_probe import Toggles
-from orchestrator.calibration.sensors.readings import ArmSignals
-from orchestrator.calibration.sensors.slow_errors import SlowErrors, slow_errors
+from orchestrator.calibration.filter_probe import FilterPass, Toggles
 from orchestrator.calibration.working_model import WorkingModel
 
 RESOLUTION = 5e-4  # of a gain: the balance is no better, so a smaller error is not corrected
@@ -47,7 +45,7 @@ class LinkBalance:
 
 
 def link_balance(
-    model: WorkingModel, recording: Recording, arms: Sequence[ArmSignals]
+    model: WorkingModel, recording: Recording, passes: Sequence[FilterPass]
 ) -> LinkBalance | None:
     """`None` without a whole leg."""
     if not (legs := recording.legs()):
@@ -61,12 +59,14 @@ def link_balance(
     shares, wander, shows_difference, offsets_v = {}, 0.0, True, []
     for leg in legs:
         if model.voltage_across == "arm":  # the two readings add up to the link at every instant
-            parts = [[v := _between(bridged(arms[arm].v_arm)), 0 * v, 1 + 0 * v] for arm in leg]
+            parts = [
+                [v := _between(bridged(recording.volts(model, arm))), 0 * v, 1 + 0 * v]
+                for arm in leg
+            ]
             offsets_v += [0.0]
         else:
-            errors = {arm: slow_errors(model.of_arm(names[arm]), arms[arm]) for arm in leg}
-            offsets_v += [each.offset_v for each in errors.values()]
-            parts = [_arm_voltages(model, arms[arm], errors[arm]) for arm in leg]
+            offsets_v += [passes[arm].offset_v for arm in leg]
+            parts = [_arm_voltages(model, recording, passes, arm) for arm in leg]
         modules_v, drops_v, counts = np.transpose(parts, (1, 0, 2))[:, :, rows]
         wanted_v = _between(link_v)[rows] - drops_v.sum(axis=0)
         if guessed:  # a plain sine keeps the leg's count steady, whatever its edges' errors say
@@ -133,16 +133,21 @@ def _between(values: Floats) -> Floats:
     return np.asarray((values[1:] + values[:-1]) / 2)
 
 
-def _arm_voltages(model: WorkingModel, arm: ArmSignals, errors: SlowErrors) -> list[Floats]:
+def _arm_voltages(
+    model: WorkingModel, recording: Recording, passes: Sequence[FilterPass], arm: int
+) -> list[Floats]:
     """In each interval: what the capacitors give, all the drops, and the inserted count."""
-    converter, i_arm = model.converter, bridged(arm.i_arm)
-    shares, middle_a = _inserted_shares(arm.toggles, len(i_arm)), _between(i_arm)
+    converter, i_arm = model.converter, bridged(recording.amperes(model, arm))
+    shares, middle_a = _inserted_shares(passes[arm].toggles, len(i_arm)), _between(i_arm)
     count = shares.sum(axis=1)
-    ohm = converter.arm_resistance_ohm + errors.switch_ohm + count * converter.esr_ohm
-    drops_v = ohm * middle_a + errors.junction_v * np.sign(middle_a)
+    # All arms have the same devices, and what the filter makes differ is its own error.
+    extra_ohm, junction_v = np.mean([(each.extra_ohm, each.junction_v) for each in passes], axis=0)
+    ohm = converter.arm_resistance_ohm + converter.modules * converter.switch_resistance_ohm
+    drops_v = (ohm + extra_ohm + count * converter.esr_ohm) * middle_a
+    drops_v += converter.modules * junction_v * np.sign(middle_a)
     drops_v += converter.diode_excess_v * (count - converter.modules / 2)
     drops_v += converter.arm_inductance_h * np.diff(i_arm) * model.sample_hz
-    return [(shares * _between(arm.voltage_v)).sum(axis=1), drops_v, count]
+    return [(shares * _between(passes[arm].voltage_v)).sum(axis=1), drops_v, count]
 
 
 def _inserted_shares(toggles: Toggles, samples: int) -> Floats:

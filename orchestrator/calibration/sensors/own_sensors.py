@@ -1,13 +1,13 @@
 """Give each arm's sensors what they do not share with the other arms'."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from orchestrator.calibration.data.recording import Recording
-from orchestrator.calibration.filter_probe import Lag
+from orchestrator.calibration.filter_probe import toggles_of
 from orchestrator.calibration.sensors import timing
+from orchestrator.calibration.sensors.current_ripple import own_lags_s
 from orchestrator.calibration.sensors.outline import SensorOutline
 from orchestrator.calibration.sensors.readings import ArmSignals, readings_of
 from orchestrator.calibration.sensors.response import NEAR_S, shape_of
@@ -17,14 +17,11 @@ from orchestrator.calibration.sensors.response_search import (
     rough_response,
     simplest_response,
 )
-from orchestrator.calibration.sensors.sensor_fit import arm_signals, filter_arms
-from orchestrator.calibration.sensors.slow_errors import slow_errors
+from orchestrator.calibration.sensors.sensor_fit import arm_signals, filter_arms, voltage_noise_v
+from orchestrator.calibration.sensors.slow_errors import with_slow_errors
 from orchestrator.calibration.working_model import WorkingModel
 
-_ALIKE_SHARE = (
-    0.25  # of the rise: outlines that are nearer, give or take `NEAR_S`, are one sensor's
-)
-_OTHER_LAG_STDS, _OTHER_LAG_S = 5.0, 20e-6  # a current's own lag must differ by both, to matter
+_ALIKE_SHARE = 0.25  # of the rise: outlines that are nearer, give or take `NEAR_S`, are alike
 
 
 def are_alike(model: WorkingModel, one: SensorOutline, other: SensorOutline) -> bool:
@@ -38,23 +35,29 @@ def with_own_sensors(
     stated: WorkingModel, model: WorkingModel, recording: Recording
 ) -> WorkingModel:
     """An arm keeps the shared sensors unless its own samples fit others clearly better."""
-    alone = [
-        _own_voltage(
-            stated.of_arm(arm), model.of_arm(arm), recording.only(place), is_rough=arm in model.own
-        )
-        for place, arm in enumerate(recording.arms)
-    ]
-    lags = [
-        filter_arms(each, recording.only(place), ["current"])[0].lags["current"]
-        for place, each in enumerate(alone)
-    ]
-    for arm, each in zip(recording.arms, _with_own_current_lags(alone, lags), strict=True):
+    arms = recording.arms
+    toggles = [toggles_of(model, recording.block, arms, place) for place in range(len(arms))]
+    lags_s, alone = own_lags_s(model, recording, toggles), []
+    for place, arm in enumerate(arms):
+        own = model.of_arm(arm)
+        if place in lags_s:
+            own = own.delayed(0.0, lags_s[place] - own.current_lag_s)
+        alone.append(_own_voltage(stated.of_arm(arm), own, recording.only(place), arm in model.own))
+    if any(each.voltage != model.voltage for each in alone):  # the shared misfit was not all noise
+        noises_v = [_noise_v(each, recording.only(place)) for place, each in enumerate(alone)]
+        model = replace(model, voltage_noise_v=max(noises_v))
+    for arm, each in zip(arms, alone, strict=True):
         model = model.with_own(arm, each)
     return replace(model.switching_first(), hum_v=max(each.hum_v for each in alone))
 
 
+def _noise_v(model: WorkingModel, recording: Recording) -> float:
+    passes = filter_arms(model, recording)
+    return voltage_noise_v(model, model, arm_signals(model, recording, passes), passes)
+
+
 def _own_voltage(
-    stated: WorkingModel, model: WorkingModel, recording: Recording, *, is_rough: bool
+    stated: WorkingModel, model: WorkingModel, recording: Recording, is_rough: bool
 ) -> WorkingModel:
     """A slow error bends the fit of the edges, and the reverse, so the two take turns."""
     arm = _signals(model, recording)
@@ -62,25 +65,15 @@ def _own_voltage(
         readings_of(model, [arm], near := timing.response_of(model)), near, onset=not model.is_held
     ):
         model = _with_response(stated, model, arm)
-        arm = _signals(model, recording)
-    better = _with_slow_errors(model, arm)
-    if better.voltage != model.voltage:
-        # The slow errors are found afresh, since the first fit of the edges had to mimic them.
-        fitted = _with_response(stated, better, _signals(better, recording))
-        fitted = replace(fitted, hum_v=model.hum_v)
-        slow = {key: getattr(model.voltage, key) for key in ("tail_share", "bow_share")}
-        arm = replace(_signals(fitted, recording), v_arm=recording.volts(model, 0))
-        better = _with_slow_errors(fitted.changed(voltage=slow), arm)
-    return better
+    better = with_slow_errors(stated.voltage, model, recording)
+    if better.voltage.tail_share == model.voltage.tail_share:
+        return better
+    better = _with_response(stated, better, _signals(better, recording))
+    return with_slow_errors(stated.voltage, replace(better, hum_v=model.hum_v), recording)
 
 
 def _signals(model: WorkingModel, recording: Recording) -> ArmSignals:
     return arm_signals(model, recording, filter_arms(model, recording))[0]
-
-
-def _with_slow_errors(model: WorkingModel, arm: ArmSignals) -> WorkingModel:
-    found = slow_errors(model, arm)
-    return replace(model.changed(voltage=found.keys), hum_v=max(model.hum_v, found.hum_v))
 
 
 def _with_response(stated: WorkingModel, model: WorkingModel, arm: ArmSignals) -> WorkingModel:
@@ -95,14 +88,3 @@ def _with_response(stated: WorkingModel, model: WorkingModel, arm: ArmSignals) -
         onsets_s = sorted({model.switch_lag_s, stated.voltage_onset_s})
         found = simplest_response(readings, near, shape, onsets_s)
     return timing.with_response(model, found)
-
-
-def _with_own_current_lags(
-    alone: Sequence[WorkingModel], lags: Sequence[Lag]
-) -> list[WorkingModel]:
-    """The filter's lag holds errors that all arms share, so it counts only where they differ."""
-    values_s = [lag.value_s for lag in lags]
-    least_s = max(_OTHER_LAG_STDS * np.sqrt(2) * max(lag.std_s for lag in lags), _OTHER_LAG_S)
-    if np.ptp(values_s) < least_s:
-        return list(alone)
-    return [each.delayed(0.0, value_s) for each, value_s in zip(alone, values_s, strict=True)]

@@ -124,7 +124,7 @@ class SensorFitter:
             found = self._held(model, arms, by_charge("reading", model.voltage_onset_s), current)
         else:
             found = self._under_carriers(model, arms, current)
-        noise_v = _voltage_noise_v(model, found.model, arms, passes)
+        noise_v = voltage_noise_v(model, found.model, arms, passes)
         return replace(found, model=replace(found.model, voltage_noise_v=noise_v))
 
     def settled(self, model: WorkingModel) -> SensorFit:
@@ -187,7 +187,7 @@ def _key_times_s(model: WorkingModel) -> list[float]:
     return [*rising_s, model.converter.dead_time_s]
 
 
-def _voltage_noise_v(
+def voltage_noise_v(
     model: WorkingModel,
     better: WorkingModel,
     arms: Sequence[ArmSignals],

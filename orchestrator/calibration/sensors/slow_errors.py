@@ -1,138 +1,155 @@
-"""Find what an arm's voltage sensor does between the edges, with the filter's own voltages:
+"""Find what an arm's voltage sensor does between the edges, from the filter's innovations ν:
 
-    v − Σ w_j·W_j = side terms + tail + bow + hum
+    ν = side terms + tail + bow + hum + noise
 
 A tail and a bow stay as they are, so the filter is told to undo them. Hum drifts against the
-output, so the filter is told only its size. All of them look partly like the side terms, and the
-nameplate settles what the samples leave open: each term has a prior σ.
+output, so the filter is told only its size. All three look partly like the side terms, which the
+filter has bent to make up for them. So these are fitted afresh, each with a prior σ.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.sensor_response import mean_delay_s
+from orchestrator.calibration.data.recording import Recording
 from orchestrator.calibration.data.smoothing import spread
-from orchestrator.calibration.sensors.readings import ArmSignals, readings_of, tail_v
+from orchestrator.calibration.filter_probe import FilterPass
+from orchestrator.calibration.sensors.readings import VoltageSamples, readings_of, tail_v
+from orchestrator.calibration.sensors.response import NEAR_S
+from orchestrator.calibration.sensors.response_search import stretched
+from orchestrator.calibration.sensors.sensor_fit import arm_signals, filter_arms
 from orchestrator.calibration.sensors.timing import response_of
 from orchestrator.calibration.working_model import WorkingModel
+from plant_models.parameters import Sensor
 
-_TAIL_TIMES_S = np.geomspace(60e-6, 3e-3, 29)  # a shorter tail is a lag, and a longer one a gain
-_TAIL_STD, _BOW_STD = 0.015, 0.002  # prior σ of the two shares, as of a divider and a transducer
-_HUM_STD = 5e-4  # prior σ of hum's peak, as a share of the DC link
-_LEAST_TAIL, _LEAST_BOW = 0.002, 3e-4  # smaller shares move no estimate by 0.1 %
-_LEAST_GAIN = 20.0  # in log-likelihood: what a tail or a bow must explain
-_HARMLESS_HUM = 0.3, 2e-4  # hum is left out below these shares of the white noise, or of the link
-_SETTLED_SHARE = 0.02  # of a step: a reading this near its end is away from the edges
-
-
-@dataclass(frozen=True)
-class SlowErrors:
-    """What one arm's samples show."""
-
-    keys: dict[str, float]
-    """Of the voltage sensor: its tail and its bow, where they differ from the model's."""
-    hum_v: float
-    """Its peak, or 0 if it is harmless."""
-    offset_v: float
-    junction_v: float
-    """The drop that follows the current's sign, of all the arm's modules."""
-    switch_ohm: float
-    """Of all the arm's modules."""
+_TAIL_TIMES_S = np.geomspace(100e-6, 2e-3, 21)  # a shorter tail is a lag, and a longer one a gain
+# The prior σ of a divider's tail and a transducer's bow, as shares, and of hum's peak, of the link.
+_STDS = {"tail": 0.015, "bow": 0.002, "hum": 5e-4}
+_LEAST_SIZES = {"tail": 0.13, "bow": 0.15, "hum": 0.6}  # in σ; less moves no estimate by 0.1 %
+_LEAST_GAIN = 15.0  # in log-likelihood: what a term must explain that the others cannot
+_MOST_SHARE = 0.1  # of a tail or a bow; a scenario takes no larger bow
+_RISE_STD = 0.03  # the σ of a fitted rise time, as a share
+_EDGE_ERROR = 0.05  # of what a step has yet to settle: how far the response may be off
+_PICKUP_S = 10e-6  # for so long after an edge, a reading may hold its spike
+_OUTLIER = 4.0  # in σ of the innovations
 
 
 class _Regression:
-    """Least squares with a Gaussian prior on each weight."""
+    """Least squares with a prior σ of 1 on each weight, and of 1 on each row."""
 
-    def __init__(self, target_v: Floats, noise_v: float, columns: Floats, stds: Floats) -> None:
-        self._target, self._noise_v = target_v / noise_v, noise_v
-        self._columns, self._stds = columns * stds / noise_v, stds
-        self._inverse = np.linalg.inv(self._columns.T @ self._columns + np.eye(len(stds)))
-        self.weights = stds * (self._inverse @ (self._target @ self._columns))
-        self.misfit_v = target_v - columns @ self.weights
+    def __init__(self, target: Floats, sides: Floats) -> None:
+        self._target, self._sides = target, sides
+        self._inverse = np.linalg.inv(sides.T @ sides + np.eye(sides.shape[1]))
+        self._misfit = target - sides @ (self._inverse @ (target @ sides))
 
-    def gain(self, column: Floats, std: float) -> float:
-        """By how much one more column would raise the log-likelihood."""
-        scaled = column * std / self._noise_v
-        shared = scaled @ self._columns
-        information = 1 + scaled @ scaled - shared @ self._inverse @ shared
-        return float((scaled @ self.misfit_v / self._noise_v) ** 2 / information / 2)
+    def fit(self, terms: Collection[Floats]) -> tuple[float, list[Floats]]:
+        """By how much these further columns raise the log-likelihood, and their weights."""
+        columns = np.column_stack([np.empty((len(self._target), 0)), *terms])
+        shared, along = columns.T @ self._sides, self._misfit @ columns
+        information = columns.T @ columns - shared @ self._inverse @ shared.T + np.eye(len(along))
+        weights = np.linalg.solve(information, along)
+        ends = np.cumsum([each.shape[1] for each in terms], dtype=int)
+        return float(weights @ along / 2), np.split(weights, ends)[:-1]
+
+    def needed(self, terms: dict[str, Floats]) -> dict[str, Floats]:
+        """The weights of the terms that are left, once those that are not missed have gone."""
+        if not terms:
+            return {}
+        whole, weights = self.fit(terms.values())
+        found = dict(zip(terms, weights, strict=True))
+        others = {name: {key: terms[key] for key in terms if key != name} for name in terms}
+        gains = {
+            name: (whole - self.fit(others[name].values())[0])
+            * (np.linalg.norm(found[name]) > _LEAST_SIZES[name])
+            for name in terms
+        }
+        weakest = min(gains, key=gains.__getitem__)
+        return found if gains[weakest] > _LEAST_GAIN else self.needed(others[weakest])
 
 
-def slow_errors(model: WorkingModel, arm: ArmSignals) -> SlowErrors:
-    converter, sensor, response = model.converter, model.voltage, response_of(model)
+def with_slow_errors(stated: Sensor, model: WorkingModel, recording: Recording) -> WorkingModel:
+    """Of one arm. What the model has beyond the `stated` tail and bow is decided afresh."""
+    sensor, response, link_v = model.voltage, response_of(model), model.converter.dc_link_v
+    passes = filter_arms(model, recording)
+    arm = arm_signals(model, recording, passes)[0]
     samples = readings_of(model, [arm], response)
-    misfit_v, moving = samples.misfit_v(response), samples.unsettled(response)
-    noise_v = spread(misfit_v) + 1e-5 * converter.dc_link_v
-    kept = (moving <= max(np.median(moving), _SETTLED_SHARE)) & (np.abs(misfit_v) < 4 * noise_v)
-    samples = samples.only(kept)
+    scale_v = _scales_v(model, samples, passes[0].innovation_v[samples.rows])
+    samples, scale_v = samples.only(np.isfinite(scale_v)), scale_v[np.isfinite(scale_v)]
+    target_v, sides_v = _target_and_sides(model, samples, passes[0])
+    full_scale, volts = sensor.full_scale or link_v, arm.v_arm[samples.rows]
+    bow_v = 4 * volts * (1 - np.abs(volts) / full_scale)
+    target_v += (sensor.bow_share - stated.bow_share) * bow_v
+    if share := sensor.tail_share - stated.tail_share:
+        target_v += share * tail_v(model, arm, response, sensor.tail_s)[samples.rows]
+    regression = _Regression(target_v / scale_v, sides_v / scale_v[:, None])
 
-    stated, stds = _side_priors(model, samples.sides.shape[1])
-    target_v = samples.plain_misfit_v(response) + samples.sides_v - samples.sides @ stated
-    hum = _hum_columns(samples.rows / model.cycle)
-    columns = np.column_stack([samples.sides, hum])
-    stds = np.r_[stds, np.full(hum.shape[1], _HUM_STD * converter.dc_link_v)]
-    fit = _Regression(target_v, noise_v, columns, stds)
+    def term(name: str, *columns_v: Floats) -> Floats:
+        return np.column_stack(columns_v) * _STDS[name] / scale_v[:, None]
 
-    def tail(tail_s: float) -> Floats:
-        return tail_v(model, arm, response, tail_s)[samples.rows]
-
-    # A tail that the model has is in the samples no more, so only its share is corrected.
-    times_s = _TAIL_TIMES_S[mean_delay_s(sensor) / 2 < _TAIL_TIMES_S].tolist() or [1.0]
-    times_s = [sensor.tail_s] if sensor.tail_share else times_s
-    tail_s = max(times_s, key=lambda each: fit.gain(tail(each), _TAIL_STD))
-    full_scale = sensor.full_scale or converter.dc_link_v
-    volts = arm.v_arm[samples.rows]
-    terms = {
-        "tail_share": (tail(tail_s), _TAIL_STD, _LEAST_TAIL, {"tail_s": tail_s}),
-        "bow_share": (
-            4 * volts * (1 - np.abs(volts) / full_scale),
-            _BOW_STD,
-            _LEAST_BOW,
-            {"full_scale": full_scale},
-        ),
+    # Only near the output's frequency does hum look like a voltage. It may drift against that.
+    angle = math.tau * samples.rows / model.cycle
+    waves_v = link_v * np.array([np.cos(angle), np.sin(angle)])
+    waves_v = np.vstack([waves_v, waves_v * np.interp(angle, angle[[0, -1]], [-1, 1])])
+    terms = {"hum": term("hum", *waves_v)}
+    if model.voltage_groups == 1:  # the sum of several sensors has no bow of its own
+        terms["bow"] = term("bow", bow_v)
+    times_s = _TAIL_TIMES_S[min(mean_delay_s(sensor) / 2, _TAIL_TIMES_S[-2]) < _TAIL_TIMES_S]
+    tails = {
+        each: term("tail", tail_v(model, arm, response, each)[samples.rows])
+        for each in ([stated.tail_s] if stated.tail_share else times_s.tolist())
     }
-    if model.voltage_groups > 1:  # the sum of several sensors has no bow of its own
-        del terms["bow_share"]
-    keys: dict[str, float] = {}
-    for key in sorted(terms, key=lambda key: -fit.gain(*terms[key][:2])):
-        column, std, least, others = terms[key]
-        wider = np.column_stack([columns, column]), np.r_[stds, std]
-        better = _Regression(target_v, noise_v, *wider)
-        if fit.gain(column, std) > _LEAST_GAIN and abs(better.weights[-1]) > least:
-            fit, (columns, stds) = better, wider
-            keys |= others | {key: 0.0}
-    shares = [key for key in keys if key in terms]
-    for key, weight in zip(shares, fit.weights[len(stds) - len(shares) :], strict=True):
-        keys[key] = float(np.clip(getattr(sensor, key) + weight, -0.1, 0.1))
+    tail_s = max(tails, key=lambda each: regression.fit([*terms.values(), tails[each]])[0])
+    found = regression.needed(terms | {"tail": tails[tail_s]})
 
-    slow_rms_v = float(np.std(hum @ fit.weights[len(stated) :][: hum.shape[1]]))
-    harmless_v = max(np.multiply(_HARMLESS_HUM, (spread(fit.misfit_v), converter.dc_link_v)))
-    hum_v = math.sqrt(2) * slow_rms_v * (slow_rms_v > harmless_v)
-    return SlowErrors(
-        keys, hum_v, float(fit.weights[0]), *(stated + fit.weights[: len(stated)])[1:3]
-    )
+    for name, keys in (("tail", {"tail_s": tail_s}), ("bow", {"full_scale": full_scale})):
+        share = getattr(stated, f"{name}_share") + _STDS[name] * found.get(name, [0.0])[0]
+        keys[f"{name}_share"] = float(np.clip(share, -_MOST_SHARE, _MOST_SHARE))
+        model = model.changed(
+            voltage=keys if name in found else stated.model_dump(include=set(keys))
+        )
+    hum_v = _STDS["hum"] * found.get("hum", np.zeros(len(waves_v))) @ waves_v
+    return replace(model, hum_v=max(model.hum_v, math.sqrt(2) * float(hum_v.std())))
 
 
-def _side_priors(model: WorkingModel, sides: int) -> tuple[Floats, Floats]:
-    """The stated weight and the σ of each side term, in the order of `VoltageSamples.sides`."""
-    converter, count = model.converter, model.converter.modules
+def _scales_v(model: WorkingModel, samples: VoltageSamples, innovation_v: Floats) -> Floats:
+    """Each sample's σ, which is wider near an edge. It is NaN for an outlier."""
+    response, converter = response_of(model), model.converter
+    spiked = samples.pairs.within(response.onset_s - NEAR_S, response.onset_s + _PICKUP_S)
+    moving = samples.unsettled(response) + np.bincount(spiked.row, minlength=len(samples))
+    noise_v = model.voltage_noise_v + 1e-5 * converter.dc_link_v
+    scale_v = np.hypot(noise_v, _EDGE_ERROR * converter.rated_module_v * moving)
+    quiet = moving <= np.median(moving)
+    scale_v *= max(spread((innovation_v / scale_v)[quiet]), 1.0)
+    return np.where(np.abs(innovation_v) < _OUTLIER * scale_v, scale_v, np.nan)
+
+
+def _target_and_sides(
+    model: WorkingModel, samples: VoltageSamples, filtered: FilterPass
+) -> tuple[Floats, Floats]:
+    """The innovations under the nameplate's drops, and one σ of each side term."""
+    converter, count, response = model.converter, model.converter.modules, response_of(model)
     rated_v, unstated_ohm = converter.rated_module_v, 1e-5 / converter.capacitance_f
     module_ohm = converter.esr_ohm + converter.switch_resistance_ohm
-    priors = [
-        (-count * converter.diode_excess_v / 2, converter.dc_link_v),
-        (count * converter.junction_drop_v, count * (converter.junction_drop_v + 0.002 * rated_v)),
-        (count * converter.switch_resistance_ohm, count * (0.3 * module_ohm + unstated_ohm)),
-        (converter.esr_ohm, converter.esr_ohm + unstated_ohm),
-        (0.0, 0.1),
-    ]
-    stated, stds = np.transpose(priors + [(0.0, rated_v)] * (sides - len(priors)))
-    return stated, stds
-
-
-def _hum_columns(cycles: Floats) -> Floats:
-    """A wave at the output's frequency, and its drift: only there does hum look like a voltage."""
-    waves = np.column_stack([np.cos(math.tau * cycles), np.sin(math.tau * cycles)])
-    return np.hstack([waves, waves * np.interp(cycles, cycles[[0, -1]], [-1, 1])[:, None]])
+    stds = np.full(samples.sides.shape[1], rated_v)
+    stds[:5] = (  # in the order of `VoltageSamples.sides`
+        converter.dc_link_v,
+        count * (converter.junction_drop_v + 0.002 * rated_v),
+        count * (0.3 * module_ohm + unstated_ohm),
+        converter.esr_ohm + unstated_ohm,
+        0.1,
+    )
+    sides_v = samples.sides * stds
+    if response.rise_s > NEAR_S:  # a slow response that is a little off looks like a slow error
+        slower = stretched(response.shape, 0.0, response.rise_s * (1 + _RISE_STD))
+        later = replace(response, onset_s=response.onset_s + _RISE_STD * response.rise_s)
+        others = replace(slower, onset_s=response.onset_s), later
+        changes_v = [
+            samples.plain_misfit_v(each) - samples.plain_misfit_v(response) for each in others
+        ]
+        sides_v = np.column_stack([sides_v, *changes_v])
+    learnt = count * (filtered.junction_v - converter.junction_drop_v), filtered.extra_ohm
+    return filtered.innovation_v[samples.rows] + samples.sides[:, 1:3] @ learnt, sides_v

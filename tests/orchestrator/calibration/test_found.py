@@ -56,7 +56,7 @@ def test_a_gain_error_is_told_and_allowed_for_but_not_corrected(calibrated):
     voltage = calibration.scenario.sensors.voltage
     assert (voltage.gain, voltage.gain_tolerance) == (1, pytest.approx(0.005, abs=0.0015))
     (warning,) = calibration.warnings
-    assert "sensors.voltage.gain = 1.005" in warning
+    assert "sensors.dc_link_tolerance" in warning
 
 
 def test_where_held_gates_change_is_found(calibrated):
