@@ -47,7 +47,8 @@ it no longer gains the third."""
 ARM = record_type(
     Count("settling_for"),  # the samples left in which an estimator with no σ is not judged
     Count("doubted_for"),
-    "module_v",  # the estimates' mean, a sample ago
+    "mean_v",  # of the estimates, a sample ago
+    Count("steady_for"),  # samples since that last leapt
     "was_empty",
     "highest_v",  # that mean's, while charging
     Count("level_for"),  # samples of switching since it last rose
@@ -96,8 +97,13 @@ def next_change(
         silent = missing == modules and math.isnan(rows.v_arm[k]) and math.isnan(rows.i_arm[k])
         if silent and not (len(rows.arrived) > 0 and rows.arrived[k] > 0):
             continue  # the link lost the sample, which says nothing of the converter
-        changes = _judge_signals(latches, watches, rows, k, inserted, missing, arm.module_v)
-        arm.module_v = mean_v if mean_v < limits.rated_v else limits.rated_v
+        module_v = arm.mean_v if arm.mean_v < limits.rated_v else limits.rated_v
+        changes = _judge_signals(latches, watches, rows, k, inserted, missing, module_v)
+        # However vague each module is, one sensor shows their mean, unless that has just leapt.
+        gross_v = _GROSS_SHARE * limits.rated_v
+        arm.steady_for = (arm.steady_for + 1) * (abs(mean_v - arm.mean_v) < gross_v)
+        is_high = mean_v + gross_v > limits.over_v and arm.steady_for > limits.vague_wait
+        arm.mean_v = mean_v
         arm.settling_for = max(arm.settling_for - 1, 0)
         trusted = _has_signals(latches) and (len(rows.std_v) > 0 or arm.settling_for == 0)
         if trusted and len(rows.doubt) > 0:  # a failed signal has an alarm of its own
@@ -108,7 +114,9 @@ def next_change(
         for j in range(modules if trusted or len(rows.std_v) > 0 else 0):
             std_v = rows.std_v[k, j] if len(rows.std_v) > 0 else limits.assumed_std_v
             voltage_v = rows.voltage_v[k, j]
-            changes += _judge_over_voltage(limits, latches[_OVER, j], voltage_v, std_v, trusted)
+            changes += _judge_over_voltage(
+                limits, latches[_OVER, j], voltage_v, std_v, trusted, is_high
+            )
             if arm.charged:
                 changes += _judge_voltage(limits, latches, j, voltage_v, mean_v, std_v, trusted)
             if arm.charged and trusted:
@@ -130,10 +138,10 @@ def _judge_signals(
 ) -> int:
     """Each group's sensor is watched too, since their sum goes on moving when one has stopped."""
     v_arm, i_arm, gates, levels = rows.v_arm[k], rows.i_arm[k], rows.gates[k], rows.levels[k]
-    failing = voltage_fails(watches[ARM_VOLTAGE], v_arm, gates, levels, module_v)
+    failing = voltage_fails(watches[ARM_VOLTAGE], v_arm, gates, levels, module_v, inserted == 0)
     for group in range(rows.v_group.shape[1]):
         watch, reading_v = watches[FIRST_GROUP + group], rows.v_group[k, group]
-        failing |= voltage_fails(watch, reading_v, gates, levels, module_v)
+        failing |= voltage_fails(watch, reading_v, gates, levels, module_v, inserted == 0)
     changes = judge_signal(latches[_VOLTAGE_SENSOR, 0], failing, v_arm)
     failing = is_stuck(watches[CURRENT], i_arm, inserted)
     changes += judge_signal(latches[_CURRENT_SENSOR, 0], failing, i_arm)
@@ -185,9 +193,10 @@ def _follow_charging(
 
 @kernel
 def _judge_over_voltage(
-    limits: Record, latch: Record, voltage_v: float, std_v: float, trusted: bool
+    limits: Record, latch: Record, voltage_v: float, std_v: float, trusted: bool, arm_is_high: bool
 ) -> int:
     """No doubt withholds it: the σ holds what the estimator does not know."""
+    std_v = min(std_v, _GROSS_SHARE * limits.rated_v) if arm_is_high and not latch.active else std_v
     margin_v, gross_v = limits.deviations * std_v, _GROSS_SHARE * limits.rated_v
     bad = voltage_v - min(margin_v, max(gross_v, std_v)) > limits.over_v
     latch.held_for = min(max(latch.held_for + (1 if bad else -1), 0), limits.vague_wait)

@@ -71,7 +71,7 @@ class ArmProtection:
         self._watches = new_watches(setup)
         self._arm = np.zeros(1, ARM)
         self._arm["settling_for"] = round(_SETTLING_S * sample_hz) + 1
-        self._arm["module_v"] = converter.rated_module_v
+        self._arm["mean_v"] = converter.rated_module_v
         self._shown_f = np.zeros(converter.modules)
         if baseline:  # what the module has surely had, just as if this run had shown it
             margin_f = settings.deviations * np.array(baseline.capacitance_std_f)

@@ -24,6 +24,8 @@ _STILL_SHARE, _NOISE_DEVIATIONS = 0.1, 6
 """A voltage reading is still while it stays within this share of a module, plus its noise."""
 _HIDDEN_SHARE = 0.25
 """Of a module: the standard deviation of the steps that dead time and late gates can hide."""
+_RIPPLE_SHARE = 0.05
+"""Of the reading: the same for what the modules' own ripple can make up for, at a low frequency."""
 
 WATCH = record_type(
     # Exact repetition
@@ -103,21 +105,31 @@ def ignores_gates(watch: Record, reading_v: float, inserted: int, module_v: floa
     watch.inserted_squares += more**2
     mean = watch.inserted_sum / watch.still_for
     variance = watch.inserted_squares / watch.still_for - mean**2
-    return bool(variance * watch.module_v**2 > watch.least_step_v**2)
+    least_v = watch.least_step_v + _RIPPLE_SHARE * abs(watch.still_v)
+    off_v = (watch.first_inserted + mean) * watch.module_v - watch.still_v
+    # One module's worth may be a failed switch, or a late sensor in step with the carrier.
+    explained_v = (watch.end - watch.first > 2) * (watch.module_v + watch.band_v)
+    variance *= watch.module_v**2
+    return bool(variance > least_v**2 and variance + off_v**2 > explained_v**2)
 
 
 @kernel
 def voltage_fails(
-    watch: Record, reading_v: float, gates: Gates, levels: Floats, module_v: float
+    watch: Record, reading_v: float, gates: Gates, levels: Floats, module_v: float, idle: bool
 ) -> bool:
-    """`levels` is empty but for full bridges, which may insert a module in reverse."""
+    """`levels` is empty but for full bridges, which may insert a module in reverse.
+
+    An `idle` arm, whose gates are all off, may be blocked, and then shows any voltage.
+    """
     inserted, net, lost = 0, 0, False
     for j in range(int(watch.first), int(watch.end)):
         inserted += int(gates[j] > 0)
         net += -1 if len(levels) > 0 and levels[j] < 0 else int(gates[j] > 0)
         lost |= gates[j] < 0
     failing = is_stuck(watch, reading_v, inserted)
-    if not lost:
+    if idle and abs(reading_v) > watch.band_v:
+        failing |= watch.failing > 0 and abs(reading_v - watch.still_v) <= watch.band_v
+    elif not lost:
         failing |= ignores_gates(watch, reading_v, net, module_v)
     watch.failing = failing and math.isfinite(reading_v)
     return failing

@@ -408,6 +408,7 @@ def test_pulses_that_dead_time_swallows_are_no_failure(every, is_dead):
     arm = Arm(300)
     arm.gates[:], arm.v_arm[:] = [1, 0, 0], 100 + arm.i_arm
     arm.gates[every - 1 :: every, 1] = 1
+    arm.v_arm -= 100  # a broken wire
     assert bool(arm.changes("voltage-sensor")) == is_dead
 
 

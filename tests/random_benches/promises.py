@@ -171,4 +171,4 @@ def _distrust(facts):
             if alarm.kind == "untrusted" and alarm.active and facts.row(alarm) < stop
         ]
         detail = f"within {facts.error[start:stop].max():.2%} for {(stop - start) / facts.hz:.2f} s"
-        yield start, None, f"{detail}: {causes[-1]:.45}"
+        yield start, None, f"{detail}: {causes[-1]!s:.45}"

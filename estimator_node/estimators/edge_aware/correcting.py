@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from estimator_node.estimators.diagnosis import Doubt
 from estimator_node.estimators.edge_aware.adaptation import changes, voltage_steps
 from estimator_node.estimators.edge_aware.diagnosis import switch_faults, trust
 from estimator_node.estimators.edge_aware.inputs import screening
@@ -37,8 +38,7 @@ def correct(
     """
     tuning, x, P, modules = constants.tuning[0], state.x, state.P, state.modules
     seen, voltage, current = state.measurement[0], state.voltage[0], state.current[0]
-    blocking = state.blocking[0]
-    noticed, watch = state.changes[0], state.switch_watch[0]
+    blocking, watch = state.blocking[0], state.switch_watch[0]
     if watch.failed and switch_faults.is_floating(modules):
         return math.nan
     measurement.weigh_modules(
@@ -58,32 +58,49 @@ def correct(
         switch_faults.withdraw(watch, state.switch_evidence, modules)
     if watch.failed and not sign_is_sure(current, seen.seen_a):
         return math.nan  # an open switch holds the current at zero, with any voltage across it
-    if not (blocking.blocked or lost >= 0 or state.trust[0].implausible):
+    may_be_blocked = blocking.blocked > 0 or blocking.idle_for > tuning.fault_memory / 4
+    if not (may_be_blocked or lost >= 0 or state.trust[0].implausible):
         switch_faults.weigh_reading(
-            tuning, watch, state.switch_evidence, current, modules, x, seen, innovation_v, variance
-        )
+            tuning, watch, state.switch_evidence, current, modules, x, seen, innovation_v, variance,
+            state.trust[0].amiss_for > tuning.fault_memory and not watch.failed,
+        )  # fmt: skip
     suspected = switch_faults.is_suspected(watch)
     accepted = screening.accept(
-        tuning, voltage, innovation_v, variance, HPH, blocking.idle_for <= tuning.toggle_memory
+        tuning,
+        voltage,
+        seen,
+        innovation_v,
+        variance,
+        HPH,
+        blocking.idle_for <= tuning.toggle_memory,
     )
+    whole = not accepted and screening.is_whole_modules(innovation_v, variance, seen.mean_v)
     if not (suspected or watch.failed):
         # A rare outlier is put down only to the nearest edges, since it costs nothing as it is.
         # One of whole modules teaches nothing: the gate catches the next one just as well.
         if accepted or state.trust[0].rejected > const.REJECTED_SHARE:
             bins = const.AGE_BINS
         else:
-            whole = screening.is_whole_modules(innovation_v, variance, seen.mean_v)
             bins = 0 if whole else const.NEAR_BINS
         screening.learn_edges(tuning, voltage, seen, innovation_v, variance, bins)
     trust.note_reading(tuning, state.trust[0], voltage, seen, innovation_v, accepted)
     visibility.note_gates(tuning, state, int(block.progress[0].samples))
-    if not suspected:
+    repeated = v_arm == voltage.last_used_v  # the same outlier again is no more evidence
+    voltage.last_used_v = v_arm
+    telling = not (suspected or repeated or blocking.idle_for > 0)
+    if telling:
         voltage_steps.note_level(tuning, state.steps[0], P, seen, innovation_v)
     if not accepted:
-        if not (suspected or lost >= 0):
-            voltage_steps.note_outlier(tuning, state.steps[0], modules, P, seen, innovation_v)
+        if telling and lost < 0 and not whole:
+            worth = voltage.variance / (voltage.variance + seen.edge_variance)
+            voltage_steps.note_outlier(
+                tuning, state.steps[0], modules, P, seen, innovation_v, worth
+            )
+            at_gate_v = math.copysign(const.GATE_DEVIATIONS * math.sqrt(variance), innovation_v)
+            variance += screening.lasting_variance(tuning, voltage, seen)
+            _look_for_changes(tuning, state, scratch, at_gate_v, variance)
         return innovation_v
-    voltage_steps.note_reading(tuning, state.steps[0], modules)
+    voltage_steps.note_reading(tuning, state.steps[0], modules, voltage.variance / variance)
     variance += screening.lasting_variance(tuning, voltage, seen)
     if state.modulator[0].margin_variance > const.SETTLED_MARGIN**2:  # edges err alike for a while
         variance += (
@@ -91,13 +108,28 @@ def correct(
         )
     trust.note_edge_slope(tuning, state.trust[0], seen.per_lag_v, voltage.variance / variance)
     _use_readings(tuning, state, block, scratch, innovation_v, HPH, variance - HPH)
+    _look_for_changes(tuning, state, scratch, innovation_v, variance)
+    return innovation_v
+
+
+@kernel
+def _look_for_changes(
+    tuning: Record, state: FilterState, scratch: FilterScratch, innovation_v: float, variance: float
+) -> None:
+    """Not while the signals themselves are in doubt, since any bias may then be theirs."""
+    x, noticed = state.x, state.changes[0]
+    if state.current[0].missing > tuning.quarter_cycle or state.trust[0].named in (
+        Doubt.SWITCH.value,
+        Doubt.MODULATOR.value,
+        Doubt.SENSOR_TIMING.value,
+    ):
+        return
     model_error_v = trust.junction_error_v(tuning, state.trust[0], x)
     if changes.innovations_are_biased(
-        tuning, noticed, current, modules, x, state.biases, scratch.PH, innovation_v, variance,
-        model_error_v,
+        tuning, noticed, state.current[0], state.modules, x, state.biases, scratch.PH, innovation_v,
+        variance, model_error_v,
     ):  # fmt: skip
-        changes.reopen(tuning, noticed, x, P, state.former)
-    return innovation_v
+        changes.reopen(tuning, noticed, x, state.P, state.former)
 
 
 @kernel

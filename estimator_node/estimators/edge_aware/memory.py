@@ -148,6 +148,7 @@ def new_memory(
         state.comparators["level_share"] = level_shares(count)
     else:
         state.comparators["rank"] = np.arange(count)
+    state.trust["unlearnt"] = 1.0
     state.charging["steady_level_v"] = tuning["rated_v"]
     state.current["range_a"] = tuning["rated_a"]
     state.current["variance"] = tuning["least_current_variance"]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.edge_aware.adaptation import changes, charging, dormant, restarting
 from estimator_node.estimators.edge_aware.correcting import correct
-from estimator_node.estimators.edge_aware.diagnosis import symptoms, trust
+from estimator_node.estimators.edge_aware.diagnosis import pull, switch_faults, symptoms, trust
 from estimator_node.estimators.edge_aware.inputs import blocking, screening
 from estimator_node.estimators.edge_aware.inputs.current import take_current, widen_range
 from estimator_node.estimators.edge_aware.kalman import covariance, per_block, steps
@@ -97,7 +97,9 @@ def run_filter(
         shows_modules = _follow_blocking(tuning, state, idle, v_arm if live else math.nan)
         toggles = _switch(tuning, state, scratch, gates, signals.duty[k])
         due = tuning.every == 1 or now % int(tuning.every) == 0
+        pull.note_corrections(tuning, state.trust[0], state.modules, state.x)
         _predict(constants, state, block, scratch.toggles[:toggles], live, due)
+        pull.note_prediction(state.modules, state.x)
 
         # A sensor goes on following edges that were lost.
         voltage.known_for = voltage.known_for + 1 if missing <= 1 else 0
@@ -311,6 +313,8 @@ def _adapt(constants: FilterConstants, state: FilterState, PH: Floats) -> None:
     """Reopen, close or forget parameters. For this, x and P must be of the same instant."""
     tuning, x, P = constants.tuning[0], state.x, state.P
     noticed, sleepers, now = state.changes[0], state.dormant[0], state.measurement[0].now
+    if state.switch_watch[0].changed:
+        switch_faults.pay_for_delay(state.switch_watch[0], state.modules, x, P)
     while noticed.accepted >= noticed.next_closing:
         changes.close_least_suspect(tuning, noticed, x, P, state.former, PH)
     if now >= sleepers.next_check:
@@ -322,7 +326,10 @@ def _adapt(constants: FilterConstants, state: FilterState, PH: Floats) -> None:
             covariance.add_own(P, j, (const.CHARGING_ERROR_SHARE * tuning.rated_v) ** 2)
         changes.begin_again(tuning, noticed, state.former)
         dormant.put_to_sleep(sleepers)
-    if not restarting.keep_physical(tuning, state.modules, x, P, constants.prior):
+        state.trust[0].unlearnt = 1.0
+    if not restarting.keep_physical(
+        tuning, state.modules, x, P, constants.prior, state.trust[0].clamp_a
+    ):
         dormant.put_to_sleep(sleepers)
         trust.note_restart(tuning, state.trust[0])
     read_covariance(tuning, state)

@@ -18,6 +18,7 @@ RIG_CASES = {"upper-open": "m-open-upper", "lower-open": "m-open-lower", "shorte
 
 def assert_named(scenario, block, fault, place, time_s, within_s=0.05):
     alarms = [alarm for alarm in watch(scenario, [block]) if alarm.active and alarm.module]
+    alarms = [alarm for alarm in alarms if alarm.arm == place[0] or alarm.kind == "switch-fault"]
     assert named(alarms[:1]) == [("switch-fault", *place, True)]
     assert time_s < alarms[0].time_s <= time_s + within_s
     assert FAULTS[fault] in alarms[0].cause

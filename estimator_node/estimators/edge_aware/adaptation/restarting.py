@@ -28,14 +28,18 @@ def forget_parameters(tuning: Record, x: Floats, P: Covariance, prior: Floats) -
 
 @kernel
 def keep_physical(
-    tuning: Record, modules: Records, x: Floats, P: Covariance, prior: Floats
+    tuning: Record, modules: Records, x: Floats, P: Covariance, prior: Floats, clamp_a: float
 ) -> bool:
-    """Bound the elastances. If nonsense has broken the state, begin again and return false."""
+    """Bound the parameters. If nonsense has broken the state, begin again and return false.
+
+    A module cannot charge itself, beyond making up for what the model's clamps take, `clamp_a`.
+    """
     count, sound, most_v = len(modules), True, const.MOST_VOLTAGE_SHARE * tuning.rated_v
     for j in range(count):
         sound &= abs(x[j]) < most_v and covariance.variance(P, j) < most_v**2
         r = ELASTANCE * count + j
         x[r] = min(max(x[r], const.LEAST_ELASTANCE), const.MOST_ELASTANCE)
+        x[r + count] = max(x[r + count], -clamp_a - 2 * tuning.usual_leakage_a)
     for r in range(len(x)):
         sound &= covariance.variance(P, r) > 0
     if not sound:

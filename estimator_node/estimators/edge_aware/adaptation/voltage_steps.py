@@ -19,9 +19,9 @@ STEPS = record_type(
 
 
 @kernel
-def note_reading(tuning: Record, steps: Record, modules: Records) -> None:
-    """A reading that fits vouches for the modules that it holds."""
-    steps.opened_variance *= 1 - tuning.prompt_rate / 3
+def note_reading(tuning: Record, steps: Record, modules: Records, worth: float) -> None:
+    """A reading that fits vouches for the modules that it holds. A sharp one has `worth` 1."""
+    steps.opened_variance *= 1 - worth * tuning.prompt_rate / 3
     for j in range(len(modules)):
         modules[j].outliers *= abs(modules[j].weight) < 0.5
 
@@ -34,9 +34,10 @@ def note_outlier(
     P: Covariance,
     seen: Record,
     innovation_v: float,
+    worth: float,
 ) -> None:
     """With no sure sign the arm may float, or be in dead time, so such an outlier counts little."""
-    stepped, worth = False, 1 / tuning.step_after if seen.unsigned else 1.0
+    stepped, worth = False, max(min(4 * worth, 1.0) * (not seen.unsigned), 1 / tuning.step_after)
     for j in range(len(modules)):
         modules[j].outliers += worth * (abs(modules[j].weight) > 0.5)
         stepped |= modules[j].outliers >= tuning.step_after

@@ -15,6 +15,8 @@ import math
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.diagnosis import SwitchFault
 from estimator_node.estimators.edge_aware.inputs.current import reading_is_signed
+from estimator_node.estimators.edge_aware.kalman import covariance
+from estimator_node.estimators.edge_aware.kalman.covariance import Covariance
 from estimator_node.estimators.edge_aware.modulator.switching import least_level, most_level
 from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.kernels import Count, Record, Records, kernel, record_type
@@ -28,8 +30,10 @@ against it; those against it since the suspicion began; and the recent outliers 
 SWITCH_WATCH = record_type(
     "suspicion",  # the best score
     "outliers",  # the recent readings that were off by about a module
+    "surplus_v",  # what an open switch can have added to its module since the suspicion began
     Count("last_time"),  # of the last reading that was weighed
     "likely_for",  # samples for which some fault has been likely
+    "changed",  # the module, counted from 1, whose voltage has yet to pay for a new condition
     "failed",  # how many modules the model has as failed
 )
 
@@ -45,28 +49,42 @@ def weigh_reading(
     seen: Record,
     innovation_v: float,
     variance: float,
+    in_doubt: bool,
 ) -> None:
-    """Take one reading, and keep each module's `fault` up to date."""
+    """Take one reading, and keep each module's `fault` up to date.
+
+    A fault must explain the readings better than edges that have been learnt to be noisy do. On an
+    arm that is `in_doubt` already, it must also do so for longer.
+    """
     variance += (const.FAULT_MODEL_ERROR * tuning.rated_v) ** 2
-    if not watch.suspicion and innovation_v**2 < variance:
+    plain_variance = variance - seen.edge_variance
+    if not watch.suspicion and innovation_v**2 < plain_variance:
         return  # nothing is wrong, and no score has anything to lose
     elapsed, watch.last_time = seen.now - watch.last_time, seen.now
     keep = math.exp(-elapsed / tuning.fault_memory)
     # Near an edge a sound module may be in the other state too, and on a long arm one often is.
     worth = 1.0 if not seen.near_an_edge else const.NEAR_AN_EDGE_WORTH / (3 if tuning.block else 1)
     reach = const.REFUTING_DEVIATIONS**2 * variance
-    is_outlier = innovation_v**2 > reach
+    plain_reach = const.REFUTING_DEVIATIONS**2 * plain_variance
+    is_outlier = innovation_v**2 > plain_reach
     watch.outliers = keep * watch.outliers + worth * is_outlier
     charging, sure, best = seen.seen_a > 0, reading_is_signed(tuning, current, seen.seen_a), 0.0
+    since = keep * min(watch.suspicion, 1.0)  # what came before the fault says nothing of it
+    missed_v = abs(seen.seen_a) * min(elapsed, 2.0) * tuning.period_s * tuning.per_farad / 2
+    watch.surplus_v = watch.surplus_v * since + missed_v
     for j in range(len(modules)):
         module = modules[j]
+        if not is_suspected(watch):
+            module.unsuspected_v = x[j]
         level = module.gate * module.polarity if module.fault else module.weight
         shows = module.fault > 0 or x[j] > const.LEAST_TELLING_VOLTAGE * tuning.rated_v
         for condition in range(CONDITIONS):
             # With no current, an open switch leaves any voltage between those of both signs.
             least = least_level(tuning, condition, level, charging and sure) - module.weight
             most = most_level(condition, level, charging or not sure) - module.weight
-            left_v = innovation_v - min(max(innovation_v, least * x[j]), most * x[j])
+            is_open = condition > SwitchFault.SHORTED.value
+            most_v = most * x[j] + is_open * max(most + module.weight, 0.0) * watch.surplus_v
+            left_v = innovation_v - min(max(innovation_v, least * x[j]), most_v)
             against = worth * (left_v**2 > reach)
             gain = min((innovation_v**2 - left_v**2) / (2 * variance), 1.0)
             gain -= const.VAGUE_PREDICTION_COST * (most - least)
@@ -75,22 +93,25 @@ def weigh_reading(
             )
             score = min(max(evidence[SCORE, j, condition] + gain, 0.0), const.MOST_SCORE)
             evidence[SCORE, j, condition] = score = score * (shows and condition != module.fault)
-            refuted = evidence[REFUTED, j, condition] * keep if watch.suspicion else 0.0
-            evidence[REFUTED, j, condition] = refuted + against
-            evidence[MISSED, j, condition] = (
-                keep * evidence[MISSED, j, condition] + against * is_outlier
-            )
+            evidence[REFUTED, j, condition] = evidence[REFUTED, j, condition] * since + against
+            missed = worth * (is_outlier and left_v**2 > plain_reach / 2)
+            evidence[MISSED, j, condition] = keep * evidence[MISSED, j, condition] + missed
             best = max(best, score)
     watch.suspicion = best
     if best >= const.NAMED_SCORE:
-        _decide(tuning, watch, evidence, modules, elapsed)
+        _decide(tuning, watch, evidence, modules, elapsed, in_doubt)
     else:
         watch.likely_for = 0
 
 
 @kernel
 def _decide(
-    tuning: Record, watch: Record, evidence: Floats, modules: Records, elapsed: float
+    tuning: Record,
+    watch: Record,
+    evidence: Floats,
+    modules: Records,
+    elapsed: float,
+    in_doubt: bool,
 ) -> None:
     """Take up the hypothesis that has been refuted least, once its rivals have been more so."""
     refuted, best, chosen = evidence[REFUTED], -1, 0
@@ -100,7 +121,7 @@ def _decide(
             if scores and (best < 0 or refuted[j, condition] < refuted[best, chosen]):
                 best, chosen = j, condition
     # A sensor or a model that is simply wrong leaves outliers that no one fault explains.
-    if evidence[MISSED, best, chosen] > const.MOST_MISSED_SHARE * watch.outliers:
+    if evidence[MISSED, best, chosen] + 0.5 > const.MOST_MISSED_SHARE * watch.outliers:
         watch.likely_for = 0
         return
     watch.likely_for += elapsed if watch.likely_for else 1
@@ -116,15 +137,17 @@ def _decide(
                 condition_lead = min(condition_lead, lead)
     # Neighbours' gates may differ in one sample a cycle, so in the end one reading must decide.
     waited = watch.likely_for / tuning.fault_memory
+    if in_doubt and waited < 1:
+        return
     needed = max(const.CLEAR_LEAD * (1 - waited), 0.5)
     if module_lead >= needed and (condition_lead >= needed or waited >= 1):
-        in_doubt = condition_lead < needed and chosen in (
+        either = condition_lead < needed and chosen in (
             SwitchFault.SHORTED.value,
             SwitchFault.UPPER_OPEN.value,
         )
-        if condition_lead >= needed or in_doubt:
+        if condition_lead >= needed or either:
             _set_condition(watch, evidence, modules, best, chosen)
-        if in_doubt:
+        if either:
             modules[best].named = SwitchFault.SHORTED_OR_UPPER_OPEN.value
 
 
@@ -135,8 +158,9 @@ def _set_condition(
     watch.failed += int(condition > 0) - int(modules[j].fault > 0)
     modules[j].fault = modules[j].named = condition
     modules[j].exposed = condition == SwitchFault.LOWER_OPEN.value
+    watch.changed = j + 1
     modules[j - 1].held = j > 0 and condition == SwitchFault.LOWER_OPEN.value
-    watch.suspicion = watch.outliers = watch.likely_for = evidence[:] = 0.0
+    watch.surplus_v = watch.suspicion = watch.outliers = watch.likely_for = evidence[:] = 0.0
 
 
 @kernel
@@ -144,6 +168,15 @@ def withdraw(watch: Record, evidence: Floats, modules: Records) -> None:
     """For when the whole arm fits so badly that no one module can be blamed."""
     for j in range(len(modules) if watch.failed or watch.suspicion else 0):
         _set_condition(watch, evidence, modules, j, SwitchFault.NONE.value)
+
+
+@kernel
+def pay_for_delay(watch: Record, modules: Records, x: Floats, P: Covariance) -> None:
+    """Until its fault was named, a module's charge was counted as if it were sound."""
+    j, watch.changed = int(watch.changed) - 1, 0
+    counted_v = x[j] - modules[j].unsuspected_v
+    covariance.add_own(P, j, counted_v**2)
+    x[j] -= counted_v * (modules[j].fault == SwitchFault.SHORTED.value)
 
 
 @kernel

@@ -20,8 +20,8 @@ CAUSES = (
     Doubt.NAMEPLATE.value,
     Doubt.CLIPPING.value,
     Doubt.MODULATOR.value,
-    Doubt.SENSOR_TIMING.value,
     Doubt.SWITCH.value,
+    Doubt.SENSOR_TIMING.value,
     Doubt.IDLE.value,
     Doubt.CLAMPS.value,
     Doubt.SCATTER.value,
@@ -80,6 +80,8 @@ def find_symptoms(
     scatters, defies_clamps = _scatters(tuning, trust, voltage), _defies_clamps(tuning, modules, x)
     trust.implausible = is_implausible(x, count)
     senseless = trust.innovation_squares > (0.3 * count * tuning.rated_v) ** 2 and count > 3
+    for j in range(count):  # a capacitor may lose any share of its capacitance, but gains none
+        senseless |= x[ELASTANCE * count + j] < 1 / const.PLAUSIBLE_FACTOR
     shows[Doubt.NAMEPLATE.value] = trust.restarted_for > 0 or trust.implausible > 0 or senseless
     shows[Doubt.CLIPPING.value] = trust.clipped > const.CLIPPED_SHARE
     exact = trust.innovation_squares < (const.EXACT_SHARE * tuning.rated_v) ** 2

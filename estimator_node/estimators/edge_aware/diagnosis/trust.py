@@ -25,6 +25,8 @@ TRUST = record_type(
     "edge_slope_squares",
     "unsure_sign",  # the share of samples whose current has no sure sign
     "clamp_a",
+    "unlearnt",  # 1 when learning begins, and then fading with each cycle
+    "pull_variance",  # the largest that `pull.py` has found, fading
     # Means over the last milliseconds
     "just_rejected",
     "just_innovation_v",
@@ -85,6 +87,7 @@ def note_interval(tuning: Record, trust: Record, current: Record, modules: Recor
         clamp_coulomb = max(clamp_coulomb, modules[j].clamp_coulomb)
     trust.clamp_a += rate * (clamp_coulomb / tuning.period_s - trust.clamp_a)
     trust.unsure_sign += rate * (1 - sign_is_sure(current, current.end_a) - trust.unsure_sign)
+    trust.unlearnt *= 1 - 2 * tuning.cycles_per_sample
     trust.clipped += rate * (current.clipped - trust.clipped)
     trust.restarted_for = max(trust.restarted_for - 1, 0.0)
 
@@ -108,6 +111,7 @@ def _is_amiss(tuning: Record, trust: Record, widest_variance: float) -> bool:
 @kernel
 def judge(tuning: Record, trust: Record, watch: Record, widest_variance: float) -> int:
     """This sample's `Doubt`, from the symptoms and the largest variance of a voltage."""
+    is_first = 0 < trust.readings < const.FIRST_READINGS and trust.unlearnt > 0.1
     amiss, cause = _is_amiss(tuning, trust, widest_variance), symptoms.likeliest_cause(trust)
     trust.amiss_for = min(max(trust.amiss_for + (1 if amiss else -1), 0.0), tuning.named_after)
     if watch.failed:
@@ -117,7 +121,7 @@ def judge(tuning: Record, trust: Record, watch: Record, widest_variance: float) 
     elif trust.amiss_for == tuning.named_after:
         trust.named = cause
     trust.verdict = trust.named
-    if not trust.named and (trust.amiss_for or switch_faults.is_suspected(watch)):
+    if not trust.named and (trust.amiss_for or switch_faults.is_suspected(watch) or is_first):
         trust.verdict = Doubt.PASSING.value
     trust.samples_by_verdict[int(trust.verdict)] += 1
     trust.samples_by_cause[cause] += not trust.named
@@ -132,15 +136,26 @@ def junction_error_v(tuning: Record, trust: Record, x: Floats) -> float:
 
 
 @kernel
+def absorbed_variance(trust: Record) -> float:
+    """Of the error that `pull.py` has found. Small innovations show that it has gone."""
+    most_v = const.MOST_PULL_INNOVATIONS * trust.just_innovation_v
+    return float(min(trust.pull_variance, most_v**2))
+
+
+@kernel
 def unseen_variance(tuning: Record, trust: Record, voltage: Record, x: Floats) -> float:
     """What every voltage's variance gains for the errors that P cannot hold."""
     variance = (
         trust.edge_slope_squares * tuning.edge_error**2 + junction_error_v(tuning, trust, x) ** 2
     )
-    variance += (const.EDGE_BIAS_SHARE * trust.edge_share) ** 2 * voltage.variance
+    # Weighed as the filter weighs them, the readings have the noise R / (1 − edge_share).
+    noise = voltage.variance / max(1 - trust.edge_share, const.LEAST_EDGE_SHARE)
+    variance += (const.EDGE_BIAS_SHARE * trust.edge_share) ** 2 * noise
+    variance += absorbed_variance(trust)
+    # The innovations hold the model's errors. These average out over cycles, unless it misfits.
+    misfit_v = const.MISFIT_INNOVATION_SHARE * max(trust.innovation_v, trust.just_innovation_v)
     if trust.verdict:
-        variance += (
-            const.UNTRUSTED_INNOVATION_SHARE * max(trust.innovation_v, trust.just_innovation_v)
-        ) ** 2
-        variance += (const.UNTRUSTED_VOLTAGE_SHARE * tuning.rated_v) ** 2
+        variance += misfit_v**2 + (const.UNTRUSTED_VOLTAGE_SHARE * tuning.rated_v) ** 2
+    else:
+        variance += misfit_v**2 * trust.unlearnt
     return float(variance)

@@ -20,6 +20,7 @@ from estimator_node.kernels import Record, Records, kernel, record_type
 VOLTAGE = record_type(
     "variance",  # of every sample
     "last_v",
+    "last_used_v",
     "last_inserted",
     "frozen",
     "known_for",  # samples since a gate was last lost
@@ -106,6 +107,7 @@ def lasting_variance(tuning: Record, voltage: Record, measurement: Record) -> fl
 def accept(
     tuning: Record,
     voltage: Record,
+    measurement: Record,
     innovation_v: float,
     variance: float,
     HPH: float,
@@ -114,6 +116,11 @@ def accept(
     """Whether the sample is no outlier. If so, the sensor's noise is learnt from it."""
     voltage.offered += 1
     if innovation_v**2 > max(const.GATE_DEVIATIONS**2 * variance, tuning.least_gate_v**2):
+        return False
+    # However wide P is, just one module too many or too few is likelier a switch than a voltage.
+    off_v = abs(abs(innovation_v) - measurement.mean_v)
+    by_one = off_v < 2 * const.FAULT_MODEL_ERROR * measurement.mean_v and measurement.inserted > 1.5
+    if by_one and voltage.accepted > const.FIRST_READINGS and variance < 2 * HPH:
         return False
     surprise = min(innovation_v**2 / variance, const.GATE_DEVIATIONS**2)
     voltage.accepted += 1
@@ -158,7 +165,7 @@ def learn_edges(
         if measurement.toggles_by_age[place] and place % const.AGE_BINS < bins:
             own = voltage.variance_by_age[place]
             part = math.sqrt(measurement.toggles_by_age[place] * own / variance)
-            voltage.learnt_by_age[place] += part
+            voltage.learnt_by_age[place] += 1
             rate = const.FIRST_EDGE_RATE / (
                 1 + voltage.learnt_by_age[place] / const.EDGE_HALVING_READINGS
             )

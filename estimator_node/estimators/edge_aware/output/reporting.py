@@ -56,6 +56,10 @@ def read_covariance(tuning: Record, state: FilterState) -> None:
     learnt_for = state.changes[0].accepted - state.changes[0].learning_since
     block_factor = 1 + const.BLOCK_VARIANCE_SHARE * tuning.block
     model_share = const.CAPACITANCE_MODEL_FACTOR * learnt_for / (learnt_for + tuning.settled_after)
+    # A capacitance is read from the ripple, about I/(2·ω·C), and so is an error that was absorbed.
+    ripple_per_a = tuning.period_s * tuning.per_farad / (2 * tuning.step_rad)
+    ripple_squares = ripple_per_a**2 * (state.current[0].squares + state.current[0].variance)
+    absorbed = min(trust.absorbed_variance(state.trust[0]) / ripple_squares, 0.1)
     for j in range(count):
         module, elastance, leakage = modules[j], ELASTANCE * count + j, LEAKAGE * count + j
         variance = covariance.variance(P, j)
@@ -69,7 +73,7 @@ def read_covariance(tuning: Record, state: FilterState) -> None:
         own, former = covariance.variance(P, elastance), state.former[FORMER_VARIANCE, elastance]
         settled = min(own, former) if former else own
         own += model_share * settled * max(1 - settled / const.ELASTANCE_PRIOR_STD**2, 0.0)
-        share_variance = inverse**2 * own + tuning.capacitance_gain_variance
+        share_variance = inverse**2 * own + tuning.capacitance_gain_variance + absorbed
         module.capacitance_f = tuning.capacitance_f * inverse
         module.capacitance_std_f = module.capacitance_f * math.sqrt(share_variance)
         module.leakage_std_a = math.sqrt(covariance.variance(P, leakage))

@@ -199,9 +199,10 @@ STATED_RESPONSE_ERROR = 0.02
 # No edge is known better: drivers and switches differ by this much.
 EDGE_ERROR_S = 25e-9
 # An edge's noise may have to fall a millionfold, so it is learnt fast at first. The rate per
-# reading; the readings after which that has halved; and its floor.
+# reading; the readings after which that has halved; and its floor. Later it must be slow, or a
+# module's fault would be put down to the edges.
 FIRST_EDGE_RATE = 0.3
-EDGE_HALVING_READINGS = 50
+EDGE_HALVING_READINGS = 100
 LAST_EDGE_RATE = 0.01
 # The least noise of all modules' edges, as a share of the sensor's. From zero it could not grow.
 LEAST_EDGE_SHARE = 0.01
@@ -314,13 +315,20 @@ USEFUL_STD_SHARE = 0.01
 IMPOSSIBLE_CLAMP_SHARE = 0.15
 # A current's lag is corrected by its slope, which holds only up to this angle of the output.
 MOST_CURRENT_LAG_RAD = 0.1
+# A sum of corrections within this many σ may be chance. Each σ gains this share of what is beyond.
+WHITE_PULL_DEVIATIONS = 3.0
+PULL_SHARE = 0.5
+# An absorbed error is at most this many times the mean innovation that it leaves.
+MOST_PULL_INNOVATIONS = 3.0
+# A correction counts toward that sum with at most this share of rated voltage.
+LEAP_SHARE = 0.002
 # While untrusted, each σ gains this share of the mean innovation, and this of rated voltage.
-UNTRUSTED_INNOVATION_SHARE = 0.5
+MISFIT_INNOVATION_SHARE = 0.5
 UNTRUSTED_VOLTAGE_SHARE = 0.005
 # At no load the junctions' sign follows the gates. This share of their drops then looks like
 # voltage.
 UNSURE_JUNCTION_SHARE = 0.6
-# An edge's error near the noise passes unseen. Its bias, as a share of the noise that edges take.
+# An edge's error recurs, and passes unseen. Its bias, as a share of the noise that edges add.
 EDGE_BIAS_SHARE = 0.45
 # The share of readings that may be off by a module with no edge near them.
 STRAY_SHARE = 0.1

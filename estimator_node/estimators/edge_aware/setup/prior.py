@@ -8,10 +8,9 @@ from estimator_node.estimators.base import ArmSetup, Floats
 from estimator_node.estimators.edge_aware.setup import const, states
 from estimator_node.estimators.edge_aware.setup.tuning import (
     FilterVariant,
-    carried_a,
-    drain_a,
     rated_a,
     span_v,
+    usual_leakage_a,
     voltage_sensor,
 )
 from estimator_node.estimators.sensor_response import settling_s
@@ -22,7 +21,7 @@ def prior(setup: ArmSetup, variant: FilterVariant) -> Floats:
     """Three rows: each state's first value, its variance, and the variance gained in a sample."""
     converter = setup.converter
     count, rated_v = converter.modules, converter.rated_module_v
-    leakage_a = min(0.1 * drain_a(converter), 0.002 * carried_a(setup))
+    leakage_a = usual_leakage_a(setup)
     offset_a = const.CURRENT_OFFSET_SHARE * rated_a(setup)
     junction_v = 0.3 * converter.path_drop_v + 5e-4 * rated_v
     module_ohm = converter.esr_ohm + converter.path_resistance_ohm
@@ -37,15 +36,15 @@ def prior(setup: ArmSetup, variant: FilterVariant) -> Floats:
     clamp_drop_v = converter.clamp_drop_v - converter.diode_excess_v / 2
     # The first value, its σ, and the σ of its random walk after one second.
     per_module = {
-        states.VOLTAGE: (setup.start_v, 0.02 * rated_v, 5e-5 * rated_v),
+        states.VOLTAGE: (setup.start_v, 0.04 * rated_v, 5e-5 * rated_v),
         states.ELASTANCE: (1, const.ELASTANCE_PRIOR_STD, 0.001),
         states.LEAKAGE: (0.3 * leakage_a, leakage_a, 0.05 * leakage_a),
     }
     per_arm = {
         states.JUNCTION: (converter.path_drop_v, junction_v, 0.01 * junction_v),
         states.RESISTANCE: (0, arm_ohm, 0.01 * arm_ohm),
-        states.VOLTAGE_OFFSET: (0, 2e-3 * range_v, 3e-4 * range_v + hum_walk_v),
-        states.CURRENT_OFFSET: (0, offset_a, 0.1 * offset_a),
+        states.VOLTAGE_OFFSET: (0, 2e-3 * range_v, 1e-5 * range_v + hum_walk_v),
+        states.CURRENT_OFFSET: (0, offset_a, 0.01 * offset_a),
         states.RIPPLE: (0.7, 0.4, 0.01),
         states.CLAMP_DROP: (clamp_drop_v, clamp_v, 0.01 * clamp_v),
         states.ESR_ERROR: (0, variant.asleep_share * esr_ohm, 0),

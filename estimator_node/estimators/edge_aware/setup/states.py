@@ -56,6 +56,7 @@ MODULE = record_type(
     "fault",  # the `SwitchFault` that the model has
     "named",  # and the one that is reported
     "exposed",  # whether its level 0 needs the failed switch, as the readings last showed
+    "unsuspected_v",  # its voltage when no fault was last suspected
     # The circuit through one interval
     "per_farad",
     "surplus",  # V/V_rated − 1, within the range that STIFFENING holds for
@@ -84,6 +85,9 @@ MODULE = record_type(
     "tail",  # what its past toggles still add to its weight
     "weight",  # how much of its voltage the sensor shows
     "unseen",  # for how many samples it was inserted since the instant that the sensor shows
+    "predicted_v",  # its voltage before the latest correction
+    "pulled_v",  # the sum of its recent corrections
+    "pulled_variance",  # and of their squares
     "outliers",  # of the readings that held this module, how many in a row
 )
 

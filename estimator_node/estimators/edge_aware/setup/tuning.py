@@ -109,6 +109,11 @@ def rated_a(setup: ArmSetup) -> float:
     return min(carried_a(setup), by_ripple_a)
 
 
+def usual_leakage_a(setup: ArmSetup) -> float:
+    """The σ of a healthy module's leakage, with what its own electronics take."""
+    return min(0.1 * drain_a(setup.converter), 0.002 * carried_a(setup))
+
+
 def _circuit(setup: ArmSetup) -> dict[str, float]:
     converter, period_s = setup.converter, 1 / setup.sample_hz
     farad = converter.capacitance_f
@@ -130,6 +135,7 @@ def _circuit(setup: ArmSetup) -> dict[str, float]:
         "full_bridges": converter.has_full_bridges,
         "junction_v": converter.path_drop_v,
         "drain_a": drain_a(converter),
+        "usual_leakage_a": usual_leakage_a(setup),
         "period_s": period_s,
         "rated_v": converter.rated_module_v,
         "capacitance_f": farad,
@@ -300,5 +306,5 @@ def _changes(setup: ArmSetup) -> dict[str, float]:
         "waking_every": math.ceil(cycle / const.DORMANT_CHECKS_PER_CYCLE),
         "open_for": 3 * cycle,
         "closing_every": 6 * cycle / (2 * converter.modules),
-        "quiet_for": 15 * cycle,
+        "quiet_for": max(min(15 * cycle, 0.5 * setup.sample_hz), cycle),
     }
