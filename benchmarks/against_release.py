@@ -1,4 +1,4 @@
-"""Today's filter and default job beside those of the first release, out of git's history."""
+"""Today's filter and commands beside those of the last release, out of git's history."""
 
 import functools
 import json
@@ -16,18 +16,24 @@ from benchmarks.measuring import Result, interleaved, microseconds, ratios
 from orchestrator import Scenario, load_scenario
 from orchestrator.plants.simulated.simulation import simulate
 from tests.needs import ROOT
-from tests.release import FIRST_RELEASE, unpack_release
+from tests.release import RELEASES, unpack_release
 
-_AGAINST = f"release {FIRST_RELEASE}"
+_AGAINST = f"release {RELEASES[-1]}"
+_EXCHANGES = 5000
+"""The preset `closed-loop` has one each millisecond."""
+_CLOSED_LOOP = """
+import sys, orchestrator
+orchestrator.run("closed-loop", overrides={"duration_s": float(sys.argv[1])}, report=False)
+"""
 
 
-def _python(tree: Path, *arguments: object) -> str:
+def _python(tree: Path, *arguments: object, **variables: str) -> str:
     """Run in an empty folder, so that only `tree` supplies our packages."""
     with tempfile.TemporaryDirectory() as folder:
         return subprocess.run(
             [sys.executable, *map(str, arguments)],
             cwd=folder,
-            env=os.environ | {"PYTHONPATH": str(tree)},
+            env=os.environ | {"PYTHONPATH": str(tree)} | variables,
             capture_output=True,
             text=True,
             check=True,
@@ -41,7 +47,7 @@ def _store(scenario: Scenario, path: Path) -> None:
     np.savez(path, tables=tables, **arm)
 
 
-def _filter_row(release: Path, rounds: Sequence[Scenario], work: str, reach: float) -> Result:
+def _filter_row(release: Path, rounds: Sequence[Scenario], work: str, most: float) -> Result:
     """Each round has a seed of its own, since the errors differ by a tenth between seeds."""
     figures = []
     for scenario in rounds:
@@ -54,28 +60,57 @@ def _filter_row(release: Path, rounds: Sequence[Scenario], work: str, reach: flo
         f"{microseconds(ours_s, samples)} against {microseconds(theirs_s, samples)} a sample of "
         f"one arm; {np.median(more):.2f} times its RMS error, and {max(more):.2f} at worst"
     )
-    return Result(work, _AGAINST, ratios(theirs_s, ours_s), reach=reach, detail=detail)
+    return Result(work, _AGAINST, ratios(ours_s, theirs_s), "times", most, True, detail)
 
 
-def _job_seconds(tree: Path) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        out = Path(folder, "run")
-        _python(tree, "-m", "orchestrator", "run", "--set", "duration_s=5", "--out", out)
-        return json.loads((out / "summary.json").read_text())["wall_s"]
+def _cpu_s(tree: Path, *arguments: object, **variables: str) -> float:
+    """With that of the processes that it starts: a broker, a node and any compiler."""
+    before = os.times()
+    _python(tree, *arguments, **variables)
+    after = os.times()
+    return (
+        after.children_user + after.children_system - before.children_user - before.children_system
+    )
+
+
+def first_run(old: Path) -> Result:
+    """In a checkout, which is the worse case: a wheel brings its kernels built."""
+    with tempfile.TemporaryDirectory() as empty:
+        ours_s, theirs_s = (
+            _cpu_s(tree, "-m", "orchestrator", "run", MMC_HIL_CACHE=f"{empty}/{name}")
+            for name, tree in (("ours", ROOT), ("theirs", old))
+        )
+    work, detail = "The first run, with cold caches", f"{ours_s:.1f} s against {theirs_s:.1f} s"
+    return Result(work, _AGAINST, [ours_s / theirs_s], "times", 1 / 3, True, detail)
+
+
+def filters(old: Path, seeds: int = 5) -> Iterator[Result]:
+    rounds = [load_scenario("realistic", {"truth.seed": seed}) for seed in range(seeds)]
+    yield _filter_row(old, rounds, "`edge-aware`, 8 modules", 1.1)
+    for modules in (100, 200):
+        rounds = [long_arm(modules, 1, seed) for seed in range(seeds)]
+        yield _filter_row(old, rounds, f"`edge-aware`, {modules} modules", 1.15)
+
+
+def lock_step(old: Path, rounds: int = 5) -> Result:
+    def seconds(tree: Path) -> float:
+        """A short run is taken from a long one, which leaves out the start-up."""
+        long_s, short_s = (
+            _cpu_s(tree, "-c", _CLOSED_LOOP, ms / 1000) for ms in (_EXCHANGES + 10, 10)
+        )
+        return long_s - short_s
+
+    ours_s, theirs_s = interleaved(rounds, *(functools.partial(seconds, t) for t in (ROOT, old)))
+    detail = f"{microseconds(ours_s, _EXCHANGES)} against {microseconds(theirs_s, _EXCHANGES)}"
+    work = "An exchange of `closed-loop`, in all three processes"
+    return Result(work, _AGAINST, ratios(ours_s, theirs_s), "times", 1, True, detail)
 
 
 def release() -> Iterator[Result]:
+    """Every figure is our CPU time over the release's."""
     with tempfile.TemporaryDirectory() as folder:
-        if not unpack_release(old := Path(folder)):
+        if not unpack_release(old := Path(folder), RELEASES[-1]):
             raise SystemExit(f"git's history does not hold {_AGAINST}")
-        rounds = [load_scenario("realistic", {"truth.seed": seed}) for seed in range(15)]
-        yield _filter_row(old, rounds, "`edge-aware`, 8 modules", 0.67)
-        for modules, reach in ((100, 3), (200, 6)):
-            for duration_s in (1, 5):
-                work = f"`edge-aware`, {modules} modules, {duration_s} s"
-                rounds = [long_arm(modules, duration_s, seed) for seed in range(5)]
-                yield _filter_row(old, rounds, work, reach)
-        _job_seconds(old)
-        ours, theirs = interleaved(15, *(functools.partial(_job_seconds, t) for t in (ROOT, old)))
-        work, detail = "The default job, 5 s of it", "start-up and report excluded"
-        yield Result(work, _AGAINST, ratios(theirs, ours), reach=1, detail=detail)
+        yield first_run(old)  # before the release has left compiled code beside its sources
+        yield from filters(old)
+        yield lock_step(old)

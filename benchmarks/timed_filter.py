@@ -1,6 +1,6 @@
 """Time one arm's `edge-aware` on stored samples, in whichever release is on `PYTHONPATH`.
 
-It prints the median seconds, and the RMS error in volts over the second half.
+It prints the median seconds of CPU time, and the RMS error in volts over the second half.
 """
 
 import json
@@ -36,9 +36,9 @@ def main(path: str) -> None:
     Registry().create("edge-aware", setup).update(messages[0])
     times_s: list[float] = []
     while sum(times_s) < _LEAST_TIMED_S:
-        estimator, start_s = Registry().create("edge-aware", setup), time.perf_counter()
+        estimator, start_s = Registry().create("edge-aware", setup), time.process_time()
         voltages_v = [estimator.update(each).voltage_v.astype(np.float32) for each in messages]
-        times_s.append(time.perf_counter() - start_s)
+        times_s.append(time.process_time() - start_s)
     error_v = (np.concatenate(voltages_v) - stored["v_cap"])[rows // 2 :]
     print(np.median(times_s), np.sqrt(np.mean(error_v**2)))
 

@@ -3,20 +3,23 @@
 Usage: python -m estimator_node.prebuild FOLDER
 """
 
+import functools
 import itertools
 import shutil
 import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from estimator_node.estimators.base import ArmSamples, ArmSetup
 from estimator_node.estimators.registry import DEFAULT_ESTIMATOR, Registry
 from estimator_node.kernels import libraries
+from estimator_node.kernels.calling import called_through
 from estimator_node.kernels.marking import Function
-from estimator_node.kernels.translation.types import Kind
+from estimator_node.kernels.translation.types import Kind, argument_kinds
 from estimator_node.protection.monitor import ArmProtection
 from estimator_node.protection.settings import ProtectionSettings
 from plant_models import toolchain
@@ -53,8 +56,7 @@ def _arms() -> Iterator[tuple[ArmSetup, ArmSamples]]:
         )
 
 
-def prebuild(folder: Path) -> None:
-    """The kernels' types follow from their arguments, so each estimator is run on a few samples."""
+def _run_every_estimator() -> None:
     for (setup, samples), name in itertools.product(_arms(), Registry.built_in):
         try:
             estimates = Registry().create(name, setup).update(samples)
@@ -64,17 +66,25 @@ def prebuild(folder: Path) -> None:
         else:
             ArmProtection(setup, ProtectionSettings()).update(samples, estimates, 0)
 
-    def copy(entry: tuple[Function, tuple[Kind, ...]], vectors: str) -> None:
-        with libraries.library(*entry, False, vectors) as path:
+
+def prebuild(folder: Path) -> None:
+    """The kernels' types follow from their arguments, so each estimator is run on a few samples."""
+    choices = libraries.VECTOR_FLAGS if toolchain.host_processor() == "x86_64" else ["baseline"]
+    entries: dict[tuple[Function, tuple[Kind, ...]], libraries.Entry] = {}
+
+    def copy(function: Function, kinds: tuple[Kind, ...], vectors: str) -> None:
+        with libraries.library(function, kinds, False, vectors) as path:
             shutil.copyfile(path, folder / path.name)
 
-    choices = libraries.VECTOR_FLAGS if toolchain.host_processor() == "x86_64" else ["baseline"]
-    with ThreadPoolExecutor() as threads:
-        jobs = [
-            threads.submit(copy, *each) for each in itertools.product(libraries.loaded, choices)
-        ]
-    for job in jobs:
-        job.result()
+    def build_and_call(function: Function, values: tuple[Any, ...]) -> object:
+        if (key := (function, argument_kinds(function, values))) not in entries:
+            with ThreadPoolExecutor() as threads:
+                list(threads.map(functools.partial(copy, *key), choices))
+            entries[key] = libraries.load_entry(*key, False)
+        return entries[key](values)
+
+    with called_through(build_and_call):
+        _run_every_estimator()
 
 
 if __name__ == "__main__":
