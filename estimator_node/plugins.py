@@ -1,6 +1,7 @@
 """Find estimators and controllers by name, and build them with their options."""
 
 import difflib
+import functools
 import inspect
 import os
 import pkgutil
@@ -90,8 +91,7 @@ class Plugins(Generic[_Plugin]):
     built_in: ClassVar[Mapping[str, str]]
 
     def __init__(self, named: Iterable[str] = ()) -> None:
-        installed = entry_points(group=f"mmc_hil.{self.noun}s")
-        self._targets = {entry.name: entry.value for entry in installed} | dict(self.built_in)
+        self._targets = dict(self.built_in)
         self._offered: dict[str, type] = {}
         for name in named:
             self._refuse_file(name)
@@ -100,6 +100,12 @@ class Plugins(Generic[_Plugin]):
                 if str(Path.cwd()) not in sys.path:
                     sys.path.append(str(Path.cwd()))  # last, so that it shadows nothing
             self.check(name)
+
+    @functools.cached_property
+    def _with_installed(self) -> dict[str, str]:
+        """Only for a name that is not ours, since this reads every installed package's metadata."""
+        installed = entry_points(group=f"mmc_hil.{self.noun}s")
+        return {entry.name: entry.value for entry in installed} | self._targets
 
     def offer(self, name: str, kind: type[_Plugin]) -> None:
         """Add a class that the node's operator has had made, such as one that stands for a file."""
@@ -115,21 +121,24 @@ class Plugins(Generic[_Plugin]):
 
     def check(self, name: str) -> None:
         """Refuse a name that is not among them."""
-        if name in self._targets or name in self._offered:
+        if name in self._targets or name in self._offered or name in self._with_installed:
             return
         if ":" in name or is_file_name(name):
             hint = f"the node's operator must name it with `mmc-hil node --{self.noun}`"
-        elif nearest := difflib.get_close_matches(name[:100], self._targets, n=1):
+        elif nearest := difflib.get_close_matches(name[:100], self._with_installed, n=1):
             hint = f"did you mean {nearest[0]!r}?"
         else:
-            hint = f"choose from {', '.join(sorted(self._targets))}, or give yours as module:Class"
+            known = ", ".join(sorted(self._with_installed))
+            hint = f"choose from {known}, or give yours as module:Class"
         raise InputError(f"unknown {self.noun} {name!r:.100}; {hint}")
 
     def load(self, name: str) -> type[_Plugin]:
         """Import the class behind `name`."""
         self.check(name)
         try:
-            found = self._offered.get(name) or find_class(self._targets[name])
+            found = self._offered.get(name) or find_class(
+                self._targets.get(name) or self._with_installed[name]
+            )
         except USERS_FAILURES as error:
             cause = f"{type(error).__name__}: {error}"  # a syntax error's has its file and line
             raise InputError(f"cannot load {self.noun} {name!r}: {cause}") from error

@@ -1,5 +1,6 @@
 """Write the switched model as an FMU."""
 
+import functools
 import hashlib
 import io
 import uuid
@@ -75,6 +76,12 @@ def blank_circuit(modules: int, phases: int, groups: int = 1, bridge: Bridge = "
         sensors=Sensors(voltage_groups=groups),
         truth=Truth(),
     )
+
+
+@functools.lru_cache(maxsize=8)
+def blank_fmu(modules: int, phases: int, groups: int, bridge: Bridge) -> bytes:
+    """Kept, since writing and packing it takes longer than a short run does."""
+    return build_fmu(blank_circuit(modules, phases, groups, bridge))
 
 
 def c_sources(circuit: Circuit, fmi: int) -> tuple[dict[str, bytes], str]:

@@ -1,5 +1,7 @@
+import gc
 import os
 import signal
+import sys
 
 import hypothesis
 import pytest
@@ -17,6 +19,9 @@ def pytest_configure(config):
     if hasattr(signal, "SIGQUIT"):  # a shell ignores it for a background job and all its children
         signal.signal(signal.SIGQUIT, signal.SIG_DFL)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Without bytecode, each of some hundred child processes would parse the project again.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    sys.dont_write_bytecode = False
     if hasattr(config, "cache"):
         os.environ["MMC_HIL_CACHE"] = str(config.cache.mkdir("fmus"))
     if config.getoption("numprocesses", None):  # or every worker and node would compile it
@@ -24,6 +29,10 @@ def pytest_configure(config):
         from tests.estimator_node.converters import resized
 
         warmed_job(resized(48).job_settings(), Catalogue())
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk all the libraries and tests again
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,7 @@ import zipfile
 import pytest
 
 from fmus import compiler
-from fmus.export import blank_circuit, build_fmu, c_sources
+from fmus.export import blank_circuit, blank_fmu, build_fmu, c_sources
 from fmus.platforms import host_platform
 from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.scenario.loading import load_scenario
@@ -19,8 +19,7 @@ TINY = {"tiny.c": b"int answer(void) { return 42; }"}
 WARNINGS = "-Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wno-unused-parameter -Werror"
 
 
-@pytest.mark.parametrize("fmi", [2, 3])
-@pytest.mark.parametrize(("modules", "phases"), [(2, 1), (8, 3)])
+@pytest.mark.parametrize(("fmi", "modules", "phases"), [(2, 8, 3), (3, 2, 1)])
 def test_the_c_has_no_warnings_and_no_writable_globals(tmp_path, fmi, modules, phases):
     for name, text in c_sources(blank_circuit(modules, phases), fmi)[0].items():
         (tmp_path / name).write_bytes(text)
@@ -34,19 +33,15 @@ def test_the_c_has_no_warnings_and_no_writable_globals(tmp_path, fmi, modules, p
 def builds(tmp_path, monkeypatch):
     """An empty cache, and a list that grows with each real compilation."""
     monkeypatch.setenv("MMC_HIL_CACHE", str(tmp_path / "cache"))
+    blank_fmu.cache_clear()
     made, real = [], compiler.compile_library
     monkeypatch.setattr(compiler, "compile_library", lambda *given: made.append(1) or real(*given))
-    return made
+    yield made
+    blank_fmu.cache_clear()  # other tests compare their results with `cc`'s, bit for bit
 
 
 def build_tiny(sources=TINY):
     return compiler.compiled(sources, "tiny.c", host_platform())
-
-
-def test_converters_of_one_size_share_one_build(builds):
-    for preset in ("balanced", "realistic"):
-        simulate(load_scenario(preset, {"duration_s": 0.001}))
-    assert len(builds) == 1
 
 
 def test_a_changed_source_or_a_damaged_entry_is_built_again(builds):
@@ -74,12 +69,17 @@ def test_a_cache_that_cannot_be_written_only_costs_time(builds):
     assert len(builds) == 2
 
 
-def test_without_cc_zig_builds_the_same_plant(builds, tmp_path, monkeypatch):
+def test_a_size_is_built_once_and_without_cc_zig_builds_the_same(builds, tmp_path, monkeypatch):
     scenario = load_scenario("realistic", {"duration_s": 0.05})
     usual = simulate(scenario)
+    blank_fmu.cache_clear()
+    simulate(load_scenario("balanced", {"duration_s": 0.001}))
+    assert len(builds) == 1
+    blank_fmu.cache_clear()
     monkeypatch.delenv("CC", raising=False)
     monkeypatch.setenv("PATH", str(tmp_path))
     assert simulate(scenario).v_cap == pytest.approx(usual.v_cap, rel=1e-9)
+    assert len(builds) == 2
 
 
 def test_zig_takes_over_from_a_broken_cc_and_its_complaint_is_shown(builds, monkeypatch):

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from fmus.export import blank_circuit, build_fmu
+from fmus.export import blank_fmu
 from fmus.loading import open_fmu
 from orchestrator.plants.base import UnsupportedError
 from orchestrator.plants.simulated.control_loop import ControlLoop, open_control_loop
@@ -152,10 +152,10 @@ def open_simulation(
     if fmu is None:
         scenario.circuit()  # a scenario that cannot be simulated is refused before the build
         converter = scenario.converter
-        blank = blank_circuit(
+        blank = blank_fmu(
             converter.modules, converter.phases, scenario.voltage_groups, converter.bridge
         )
-        source, label = io.BytesIO(build_fmu(blank)), "the converter's FMU"
+        source, label = io.BytesIO(blank), "the converter's FMU"
         scenario = scenario.model_copy(update={"channels": {}})  # the map is another plant's
     else:
         source, label = fmu, str(fmu)
