@@ -14,7 +14,7 @@ from estimator_node.estimators.edge_aware.estimator import EdgeAware
 from estimator_node.estimators.edge_aware.modulator import reference
 from estimator_node.estimators.edge_aware.setup import const, states
 from orchestrator.calibration.working_model import WorkingModel
-from orchestrator.signals import Block
+from orchestrator.signals import Block, switching_states
 
 UNFIT_MISFIT = const.UNFIT_MISFIT
 """The share of wrong gates past which the filter does not trust its modulator."""
@@ -22,6 +22,8 @@ HOPELESS_MISFIT = const.UNLOCKED_MISFIT
 """The share of wrong gates at which the filter gives up its modulator."""
 _OPEN_LAG_S = 100e-6
 """The standard deviation with which a lag is left to the data."""
+_LEVEL_ROWS = 200
+"""So many samples vote on each module's first level, since a few fall in a dead time."""
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,9 @@ class Toggles:
     time: Floats
     module: NDArray[np.intp]
     change: Floats
-    """1 for in, −1 for out."""
+    """1 if its level rose, −1 if it fell."""
     first_state: Floats
-    """Each module's state before all of them."""
+    """Each module's level before all of them."""
 
 
 @dataclass(frozen=True)
@@ -72,8 +74,8 @@ def filter_arm(
 ) -> FilterPass:
     """The filter estimates the `lags`, as `FilterPass` names them, from its first sample on."""
     estimator, count = EdgeAware(model.setup(arms[arm])), model.converter.modules
-    carrier_hz = model.modulation.used_carrier_hz
-    most_toggles = math.ceil(count * (2.5 * carrier_hz / model.sample_hz + 2) * len(block))
+    pulses_hz = model.pulses_per_period * model.modulation.used_carrier_hz
+    most_toggles = math.ceil(count * (2.5 * pulses_hz / model.sample_hz + 2) * len(block))
     # With a ring that never wraps, the filter's recent toggles are all of them.
     memory = estimator.memory._replace(recent=np.zeros(most_toggles, estimator.memory.recent.dtype))
     estimator.memory = memory
@@ -92,7 +94,7 @@ def filter_arm(
 
     assert rest.capacitance_f is not None
     return FilterPass(
-        toggles=_toggles(estimator),
+        toggles=_toggles(estimator, switching_states(block)[:, arm]),
         voltage_v=np.concatenate([first.voltage_v, rest.voltage_v]),
         innovation_v=np.concatenate([first.innovation_v, rest.innovation_v]),
         capacitance_f=float(rest.capacitance_f[-1].mean()),
@@ -114,14 +116,16 @@ def _without_voltage(block: Block) -> Block:
     return replace(block, v_arm=np.full_like(block.v_arm, np.nan))
 
 
-def _toggles(estimator: EdgeAware) -> Toggles:
+def _toggles(estimator: EdgeAware, levels: Floats) -> Toggles:
+    """Each module began at the level from which its toggles lead to most of the recorded ones."""
     memory = estimator.memory
     kept = memory.recent[: int(memory.measurement["recorded"][0])]
     kept = kept[np.argsort(kept["time"], kind="stable")]
     module = kept["module"].astype(np.intp)
-    first_state = memory.modules["inserted"].copy()
-    toggled, firsts = np.unique(module, return_index=True)
-    first_state[toggled] = kept["change"][firsts] < 0
+    rows = np.unique(np.random.default_rng(0).integers(len(levels), size=_LEVEL_ROWS))
+    moved = np.zeros((len(rows) + 1, levels.shape[1]))
+    np.add.at(moved, (np.searchsorted(rows, kept["time"] - 1), module), kept["change"])
+    first_state = np.rint(np.nanmedian(levels[rows] - np.cumsum(moved[:-1], axis=0), axis=0))
     return Toggles(kept["time"] - 1, module, kept["change"].copy(), first_state)
 
 

@@ -134,6 +134,13 @@ class WorkingModel:
         return not (self.modulation.has_carriers or self.edges_are_given)
 
     @property
+    def pulses_per_period(self) -> int:
+        """Of one module's gate, in a carrier's period. A full bridge's two sides take turns."""
+        return (
+            2 if self.converter.has_full_bridges and self.modulation.kind == "phase-shifted" else 1
+        )
+
+    @property
     def cycle(self) -> float:
         """Samples in a cycle of the output."""
         return self.sample_hz / self.modulation.output_hz

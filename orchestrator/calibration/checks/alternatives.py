@@ -100,7 +100,7 @@ def choose_step(
 
 def choose_clamps(model: WorkingModel, recording: Recording) -> tuple[WorkingModel, bool]:
     """Whether there are clamps, and if the data showed it. Trying them takes their values."""
-    if model.converter.clamp_inductance_h is None:
+    if model.converter.clamp_inductance_h is None or model.converter.has_full_bridges:
         return model, True
     other = model.changed(converter={"clamps": not model.converter.clamps})
     best, decided = Comparison(model, recording).best([other], _VERY_CLEARLY)

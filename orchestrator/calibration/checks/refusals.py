@@ -62,7 +62,8 @@ def check_modulator(latching: modulator.Latching, recording: Recording) -> None:
         if modulator.misfit(model, alone) < UNFIT_MISFIT:
             raise InputError(
                 f"{recording.label}: the reference column does not fit the gates. It must be the "
-                "share of the arm to insert, from 0 to 1, at the same instants as the gates; mend "
+                "share of the arm to insert, from 0 to 1 (from -1 for full bridges), at the same "
+                "instants as the gates; mend "
                 "its scale, offset or sign in [channels], or leave it out"
             )
     raise InputError(

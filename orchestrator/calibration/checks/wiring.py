@@ -20,7 +20,7 @@ def mended(recording: Recording, fixes: Iterable[WiringFix]) -> Recording:
     for fix in list(fixes):
         arm, block = recording.arms.index(fix.arm), recording.block
         signals: dict[str, Any] = {}
-        for name in [fix.negated] if fix.negated else ["gates", "duty"]:
+        for name in [fix.negated] if fix.negated else ["gates", "levels", "duty"]:
             if (values := getattr(block, name)) is not None:
                 signals[name] = values = values.copy()
                 values[:, arm] = -values[:, arm] if fix.negated else values[:, arm, fix.columns]
@@ -49,7 +49,7 @@ def mended_channels(scenario: Scenario, recording: Recording) -> dict[str, Any]:
                 f"{fix.text}. They are the bits of one word, so calibration cannot mend that: "
                 f"change channels.gate_{fix.arm}.first_bit and bit_step, or the rig"
             )
-        for family in ("gate", "duty"):
+        for family in ("gate", "level", "duty"):
             names = [f"{family}_{fix.arm}_{j + 1}" for j in range(len(fix.columns))]
             if recording.columns.issuperset(names):
                 channels |= _moved(channels, names, fix.columns)

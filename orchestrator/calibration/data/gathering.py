@@ -24,11 +24,6 @@ async def gather(
     names: Sequence[str], scenario: Scenario, on_notice: Callable[[str], None]
 ) -> tuple[Recording, list[str]]:
     """The samples, and the plant's own warnings."""
-    if scenario.converter.has_full_bridges:
-        raise InputError(
-            f"{scenario.name}: calibration knows only half bridges. For full bridges, state the "
-            "sensors in [sensors] from their data sheets"
-        )
     cycle = scenario.sample_hz / scenario.modulation.output_hz
     if cycle > _MOST_SAMPLES:
         raise InputError(

@@ -8,7 +8,7 @@ import numpy as np
 
 from estimator_node.estimators.base import Floats
 from orchestrator.calibration.working_model import WorkingModel
-from orchestrator.signals import Block, whole_legs
+from orchestrator.signals import Block, switching_states, whole_legs
 from plant_models.parameters import Sensor
 from plant_models.signals import SIGNALS
 
@@ -81,9 +81,8 @@ class Recording:
         return _unclipped(self.block.i_arm[:, arm], model.of_arm(self.arms[arm]).current)
 
     def inserted(self, arm: int) -> Floats:
-        """How many gates are on. It is NaN if one is lost."""
-        gates = self.block.gates[:, arm]
-        return np.where((gates < 0).any(axis=1), np.nan, gates.sum(axis=1))
+        """How many modules are in, less those in reverse. It is NaN if a gate is lost."""
+        return np.asarray(switching_states(self.block)[:, arm].sum(axis=1))
 
 
 def _unclipped(readings: Floats, sensor: Sensor) -> Floats:

@@ -125,7 +125,7 @@ def _seen_level(model: WorkingModel, recording: Recording) -> float:
 def step_in_duty(recording: Recording) -> float | None:
     """`latency_samples`, if by `duty` all gates change at one share of the interval."""
     assert recording.block.duty is not None
-    gates, duty = recording.block.gates, recording.block.duty[1:]
+    gates, duty = recording.block.gates, np.abs(recording.block.duty[1:])
     unchanged_for = np.where(gates[:-1] > 0, duty, 1 - duty)
     known = np.isfinite(duty) & (gates[:-1] >= 0) & (gates[1:] >= 0)
     shares = unchanged_for[known & ((gates[:-1] != gates[1:]) | (unchanged_for < 1 - _SAME_SHARE))]
@@ -172,10 +172,12 @@ def _carrier_candidates(model: WorkingModel, recording: Recording) -> Iterator[S
 
 def _carrier_frequencies(model: WorkingModel, recording: Recording, kind: str) -> list[float]:
     """The stated one, and that of the gates' strongest line if it is another."""
-    stated_hz, sample_hz = model.modulation.carrier_hz, model.sample_hz
+    # The gates pulse at a multiple of the carrier, so a sample holds as many more of their turns.
+    pulses = model.changed(modulation={"kind": kind}).pulses_per_period
+    stated_hz, sample_hz = model.modulation.carrier_hz, model.sample_hz / pulses
     assert stated_hz is not None
     signals = gates_of(recording, 0)[:, :8] if kind == "phase-shifted" else None
-    signals = recording.inserted(0)[:, None] if signals is None else signals
+    signals = np.abs(recording.inserted(0))[:, None] if signals is None else signals
     turns = strongest_line(signals, min(3.5 / model.cycle, 0.4), 0.5)
     # Sampling folds the line. Of the frequencies that fold to it, the nearest is taken.
     whole = round(stated_hz / sample_hz)
@@ -189,10 +191,11 @@ def _carrier_frequencies(model: WorkingModel, recording: Recording, kind: str) -
 
 
 def carrier_phasors(model: WorkingModel, recording: Recording, arm: int) -> NDArray[np.complex128]:
-    """Each gate's line at the carrier's frequency. Its angle is the carrier's shift."""
+    """Each gate's line at the frequency of its pulses. Its angle is the carrier's shift."""
     assert model.modulation.carrier_hz is not None
     recent = recording.last(max(_JUDGED_CYCLES * model.cycle, _LEAST_JUDGED))
-    return phasors(gates_of(recent, arm), model.modulation.carrier_hz / model.sample_hz)
+    turns = model.pulses_per_period * model.modulation.carrier_hz / model.sample_hz
+    return phasors(gates_of(recent, arm), turns)
 
 
 def _order(model: WorkingModel, recording: Recording) -> CarrierOrder:

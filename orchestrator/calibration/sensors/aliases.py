@@ -22,7 +22,7 @@ def unaliased(model: WorkingModel, arm: ArmSignals, found: Response, stated: Res
     if not (model.modulation.has_carriers and model.modulation.carrier_hz):
         return found
     carriers = model.converter.modules if model.modulation.kind == "phase-shifted" else 1
-    slot_s = 1 / (carriers * model.modulation.carrier_hz)
+    slot_s = 1 / (carriers * model.pulses_per_period * model.modulation.carrier_hz)
     for _ in range(_MOST_MOVES):
         moved = [replace(found, onset_s=found.onset_s + slots * slot_s) for slots in _SLOTS]
         responses = [found, stated, *moved]

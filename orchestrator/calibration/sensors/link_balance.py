@@ -87,6 +87,7 @@ def link_balance(
     error_v = (np.mean(list(shares.values())) - 1) * converter.rated_module_v
     excesses_v = -2 * np.array(offsets_v) / converter.modules
     agree = abs(excesses_v - error_v).max() < _DIODE_SLACK * abs(error_v)
+    agree &= not converter.has_full_bridges  # their diodes leave no offset
     tolerance = model.link_tolerance
     return LinkBalance(
         shares,
@@ -142,10 +143,12 @@ def _arm_voltages(
     count = shares.sum(axis=1)
     # All arms have the same devices, and what the filter makes differ is its own error.
     extra_ohm, junction_v = np.mean([(each.extra_ohm, each.junction_v) for each in passes], axis=0)
-    ohm = converter.arm_resistance_ohm + converter.modules * converter.switch_resistance_ohm
-    drops_v = (ohm + extra_ohm + count * converter.esr_ohm) * middle_a
+    ohm = converter.arm_resistance_ohm + converter.modules * converter.path_resistance_ohm
+    drops_v = (ohm + extra_ohm + np.abs(shares).sum(axis=1) * converter.esr_ohm) * middle_a
     drops_v += converter.modules * junction_v * np.sign(middle_a)
-    drops_v += converter.diode_excess_v * (count - converter.modules / 2)
+    drops_v += converter.diode_excess_v * (
+        count - (not converter.has_full_bridges) * converter.modules / 2
+    )
     drops_v += converter.arm_inductance_h * np.diff(i_arm) * model.sample_hz
     return [(shares * _between(passes[arm].voltage_v)).sum(axis=1), drops_v, count]
 

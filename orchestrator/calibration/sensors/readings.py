@@ -172,8 +172,9 @@ def _arm_readings(
     weights, late = inserted.copy(), response.shown(age_s) - (shown_from[toggle] <= row)
     np.add.at(weights, (row, toggles.module[toggle]), toggles.change[toggle] * late)
     count, mean_v = weights.sum(axis=1), voltage_v.mean(axis=1)
+    in_path = np.abs(weights).sum(axis=1)  # an ESR drops alike in either direction
     ripple_v = mean_v - moving_mean(mean_v, model.cycle)
-    drops = [np.ones(len(samples)), np.sign(i_arm), i_arm, count * i_arm, count * ripple_v]
+    drops = [np.ones(len(samples)), np.sign(i_arm), i_arm, in_path * i_arm, count * ripple_v]
     sides = np.column_stack([*drops, weights if by_module else count])
     rest_v = arm.v_arm - (inserted * voltage_v).sum(axis=1)
     if share := model.voltage.tail_share:

@@ -133,11 +133,11 @@ def _target_and_sides(
     """The innovations under the nameplate's drops, and one σ of each side term."""
     converter, count, response = model.converter, model.converter.modules, response_of(model)
     rated_v, unstated_ohm = converter.rated_module_v, 1e-5 / converter.capacitance_f
-    module_ohm = converter.esr_ohm + converter.switch_resistance_ohm
+    module_ohm = converter.esr_ohm + converter.path_resistance_ohm
     stds = np.full(samples.sides.shape[1], rated_v)
     stds[:5] = (  # in the order of `VoltageSamples.sides`
         converter.dc_link_v,
-        count * (converter.junction_drop_v + 0.002 * rated_v),
+        count * (converter.path_drop_v + 0.002 * rated_v),
         count * (0.3 * module_ohm + unstated_ohm),
         converter.esr_ohm + unstated_ohm,
         0.1,
@@ -151,5 +151,5 @@ def _target_and_sides(
             samples.plain_misfit_v(each) - samples.plain_misfit_v(response) for each in others
         ]
         sides_v = np.column_stack([sides_v, *changes_v])
-    learnt = count * (filtered.junction_v - converter.junction_drop_v), filtered.extra_ohm
+    learnt = count * (filtered.junction_v - converter.path_drop_v), filtered.extra_ohm
     return filtered.innovation_v[samples.rows] + samples.sides[:, 1:3] @ learnt, sides_v
