@@ -134,6 +134,24 @@ def test_rls_gives_what_all_modules_share_to_one_that_it_has_not_seen():
     np.testing.assert_allclose(estimator.update(samples([[1, 0]], [121])).voltage_v, [[120, 110]])
 
 
+RIVALS = sorted(set(REGISTRY.built_in) - {"edge-aware", "conventional", "compensated"})
+
+
+@pytest.mark.parametrize("name", RIVALS)
+def test_the_junctions_drops_are_not_taken_for_the_modules_voltage(name):
+    """Two junctions of 2 V would read as 2 or 4 V more in each inserted module."""
+    i_arm = 3 * sine_a(4000)
+    gates, true_v = random_arm([100.0, 100.0], i_arm)
+    v_arm = (gates * true_v).sum(axis=1)
+    plain, dropping = (
+        make(name, converter={"junction_drop_v": drop_v})
+        .update(samples(gates, v_arm + 2 * drop_v * np.sign(i_arm), i_arm))
+        .voltage_v[-1000:]
+        for drop_v in (0.0, 2.0)
+    )
+    assert np.abs(dropping - plain).mean() < 0.2
+
+
 TEMPERED = ["adaline", "rls", "dual-kalman", "two-step", "energy", "pso", "pso-parallel"]
 TEMPERED += ["current-sensorless", "delay-compensated", "grouped-kalman"]
 

@@ -3,9 +3,10 @@
 import math
 
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, Floats
-from estimator_node.estimators.correction import ArmVoltageFilter, option, take_innovation
+from estimator_node.estimators.correction import option, take_innovation
 from estimator_node.estimators.rivals.common import (
     Gates,
+    Rival,
     outlier_bound_v,
     ripple_step_v,
     settled_gain,
@@ -15,7 +16,7 @@ from estimator_node.estimators.rivals.common import (
 from estimator_node.kernels import kernel
 
 
-class Adaline(ArmVoltageFilter):
+class Adaline(Rival):
     """The normalised Widrow-Hoff rule, V ← V + μ·e·S / (Sᵀ·S). It has no model of the arm."""
 
     def __init__(

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import UNKNOWN_GATE, ArmEstimates, ArmSamples, ArmSetup, Floats
-from estimator_node.estimators.correction import ArmVoltageFilter, take_innovation
+from estimator_node.estimators.correction import take_innovation
 from estimator_node.estimators.paper import default_measurement_noise_v, default_process_noise_v
+from estimator_node.estimators.rivals.common import Rival
 from estimator_node.kernels import kernel
 
 
-class ArmMean(ArmVoltageFilter):
+class ArmMean(Rival):
     """A Kalman filter with one state. With n of N modules inserted:
 
     V += (n/N)·i·T/C          v_arm = n·V

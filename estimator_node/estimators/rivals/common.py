@@ -1,12 +1,14 @@
-"""What several rivals share: their default gain, their outliers, and an arm's sensors."""
+"""What several rivals share: their default gain, their outliers, and an arm's readings."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from estimator_node.estimators.base import ArmSamples, ArmSetup, Floats
-from estimator_node.estimators.correction import option
+from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, Floats
+from estimator_node.estimators.correction import ArmVoltageFilter, option
 from estimator_node.estimators.kernel_inputs import kernel_input
 from estimator_node.estimators.paper import default_process_noise_v
 from estimator_node.estimators.sensor_response import mean_delay_s
@@ -23,6 +25,20 @@ _MOST_GAIN = 0.8
 _RIPPLE_SHARE = 0.05
 _FIXED_GAIN_MARGIN = 1.5
 """Over a Kalman filter's Q. A fixed gain cannot favour what the gates seldom show."""
+
+
+class Rival(ArmVoltageFilter):
+    """Its kernel gets the arm voltage less the junctions' drops."""
+
+    def _run(self, kernel: Callable[..., None], samples: ArmSamples, *own: object) -> ArmEstimates:
+        drops_v = self.setup.converter.modules * _junction_drop_v(self.setup, samples)
+        return super()._run(kernel, replace(samples, v_arm=samples.v_arm - drops_v), *own)
+
+
+def _junction_drop_v(setup: ArmSetup, samples: ArmSamples) -> Floats:
+    """Of one module, inserted or not. In an arm of 40 V modules they add up to half a module."""
+    direction = np.nan_to_num(np.sign(kernel_input(setup, samples, "i_arm")))
+    return np.asarray(setup.converter.junction_drop_v * direction)
 
 
 def reading_noise_v(setup: ArmSetup, *, of_a_group: bool = False) -> float:
@@ -75,10 +91,10 @@ def sensor_bounds(setup: ArmSetup) -> NDArray[np.int64]:
 
 
 def readings_v(setup: ArmSetup, samples: ArmSamples) -> Floats:
-    """By [sample, sensor], also where the arm has only one."""
-    if setup.voltage_groups == 1:
-        return kernel_input(setup, samples, "v_arm").reshape(-1, 1)
-    return kernel_input(setup, samples, "v_group")
+    """By [sample, sensor], also where the arm has only one, and less the junctions' drops."""
+    name = "v_arm" if setup.voltage_groups == 1 else "v_group"
+    readings = kernel_input(setup, samples, name).reshape(-1, setup.voltage_groups)
+    return readings - np.outer(_junction_drop_v(setup, samples), np.diff(sensor_bounds(setup)))
 
 
 @kernel

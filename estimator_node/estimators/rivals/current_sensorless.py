@@ -34,6 +34,8 @@ class CurrentFilter(NamedTuple):
     volts_per_amp: float
     turn_rad: float
     """Of the output, in one sample."""
+    drops_v: float
+    """Of all of the arm's junctions."""
     q_voltage: float
     q_current: float
     r: float
@@ -69,6 +71,7 @@ class CurrentSensorless(ArmVoltageFilter):
         self._filter = CurrentFilter(
             volts_per_amp=1 / (setup.sample_hz * converter.capacitance_f),
             turn_rad=math.tau * output_hz / setup.sample_hz,
+            drops_v=count * converter.junction_drop_v,
             q_voltage=option("process_noise_v", process_noise_v, wander_v, zero=True) ** 2,
             q_current=option("current_noise_a", current_noise_a, wander_a, zero=True) ** 2,
             r=option("measurement_noise_v", measurement_noise_v, reading_noise_v(setup)) ** 2,
@@ -106,7 +109,8 @@ def _estimate(
     for k in range(len(v_arm)):
         for j in range(count):
             x[j] = own.states[j]
-        error_v = take_innovation(innovations, x, gates[k], v_arm[k])
+        drops_v = math.copysign(own.drops_v, _current_a(own, count, own.angle_rad[0]))
+        error_v = take_innovation(innovations, x, gates[k], v_arm[k] - drops_v)
         if math.isfinite(error_v):
             for j in range(len(own.row)):
                 own.row[j] = float(gates[k, j]) if j < count else 0.0

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import UNKNOWN_GATE, ArmEstimates, ArmSamples, ArmSetup, Floats
-from estimator_node.estimators.correction import ArmVoltageFilter, option
+from estimator_node.estimators.correction import option
 from estimator_node.estimators.paper_model import Model, make_model, predict, remember
 from estimator_node.estimators.rivals.common import (
     Gates,
+    Rival,
     default_gain,
     outlier_bound_v,
     readings_v,
@@ -45,7 +46,7 @@ class Memory(NamedTuple):
     """What is left of those readings' innovations, by sensor."""
 
 
-class DelayCompensated(ArmVoltageFilter):
+class DelayCompensated(Rival):
     """The model predicts. Then, for each sensor, V += `gain`·e·w / (wᵀ·w) for each of its last
 
     four readings in turn, where w are the modules that were inserted when it was really taken.

@@ -11,6 +11,7 @@ from estimator_node.estimators.correction import correct, take_innovation
 from estimator_node.estimators.paper import KalmanFilter
 from estimator_node.estimators.paper_model import Model, predict, remember
 from estimator_node.estimators.rivals.common import (
+    Rival,
     outlier_bound_v,
     reading_noise_v,
     tempered_variance,
@@ -23,7 +24,7 @@ _REACTANCE_SHARE = 0.01
 """That uncertainty at the least, as a share of a capacitor's reactance at the output frequency."""
 
 
-class DualKalman(KalmanFilter):
+class DualKalman(Rival, KalmanFilter):
     """v_arm = Σ S_j·(V_j + r_j·i). Each filter takes the other's last estimate as given.
 
     The voltages' filter is the paper's, but for its outliers.

@@ -6,9 +6,10 @@ from typing import Any
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, Floats
-from estimator_node.estimators.correction import ArmVoltageFilter, option, take_innovation
+from estimator_node.estimators.correction import option, take_innovation
 from estimator_node.estimators.rivals.common import (
     Gates,
+    Rival,
     count_inserted,
     default_gain,
     outlier_bound_v,
@@ -17,7 +18,7 @@ from estimator_node.estimators.rivals.common import (
 from estimator_node.kernels import kernel
 
 
-class Energy(ArmVoltageFilter):
+class Energy(Rival):
     """W = C·V²/2. Each of the n inserted modules, whose measured mean is u = v_arm/n, gains
 
     `gain`·C·(u² − (Sᵀ·V/n)²)/2 at once, and u·i·T by the next sample.

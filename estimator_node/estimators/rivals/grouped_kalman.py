@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import UNKNOWN_GATE, ArmEstimates, ArmSamples, ArmSetup, Floats
-from estimator_node.estimators.correction import ArmVoltageFilter, correct, option, take_innovation
+from estimator_node.estimators.correction import correct, option, take_innovation
 from estimator_node.estimators.paper import default_process_noise_v
 from estimator_node.estimators.rivals.common import (
     Gates,
+    Rival,
     outlier_bound_v,
     reading_noise_v,
     readings_v,
@@ -42,7 +43,7 @@ class Groups(NamedTuple):
     scratch: Floats
 
 
-class GroupedKalman(ArmVoltageFilter):
+class GroupedKalman(Rival):
     """V_j ← V_j + e_j·S_j·i·T/C, where e_j is the nameplate's capacitance over the module's."""
 
     def __init__(

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, Floats
-from estimator_node.estimators.correction import ArmVoltageFilter, correct, option, take_innovation
+from estimator_node.estimators.correction import correct, option, take_innovation
 from estimator_node.estimators.rivals.common import (
+    Rival,
     outlier_bound_v,
     reading_noise_v,
     ripple_step_v,
@@ -23,7 +24,7 @@ _MEMORY_CYCLES = 2
 _MEAN_STEP_SHARE = 0.5
 
 
-class Rls(ArmVoltageFilter):
+class Rls(Rival):
     """A sample k steps old has the weight `forgetting`ᵏ. It has no model of the arm.
 
     That alone takes the ripple, which all modules share, for differences between them. So

@@ -7,15 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, Floats
-from estimator_node.estimators.correction import ArmVoltageFilter, option, take_innovation
+from estimator_node.estimators.correction import option, take_innovation
 from estimator_node.estimators.paper_model import Model, make_model, predict, remember
+from estimator_node.estimators.rivals.common import Rival
 from estimator_node.kernels import kernel
 
 _SLEW_SHARE = 0.6
 """How far the switching term can move a module in one output cycle, as a share of its voltage."""
 
 
-class SlidingMode(ArmVoltageFilter):
+class SlidingMode(Rival):
     """V ← A·V + B·i + S·`gain_v`·sat(e / `boundary_v`)."""
 
     def __init__(

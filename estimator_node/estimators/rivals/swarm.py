@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, Floats
-from estimator_node.estimators.correction import ArmVoltageFilter, option, take_innovation
+from estimator_node.estimators.correction import option, take_innovation
 from estimator_node.estimators.paper_model import Model, make_model, predict, remember
 from estimator_node.estimators.rivals.common import (
     Gates,
+    Rival,
     model_step_v,
     outlier_bound_v,
     reading_noise_v,
@@ -41,7 +42,7 @@ class Swarm(NamedTuple):
     best_costs: Floats
 
 
-class Pso(ArmVoltageFilter):
+class Pso(Rival):
     """The model carries V on. After each window, V += the δ that the swarm finds to minimise
 
     Σ (e_k − S_kᵀ·δ)² + `stiffness`·δᵀ·δ.

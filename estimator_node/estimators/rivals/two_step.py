@@ -6,10 +6,11 @@ from typing import Any
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import ArmEstimates, ArmSamples, ArmSetup, Floats
-from estimator_node.estimators.correction import ArmVoltageFilter, option, take_innovation
+from estimator_node.estimators.correction import option, take_innovation
 from estimator_node.estimators.paper_model import Model, make_model, predict, remember
 from estimator_node.estimators.rivals.common import (
     Gates,
+    Rival,
     default_gain,
     outlier_bound_v,
     share_out,
@@ -18,7 +19,7 @@ from estimator_node.estimators.rivals.common import (
 from estimator_node.kernels import kernel
 
 
-class TwoStep(ArmVoltageFilter):
+class TwoStep(Rival):
     """V ← A·V + B·i, and then V ← V + `gain`·e·S / (Sᵀ·S)."""
 
     def __init__(
