@@ -169,8 +169,24 @@ async def test_six_long_arms_from_a_node_that_sends_no_waveforms(mmc_broker):
         vague = page.locator("#capacitances h3:has-text('1 no better than the nameplate')")
         assert (await vague.inner_text()).startswith("c_upper")
 
+        assert await page.locator("#voltages .module").count() == 600
+
+        for name in arms:  # too long for bars
+            arms[name] = {"voltage_v": [1000.0] * 400, "std_v": [5.0] * 400}
+        arms["b_lower"]["voltage_v"][36], arms["b_lower"]["voltage_v"][300:302] = 1010, (940, 1050)
+        summary["alarms"] = [alarm]
+        await page.wait_for_selector("[data-arm=b_lower] .worst .alarmed")
+        assert (await page.locator("[data-arm=b_lower] .worst li").all_text_contents())[:3] == [
+            "+10module 37: 1010 V ± 15, over-voltage",
+            "−60module 301: 940 V ± 15",
+            "+50module 302: 1050 V ± 15",
+        ]
         async for _ in each_width(page):
-            assert await page.locator("#voltages .module").count() == 600
+            assert await page.locator("#voltages .map .module").count() == 2400
+        colours = await page.locator("[data-arm=b_lower] .module").evaluate_all(
+            "(cells) => cells.map((cell) => cell.style.backgroundColor)"
+        )
+        assert [j for j, colour in enumerate(colours) if colour != colours[0]] == [36, 300, 301]
 
         del sent["summary"]
         await page.wait_for_selector("#signs:has-text('Late: no estimates for')")

@@ -4,6 +4,7 @@
 const PERIOD_MS = 250, KEPT_POINTS = 600, LISTED_ALARMS = 100;
 const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#882255", "#999933", "#332288", "#117733", "#8c564b"];
 const DRAWN_VOLTAGE_SHARE = 0.2, DRAWN_CAPACITANCE_SHARE = 0.3; // the least that the bars' axes span each way
+const MAPPED_VOLTAGE_SHARE = 0.05; // the same for a heat map's colours
 const byId = (id) => document.getElementById(id);
 const fetched = (address) => fetch(address).then((answer) => answer.json()).catch(() => null);
 let scope = null, trail = { run: null, points: [] };
@@ -48,16 +49,18 @@ function showModules({ summary, status, standing, ripple, stale, doubted_arms, u
     const remark = distrusted ? "not to be trusted" : unknown ? `${unknown} no better than the nameplate` : "";
     return { name, alarms, remark, ripple: isVoltage ? ripple[name] : null, values: scaled(arm[quantity]), sigmas: scaled(arm[sigma]), doubted: stale || distrusted };
   });
-  drawBars(byId("voltages"), arms("voltage_v", "std_v", 1, () => true), {
+  drawModules(byId("voltages"), arms("voltage_v", "std_v", 1, () => true), {
     nominal: summary.rated_v, reach: DRAWN_VOLTAGE_SHARE * summary.rated_v, limits: given(limits.under_v, limits.over_v), unit: "V",
+    mapReach: MAPPED_VOLTAGE_SHARE * summary.rated_v, byMean: true,
   });
   const farads = everyModule(summary, "capacitance_f"), whole = farads.length && Object.values(summary.arms).every((arm) => arm.capacitance_f);
   byId("capacitances").parentElement.hidden = !whole;
   if (!whole) return;
   byId("capacitances").nextElementSibling.hidden = !limits.nameplate_f; // an older orchestrator sends none
   const nominal = 1000 * (limits.nameplate_f ?? farads.reduce((sum, value) => sum + value) / farads.length);
-  drawBars(byId("capacitances"), arms("capacitance_f", "capacitance_std_f", 1000, (kind) => kind === "capacitance-loss"), {
+  drawModules(byId("capacitances"), arms("capacitance_f", "capacitance_std_f", 1000, (kind) => kind === "capacitance-loss"), {
     nominal, reach: DRAWN_CAPACITANCE_SHARE * nominal, limits: given(1000 * limits.least_f), unit: "mF",
+    mapReach: DRAWN_CAPACITANCE_SHARE * nominal,
   });
 }
 
