@@ -35,12 +35,15 @@ from estimator_node.protocol.payloads import (
     ESTIMATE_DTYPES,
     alarm_fields,
     estimate_key,
+    heard_rows,
+    withhold_together,
 )
 from estimator_node.protocol.sender import CHECKPOINT_PREFIX
 from estimator_node.settings import JobSettings
 from estimator_node.standing_alarms import StandingAlarms
 from plant_models.clock import Clock
 from plant_models.errors import RunError
+from plant_models.signals import SIGNALS
 
 _MAX_CHECKPOINT_BYTES = MAX_FRAME_BYTES // 2
 _JUDGED_IN_A_MS = 40_000
@@ -82,7 +85,12 @@ class Job:
             ArmProtection(setup, settings.protection, settings.baselines.get(setup.arm))
             for setup in setups
         ]
-        self._balancer = Balancer(settings, catalogue.controllers) if settings.balancer else None
+        # No leg's state depends on another's, so a node for each gives the same results as one.
+        self._balancers = [
+            (places, Balancer(settings.of_leg(phase), catalogue.controllers))
+            for phase, places in settings.legs.items()
+            if settings.balancer
+        ]
         self.alarms = StandingAlarms(settings)
         self._done = np.zeros(1, np.int64)
 
@@ -138,7 +146,8 @@ class Job:
             array[...] = checkpoint[name]
 
     def _process(self, signals: Arrays) -> tuple[dict[str, NDArray[Any]], list[Alarm]]:
-        shape = signals["gates"].shape
+        shape, arrived = signals["gates"].shape, heard_rows(signals).view(np.int8)
+        signals = {name: values for name, values in signals.items() if name in SIGNALS}
         samples = [ArmSamples.of_arm(signals, arm) for arm in range(shape[1])]
         arrays, results = {}, []
         for place, (name, estimators) in enumerate(self._estimators.items()):
@@ -150,41 +159,36 @@ class Job:
                         array[:, arm] = getattr(estimates, quantity)
             if currents_a := estimated_currents_a(results[-1]):
                 arrays[estimate_key(place, "current_a")] = np.stack(currents_a, 1, dtype="<f4")
-        silent = np.isnan(signals["v_arm"]) & np.isnan(signals["i_arm"])
-        arrived = (~silent.all(axis=1)).view(np.int8)
         origin = self.settings.origin + self.done
         samples = list(map(with_estimated_current, samples, results[0]))
         judge = functools.partial(ArmProtection.update, origin=origin, arrived=arrived)
         expected_ms = samples[0].gates.size / _JUDGED_IN_A_MS
         judged = for_each_arm(judge, expected_ms, self._protections, samples, results[0])
         alarms = sorted(itertools.chain(*judged), key=lambda alarm: alarm.time_s)
-        if self._balancer is None:
-            self.alarms.take(alarms)
-        else:
-            arrays[COMMANDS] = self._commands(self._balancer, samples, results[0], alarms)
+        if self._balancers:
+            arrays[COMMANDS] = self._commands(samples, results[0], alarms)
+        self.alarms.take(alarms)
         self._done += shape[0]
         return arrays, alarms
 
     def _commands(
-        self,
-        balancer: Balancer,
-        samples: Sequence[ArmSamples],
-        estimates: Sequence[ArmEstimates],
-        alarms: list[Alarm],
+        self, samples: Sequence[ArmSamples], estimates: Sequence[ArmEstimates], alarms: list[Alarm]
     ) -> NDArray[np.float32]:
         """A command for each period that ends in the block; NaN where there is none."""
-        settings, rows = self.settings, balancer.rows(self.done, len(samples[0].v_arm))
-        commands = np.empty((len(rows), len(samples), settings.converter.modules), np.float32)
-        for place, row in enumerate(rows):
+        settings, rows = self.settings, self._balancers[0][1].rows(self.done, len(samples[0].v_arm))
+        shape = (len(rows), len(samples), settings.converter.modules)
+        commands = np.full(shape, np.nan, np.float32)
+        for period, row in enumerate(rows):
             before_s = Clock(settings.sample_hz, settings.origin).time_s(self.done + row + 0.5)
             self.alarms.take(alarm for alarm in alarms if alarm.time_s < before_s)
-            command = None
-            if self.alarms.doubt_an_arm:
-                balancer.withhold()
-            else:
-                command = balancer.command(row, samples, estimates)
-            commands[place] = np.nan if command is None else command
-        self.alarms.take(alarms)
+            for places, balancer in self._balancers:
+                if self.alarms.doubt_any(places):
+                    balancer.withhold()
+                    continue
+                own = [samples[arm] for arm in places], [estimates[arm] for arm in places]
+                if (command := balancer.command(row, *own)) is not None:
+                    commands[period, places] = command
+        withhold_together(commands)
         return commands
 
     def _health(self) -> dict[str, dict[str, object]]:
@@ -194,7 +198,9 @@ class Job:
                 report = health_of(name, estimators[place])
                 if name == next(iter(self._estimators)):
                     report.warnings.extend(self._protections[place].warnings())
-                    report.warnings.extend(self._balancer.warnings(place) if self._balancer else ())
+                    for places, balancer in self._balancers:
+                        if place in places:
+                            report.warnings.extend(balancer.warnings(places.index(place)))
                 health.setdefault(name, {})[arm] = asdict(report)
         return health
 
@@ -202,9 +208,9 @@ class Job:
         for estimators in self._estimators.values():
             yield from estimators
         yield from self._protections
-        if self._balancer:
-            yield self._balancer
-            yield from self._balancer.controllers
+        for _, balancer in self._balancers:
+            yield balancer
+            yield from balancer.controllers
         yield self.alarms
 
     def _state(self) -> dict[str, NDArray[Any]] | None:

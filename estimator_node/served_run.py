@@ -20,6 +20,7 @@ from estimator_node.protocol.inbox import MAX_WINDOW, Inbox
 from estimator_node.protocol.node_choice import INSTANCE
 from estimator_node.protocol.parts import LEAST_MESSAGE_BYTES, payload_limit, split
 from estimator_node.protocol.payloads import SamplesCheck, alarms_in
+from estimator_node.protocol.thinning import EVERY, thinned_reply
 from estimator_node.protocol.topics import Channel
 from estimator_node.settings import JobSettings
 from estimator_node.tracebacks import explained
@@ -124,10 +125,12 @@ class ServedRun:
         try:
             if self._job is None:
                 self._job = self._start_job()
+            first = self._job.done
             reply = self._job.answer(request)
             if reply.kind is Kind.HEALTH:
                 return reply, self._outlet.frame(self._warned(reply), signals=self._check.signals)
-            return reply, self._outlet.frame(reply)
+            every = request.count(EVERY) if EVERY in request.fields else 1
+            return reply, self._outlet.frame(thinned_reply(reply, first, every))
         except USERS_FAILURES as error:  # one run's failure must not end the others
             return error
 

@@ -83,6 +83,21 @@ class JobSettings(Section, HasSensors):
         per_sample = len(self.arms) * self.converter.modules * len(self.estimators)
         return MAX_BLOCK_ESTIMATES // per_sample
 
+    @property
+    def legs(self) -> dict[str, list[int]]:
+        """By phase, the places of its arms. A single leg's phase is ""."""
+        legs: dict[str, list[int]] = {}
+        for place, arm in enumerate(self.arms):
+            legs.setdefault(arm.rpartition("_")[0], []).append(place)
+        return legs
+
+    def of_leg(self, phase: str) -> Self:
+        """The same job for that leg's arms alone."""
+        arms = [self.arms[place] for place in self.legs[phase]]
+        learnt = {arm: each for arm, each in self.learnt.items() if arm in arms}
+        baselines = {arm: each for arm, each in self.baselines.items() if arm in arms}
+        return self.model_copy(update={"arms": arms, "learnt": learnt, "baselines": baselines})
+
     def setup(self, arm: str) -> ArmSetup:
         """What one arm's estimators are told."""
         return ArmSetup(

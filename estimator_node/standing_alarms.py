@@ -32,10 +32,9 @@ class StandingAlarms:
             self._since_s[place] = alarm.time_s if alarm.active else np.nan
             self._causes[place] = _CAUSES.index(alarm.cause)
 
-    @property
-    def doubt_an_arm(self) -> bool:
-        """Whether any arm's estimates are not to be trusted."""
-        return not np.isnan(self._since_s[:, :, _DOUBTING]).all()
+    def doubt_any(self, places: list[int]) -> bool:
+        """Whether the estimates of any of the arms at these places are not to be trusted."""
+        return not np.isnan(self._since_s[:, :, _DOUBTING][:, places]).all()
 
     def listed(self) -> list[dict[str, object]]:
         places = np.argwhere(np.isfinite(self._since_s)).tolist()

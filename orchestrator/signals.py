@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import UNKNOWN_GATE, ArmSamples
+from plant_models.clock import period_ends
 from plant_models.parameters import Converter
 from plant_models.signals import SIGNALS, Signal
 
@@ -159,6 +160,15 @@ def blanked(array: Array, rows: NDArray[np.bool_] | slice) -> Array:
     copy = array.copy()
     copy[rows] = UNKNOWN_GATE if array.dtype.kind == "i" else np.nan
     return copy
+
+
+def padded(rows: Array, first: int, samples: int, every: int) -> Array:
+    """The estimates of every so many samples, with a row of NaN for each sample between them."""
+    if every == 1:
+        return rows
+    whole = np.full((samples, *rows.shape[1:]), np.nan, rows.dtype)
+    whole[period_ends(first, every)] = rows
+    return whole
 
 
 def join_blocks(blocks: Sequence[Block]) -> Block:

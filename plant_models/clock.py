@@ -26,3 +26,8 @@ class Clock:
 
     def nearest_sample(self, time_s: float) -> int:
         return round(time_s * self.sample_hz - self.origin)
+
+
+def period_ends(first: int, period: int) -> slice:
+    """The rows of a block from sample `first` that are the last of `period` samples of the run."""
+    return slice(-(first + 1) % period, None, period)

@@ -11,13 +11,14 @@ from estimator_node.balancer.controllers import Controllers
 from estimator_node.balancer.lookahead import Lookahead
 from estimator_node.estimators.base import ArmEstimates, ArmSamples
 from estimator_node.settings import JobSettings
+from plant_models.clock import period_ends
 from plant_models.errors import InputError
 
 _ROUNDING = 1e-12  # a mean square below this is no common part
 
 
 class Balancer:
-    """Runs each arm's controller once a period, and decides whether its command may go out."""
+    """Runs the controllers of a leg's arms once a period, and decides whether to command them."""
 
     def __init__(self, job: JobSettings, controllers: Controllers) -> None:
         settings = job.balancer
@@ -41,7 +42,7 @@ class Balancer:
 
     def rows(self, first: int, samples: int) -> range:
         """The rows of a block at which a period ends."""
-        return range(-(first + 1) % self._period, samples, self._period)
+        return range(samples)[period_ends(first, self._period)]
 
     def command(
         self, row: int, samples: Sequence[ArmSamples], estimates: Sequence[ArmEstimates]

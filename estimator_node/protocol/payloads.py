@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, get_args
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import FiniteFloat, TypeAdapter, ValidationError
 
 from estimator_node.estimators.base import Health
@@ -19,7 +20,11 @@ ESTIMATE_DTYPES = {
     "capacitance_f": "<f4",
     "capacitance_std_f": "<f4",
 }
+ESTIMATES_PREFIX = "estimates/"
 COMMANDS = "commands"
+OTHER_LEGS_HEARD = "other_legs_heard"
+"""For a node that has only some of the legs: the samples in which another has a value."""
+ALARM_FIELDS = ("further_alarms", "alarms")
 COMPUTE_TIMES = "estimators_us"
 FIRST_SIGNALS = ("v_arm", "i_arm", "gates", "duty", "signed_offset", "level_adjustment")
 """Those that a node takes if it lists none, as the first release's does not."""
@@ -30,7 +35,18 @@ _TIMES = TypeAdapter(dict[str, FiniteFloat | None])
 
 def estimate_key(place: int, quantity: str) -> str:
     """The array's name for the estimator at `place`, counted from 0."""
-    return f"estimates/{place}/{quantity}"
+    return f"{ESTIMATES_PREFIX}{place}/{quantity}"
+
+
+def heard_rows(signals: Arrays) -> NDArray[np.bool_]:
+    """Which samples of a request have any sensor's value. The link has lost the others."""
+    heard = ~(np.isnan(signals["v_arm"]) & np.isnan(signals["i_arm"])).all(axis=1)
+    return np.asarray(heard | signals.get(OTHER_LEGS_HEARD, False))
+
+
+def withhold_together(commands: NDArray[Any]) -> None:
+    """The plant falls back as a whole, so a period with no command for one leg has none at all."""
+    commands[np.isnan(commands[:, :, 0]).any(axis=1)] = np.nan
 
 
 def alarm_fields(alarms: Iterable[Alarm]) -> dict[str, list[dict[str, Any]]]:
@@ -44,13 +60,13 @@ def alarm_fields(alarms: Iterable[Alarm]) -> dict[str, list[dict[str, Any]]]:
 
 def alarms_in(fields: Mapping[str, Any]) -> list[dict[str, Any]]:
     """A reply's alarms, in order of time."""
-    alarms = [*fields.get("further_alarms", ()), *fields.get("alarms", ())]
+    alarms = [alarm for name in ALARM_FIELDS for alarm in fields.get(name, ())]
     return sorted(alarms, key=lambda alarm: alarm["time_s"])
 
 
 def known_alarms(fields: Mapping[str, Any]) -> tuple[list[dict[str, Any]], list[str]]:
     """A reply's alarms without keys that a later release added, and a warning for a new kind."""
-    if "alarms" not in fields and "further_alarms" not in fields:
+    if fields.keys().isdisjoint(ALARM_FIELDS):
         return [], []
     alarms, warnings = [], []
     try:
@@ -101,6 +117,8 @@ class SamplesCheck:
             if signal.measured
             and all(shape := signal.shape(job.converter, job.arms, job.voltage_groups))
         }
+        if len(job.legs) < job.converter.phases:
+            self._expected[OTHER_LEGS_HEARD] = ("b", ())
         self._required = self._expected.keys() & SOURCE_SIGNALS
 
     @property

@@ -38,8 +38,11 @@ def run_command(
         str | None, typer.Option(metavar="URL", help=f"{BROKER_HELP} Default: an embedded one.")
     ] = None,
     node: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="A node that is running. Default: start one."),
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="A node that is running. Give three, for the legs a, b and c. Default: start one.",
+        ),
     ] = None,
     assignments: SetOption = None,
     realtime: Annotated[

@@ -40,6 +40,8 @@ class ClosedLoop:
     def __init__(self, scenario: Scenario, plant: Plant, impairment: Impairment | None) -> None:
         self._plant, self._impairment = plant, impairment
         self._feed = plant.estimates if isinstance(plant, FmuPlant) else None
+        self.feeds = self._feed is not None
+        """Whether a converter controller takes estimates."""
         self._periods = [self._feed.period] if self._feed else []
         self._command_period = self._lifetime = 0
         if balancer := scenario.balancer:

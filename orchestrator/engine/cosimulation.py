@@ -59,8 +59,8 @@ class RunOptions(TypedDict, total=False):
     """As `--set`."""
     broker: str | None
     """A URL. Absent: an embedded broker on loopback."""
-    node: str | None
-    """The name of a node that is running. Absent: a node process of the run's own."""
+    node: str | Sequence[str] | None
+    """The name of a node that is running, or one for each leg. Absent: a process of its own."""
     realtime: bool
     """Pace an FMU or a recording by the wall clock."""
     allow_commands: bool
@@ -206,7 +206,7 @@ class CoSimulation:
                 "run": run_id,
                 "plant": " + ".join(self._plants) or None,
                 "broker": opener.broker,
-                "node": opener.node if opener.broker else None,
+                "node": ", ".join(opener.nodes) if opener.broker else None,
                 "startup_s": time.monotonic() - began_s,
             }
             opening = Opening(layout.make_folder(out, scenario.name), facts, warnings, greeting)

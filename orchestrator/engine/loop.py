@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from estimator_node.protocol.frames import Kind
 from estimator_node.protocol.payloads import estimate_key
+from estimator_node.protocol.thinning import thinned
 from estimator_node.settings import JobSettings
 from orchestrator.engine.alarm_log import AlarmLog
 from orchestrator.engine.bookkeeping import Bookkeeper, Sent
@@ -28,8 +29,9 @@ from orchestrator.signals import (
     Estimates,
     join_blocks,
     measured_arrays,
+    padded,
 )
-from plant_models.clock import Clock
+from plant_models.clock import Clock, period_ends
 from plant_models.errors import RunError
 
 _REAL_TIME_BLOCK_S = 0.005
@@ -60,6 +62,11 @@ class RunLoop:
         self._return = None
         if plant.takes_estimates:
             self._return = EstimateReturn(scenario, plant, books.alarms, self._impairment)
+        self._every = scenario.link.estimates_every
+        # A delayed network and a controller pick their own samples' estimates, so all must come.
+        picked = network or self._return or (self._closed_loop and self._closed_loop.feeds)
+        self._sent_every = 1 if picked else self._every
+        link.ask_for_every(self._sent_every)
         self._block_samples, self._longest_block = self._block_sizes(job)
         self._estimate_keys = {
             estimate_key(place, quantity): (name, quantity)
@@ -223,8 +230,10 @@ class RunLoop:
                 self._closed_loop.apply(self._books.taken)
         if self._impairment:
             estimates = self._impairment.delay(sent.first, estimates)
+        if self._sent_every != self._every:
+            estimates = thinned(estimates, sent.first, self._every)
         if block is not None:
-            self._stepped.append(replace(block, estimates=self._by_estimator(estimates)))
+            self._stepped.append(replace(block, estimates=self._by_estimator(estimates, sent)))
         self._books.add_estimates(sent, estimates, reply)
         if self._return and commanding:
             self._return.take(sent.first + sent.samples - 1, arrays)
@@ -241,19 +250,20 @@ class RunLoop:
                 f"estimator {name!r} gave {'' if key in estimates else 'no '}{quantity} from "
                 f"sample {sent.first}; every update must give the same fields"
             )
+        rows = len(range(sent.samples)[period_ends(sent.first, self._sent_every)])
         for key, array in estimates.items():
             signal = ESTIMATES[self._estimate_keys[key][1]]
-            if array.shape != (sent.samples, *signal.shape(converter, arms)):
+            if array.shape != (rows, *signal.shape(converter, arms)):
                 raise RunError(
                     f"the node's estimates from sample {sent.first} have the wrong shape"
                 )
         return estimates
 
-    def _by_estimator(self, arrays: Arrays) -> dict[str, Estimates]:
+    def _by_estimator(self, arrays: Arrays, sent: Sent) -> dict[str, Estimates]:
         fields: dict[str, dict[str, Array]] = {name: {} for name in self._scenario.estimator.names}
         for key, array in arrays.items():
             name, quantity = self._estimate_keys[key]
-            fields[name][quantity] = array.copy()
+            fields[name][quantity] = padded(array.copy(), sent.first, sent.samples, self._every)
         return {name: Estimates(**each) for name, each in fields.items()}
 
     def _block_sizes(self, job: JobSettings) -> tuple[int, int]:

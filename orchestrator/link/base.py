@@ -21,6 +21,11 @@ class NodeLink(ABC):
     def __init__(self) -> None:
         self._replies: deque[Reply] = deque()
         self._failure: Exception | None = None
+        self._every = 1
+
+    def ask_for_every(self, samples: int) -> None:
+        """Before any are submitted: replies shall hold only the last estimates of each so many."""
+        self._every = samples
 
     @abstractmethod
     def submit(self, kind: Kind, arrays: Arrays) -> None:

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from typing import Self
 
 from estimator_node.balancer.controllers import Controllers
@@ -16,6 +16,8 @@ from orchestrator.link.base import NodeLink
 from orchestrator.link.helpers import Helper, start_broker, start_node
 from orchestrator.scenario.model import Scenario
 from plant_models.errors import InputError
+
+_PHASES = "abc"
 
 
 def check_installed(scenario: Scenario) -> None:
@@ -33,12 +35,26 @@ class LinkOpener:
     """Entering it starts the helper processes, so that they load while the plant does."""
 
     def __init__(
-        self, scenario: Scenario, run: str, broker: str | None, node: str | None, in_process: bool
+        self,
+        scenario: Scenario,
+        run: str,
+        broker: str | None,
+        node: str | Sequence[str] | None,
+        in_process: bool,
     ) -> None:
-        if in_process and (broker or node):
+        """`node` may name one for each leg."""
+        names = [node] if isinstance(node, str) else list(node or ())
+        if in_process and (broker or names):
             raise InputError("a run in this process uses no broker and no node")
-        if node is not None and broker is None:
-            raise InputError(f"node {node!r} needs the broker that it listens on: give --broker")
+        if names and broker is None:
+            raise InputError(
+                f"node {names[0]!r} needs the broker that it listens on: give --broker"
+            )
+        if len(names) not in (0, 1, phases := scenario.converter.phases):
+            raise InputError(
+                f"{len(names)} nodes are named, but converter.phases is {phases}: "
+                "name one node, or one for each leg"
+            )
         self._estimators = scenario.estimator.names
         self._controllers = [scenario.balancer.controller] if scenario.balancer else []
         for name in filter(is_only_here, [*self._estimators, *self._controllers]):
@@ -50,9 +66,9 @@ class LinkOpener:
             in_process = True
         self._scenario, self._run, self._url, self._in_process = scenario, run, broker, in_process
         self._address = None if broker is None else parse_broker(broker)
-        self._starts_node = node is None and not in_process
-        self.node = f"run-{run[:12]}" if node is None else checked_node_name(node)
-        if node is None:  # another host's node may have others installed
+        self._starts_node = not (names or in_process)
+        self.nodes = list(map(checked_node_name, names)) or [f"run-{run[:12]}"]
+        if not names:  # another host's node may have others installed
             check_installed(scenario)
         self._own_broker: Helper | None = None
         self._own_node: Helper | None = None
@@ -64,7 +80,7 @@ class LinkOpener:
 
     def __enter__(self) -> Self:
         if self._starts_node:
-            self._own_node = start_node(self.node, self._estimators, self._controllers)
+            self._own_node = start_node(self.nodes[0], self._estimators, self._controllers)
             self._own_broker = start_broker() if self._url is None else None
         return self
 
@@ -85,19 +101,34 @@ class LinkOpener:
             with contextlib.closing(local):
                 yield local, await local.exchange(Kind.REPORT, {})
             return
+        from orchestrator.link.legs import LegLink, SplitLink
         from orchestrator.link.remote import RemoteLink
 
         if self._own_broker:
             self._url = (await self._own_broker.ready())["url"]
         assert self._url is not None
-        self._address = self._address or parse_broker(self._url)
+        address = self._address = self._address or parse_broker(self._url)
         if self._own_node:
             self._own_node.tell(self._url)
         helpers = list(filter(None, (self._own_broker, self._own_node)))
-        link = RemoteLink(
-            self._address, self.node, self._run, job, self._scenario.link, helpers, patient=live
-        )
-        async with link.connected():
+        stack = contextlib.AsyncExitStack()
+
+        async def connect(node: str, run: str, own: JobSettings) -> NodeLink:
+            link = RemoteLink(address, node, run, own, self._scenario.link, helpers, patient=live)
+            await stack.enter_async_context(link.connected())
+            return link
+
+        async with stack:
+            if len(self.nodes) == 1:
+                link = await connect(self.nodes[0], self._run, job)
+            else:
+                legs = []
+                for phase, node in zip(_PHASES, self.nodes, strict=True):
+                    if places := job.legs.get(phase):  # a recording may lack a leg
+                        # To nodes and viewers it is a run of its own, whose id ends in its phase.
+                        own = await connect(node, self._run[:-1] + phase, job.of_leg(phase))
+                        legs.append(LegLink(phase, node, places, own))
+                link = SplitLink(legs)
             if self._own_node:
                 await self._own_node.ready()
             yield link, await link.exchange(Kind.REPORT, {})

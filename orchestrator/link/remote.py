@@ -23,6 +23,7 @@ from estimator_node.protocol.node_choice import UNNAMED
 from estimator_node.protocol.parts import Joiner, payload_limit, split
 from estimator_node.protocol.payloads import FIRST_SIGNALS
 from estimator_node.protocol.sender import Sender
+from estimator_node.protocol.thinning import EVERY, thinned_reply
 from estimator_node.protocol.topics import topic
 from estimator_node.settings import JobSettings
 from orchestrator.link.base import NodeLink, Reply
@@ -99,7 +100,10 @@ class RemoteLink(NodeLink):
         self._samples_since_checkpoint += samples
         due = self._samples_since_checkpoint >= _CHECKPOINT_PERIOD_S * self._job.sample_hz
         due = due or self._bytes_since_checkpoint >= MEMORY_BYTES // 2
-        frame_bytes = self._sender.submit(kind, {"checkpoint": True} if due else {}, arrays)
+        fields: dict[str, Any] = {"checkpoint": True} if due else {}
+        if self._every > 1:
+            fields[EVERY] = self._every
+        frame_bytes = self._sender.submit(kind, fields, arrays)
         self._transmit()
         self._unanswered.append((samples, frame_bytes))
         self._bytes_since_checkpoint += frame_bytes
@@ -190,6 +194,8 @@ class RemoteLink(NodeLink):
             if self._job.converter.has_full_bridges and "levels" not in self._signals:
                 raise InputError(f"it knows no full bridges (converter.bridge): {_OLDER}")
         samples, frame_bytes = self._unanswered.popleft()
+        # An older node ignores the field that asks for it, and sends every sample's estimates.
+        message = thinned_reply(reply.message, self._answered_samples, self._every)
         self._answered_samples += samples
         self._replay_bytes = 0 if fields.get("checkpoint") else self._replay_bytes + frame_bytes
         if self._replay_bytes > _MAX_REPLAY_BYTES:
@@ -204,7 +210,7 @@ class RemoteLink(NodeLink):
             traffic.largest_request_bytes, traffic.payload_bytes(frame_bytes)
         )
         traffic.malformed_for = None
-        self._replies.append(reply)
+        self._replies.append(Reply(message, reply.arrived_s))
         self._wake()
 
     async def _watch(self) -> None:

@@ -14,7 +14,7 @@ from orchestrator.results.folder import RunFolder
 from orchestrator.results.scoring import worst_innovation_v
 from orchestrator.results.truth import true_capacitances_f
 from orchestrator.results.wording import figure, seconds
-from orchestrator.signals import Array, whole_legs
+from orchestrator.signals import Array, Block, whole_legs
 
 ERROR_AXIS = "share of rated module voltage (%)"
 TERMINALS = {
@@ -180,8 +180,9 @@ class RunCharts:
     def _capacitances(self) -> Iterator[Chart]:
         y_label, sketch = "capacitance (mF)", self.traces.modules
         answered = range(self._run.estimated_samples)
-        if parts := [part for each in self._window.kept if (part := overlap(each, answered))]:
-            yield self._last_capacitances(parts[-1][-1], y_label)
+        parts = [part for each in self._window.kept if (part := overlap(each, answered))]
+        if parts and len(last := self._run.last_estimated(parts[-1].stop)):
+            yield self._last_capacitances(last, y_label)
         if self._few:
             views = self._means_by_arm(1000 * sketch.means("capacitance_f"), "module")
             note = f"Averaged over {sketch.width_text}."
@@ -191,9 +192,9 @@ class RunCharts:
                 self._over_time("capacitance-history", title, y_label, views, note)
             )
 
-    def _last_capacitances(self, sample: int, y_label: str) -> Chart:
+    def _last_capacitances(self, block: Block, y_label: str) -> Chart:
         run, numbers = self._run, np.arange(1, self._converter.modules + 1)
-        last = run.read(sample, sample + 1).estimates[run.scenario.estimator.names[0]]
+        sample, last = block.first, block.estimates[run.scenario.estimator.names[0]]
         assert last.capacitance_f is not None
         std_f, nameplate_f = last.capacitance_std_f, self._converter.capacitance_f
         true_f, views = true_capacitances_f(run, sample), dict[str, View]()

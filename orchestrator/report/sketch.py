@@ -11,6 +11,7 @@ from orchestrator.report.document import Extremes, Series
 from orchestrator.report.envelope import Envelope
 from orchestrator.report.window import Moment, Window, overlap
 from orchestrator.signals import Array
+from plant_models.clock import period_ends
 
 _MOST_BINS, _LEAST_BINS = 1000, 8
 _BINS_PER_ROW = 1 / 6  # a bin takes two values, so bands get a third of the room
@@ -47,7 +48,7 @@ class Sketch:
         self._means: dict[str, Envelope] = {}
         self._trended: set[str] = set()
         self._cut: dict[bool, tuple[Array, Array]] = {}
-        self._columns: dict[Any, tuple[Array, Extremes | None]] = {}
+        self._columns: dict[Any, tuple[Array, Array, Extremes | None]] = {}
 
     def __contains__(self, key: str) -> bool:
         return key in self._envelopes or key in self._means
@@ -90,9 +91,9 @@ class Sketch:
             envelope, (x, bins) = self._envelopes[key], self._pieces(key)
             low, high = envelope.low[bins, *column], envelope.high[bins, *column]
             extremes = Extremes(x, low, high) if len(bins) else None
-            self._columns[key, column] = self._line(key, *column), extremes
-        y, extremes = self._columns[key, column]
-        return Series(name, self._line_times, y, extremes=extremes, **style)
+            self._columns[key, column] = *self._line(key, *column), extremes
+        x, y, extremes = self._columns[key, column]
+        return Series(name, x, y, extremes=extremes, **style)
 
     def highs(self, key: str) -> Array:
         """At `bin_times`."""
@@ -115,11 +116,24 @@ class Sketch:
         indices = [np.arange(part.start, part.stop + 1) for part in self.detail]
         return np.asarray(self._clock.time_s(np.concatenate([np.empty(0), *indices])[:-1]))
 
-    def _line(self, key: str, *column: int) -> Array:
-        """At `_line_times`."""
+    @functools.cached_property
+    def _estimated(self) -> tuple[Array, Array]:
+        """Which of `_line_times` have estimates or break the line, and those times."""
+        rows, every = np.zeros(self._offsets[-1], bool), self._window.run.estimates_every
+        for part, offset in zip(self.detail, self._offsets, strict=False):
+            rows[offset : offset + len(part)][period_ends(part.start, every)] = True
+        rows[self._offsets[1:] - 1] = True
+        return rows[:-1], self._line_times[rows[:-1]]
+
+    def _line(self, key: str, *column: int) -> tuple[Array, Array]:
+        """Its times and values. Estimates of every K-th sample are joined."""
         if key not in self._samples:
-            return np.full(len(self._line_times), np.nan)
-        return np.asarray(np.moveaxis(self._samples[key][:-1], 0, -1)[column])
+            return self._line_times, np.full(len(self._line_times), np.nan)
+        y = np.asarray(np.moveaxis(self._samples[key][:-1], 0, -1)[column])
+        rows, times = self._estimated
+        if not rows.all() and np.isnan(y[~rows]).all():
+            return times, y[rows]
+        return self._line_times, y
 
     def _pieces(self, key: str) -> tuple[Array, Array]:
         """The parts of bins that lie outside `detail`: their times, and their bins."""

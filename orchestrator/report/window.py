@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from orchestrator.report.document import DOUBTED
 from orchestrator.results.folder import RunFolder
@@ -74,8 +75,12 @@ class Window:
             spans_s.append((start_s, stop_s))
         return [(max(a, first_s), min(b, last_s)) for a, b in spans_s if a < last_s and b > first_s]
 
+    def raised(self) -> list[dict[str, Any]]:
+        """The alarms that were raised in it."""
+        return [alarm for alarm in self._alarms if self._holds(alarm["time_s"])]
+
     def first_alarmed_arm(self) -> str | None:
-        return next((alarm["arm"] for alarm in self._alarms if self._holds(alarm["time_s"])), None)
+        return next((alarm["arm"] for alarm in self.raised()), None)
 
     def moments(self) -> list[Moment]:
         """The weightiest first."""
@@ -116,11 +121,10 @@ class Window:
                 yield event.time_s, event_text(event)
 
     def _alarm_marks(self) -> Iterator[tuple[float, str]]:
-        for alarm in self._alarms:
-            if self._holds(alarm["time_s"]):
-                place = _place_text(alarm["arm"], alarm["module"])
-                what = _ALARM_LABELS.get(alarm["kind"], f"{alarm['kind']} alarm")
-                yield alarm["time_s"], place + what
+        for alarm in self.raised():
+            place = _place_text(alarm["arm"], alarm["module"])
+            what = _ALARM_LABELS.get(alarm["kind"], f"{alarm['kind']} alarm")
+            yield alarm["time_s"], place + what
 
 
 def event_text(event: Event) -> str:

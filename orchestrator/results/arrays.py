@@ -28,9 +28,7 @@ class ArrayWriter:
 
     def append(self, parts: Sequence[Array]) -> None:
         """The header follows the data, so it never promises rows that are not there."""
-        data = memoryview(
-            b"".join(part.astype(self._dtype, copy=False).tobytes() for part in parts)
-        )
+        data = memoryview(b"".join(np.ascontiguousarray(part, self._dtype).data for part in parts))
         self._file.seek(_HEADER_BYTES + self._size)
         while data:
             written = self._file.write(data)

@@ -17,9 +17,9 @@ _KEY = "protection.baseline"
 
 def last_capacitances(run: RecordedRun) -> dict[str, Baseline]:
     """The first estimator's, for the arms that were to be trusted at the end."""
-    if not (stop := run.estimated_samples):
+    if not len(block := run.last_estimated()):
         return {}
-    last = run.read(stop - 1, stop).estimates[run.scenario.estimator.names[0]]
+    last = block.estimates[run.scenario.estimator.names[0]]
     if last.capacitance_f is None or last.capacitance_std_f is None:
         return {}
     doubted = [arm for arm, doubt in Trust(run).doubts.items() if doubt.standing]

@@ -25,7 +25,10 @@ def capacitance_figures(run: RecordedRun, last: Estimates | None) -> dict[str, f
     figures: dict[str, float | None] = dict.fromkeys(_KEYS)
     if last is None or last.capacitance_f is None or not len(last.capacitance_f):
         return figures
-    estimate_f, true_f = last.capacitance_f[-1], true_capacitances_f(run, run.estimated_samples - 1)
+    estimate_f, true_f = (
+        last.capacitance_f[-1],
+        true_capacitances_f(run, run.last_estimated().first),
+    )
     if true_f is not None:
         figures["capacitance_error_pct"] = _largest_pct(np.abs(estimate_f / true_f - 1))
     if last.capacitance_std_f is not None:

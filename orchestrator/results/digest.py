@@ -49,7 +49,7 @@ class Digest:
             self.trend.add(block, run.scenario.converter.rated_module_v)
             self.lost_samples += int(lost_rows(block).sum())
             estimated = block.rows(0, max(run.estimated_samples - block.first, 0))
-            self._add_errors(estimated)
+            self._add_errors(estimated, run.estimates_every)
             if self.settled_at is not None:
                 note_strays(self.settled_at, estimated, run.scenario)
         for rows in run.timing(start):
@@ -72,7 +72,7 @@ class Digest:
             (first for first in self.chapters if first <= sample), default=min(self.chapters)
         )
 
-    def _add_errors(self, block: Block) -> None:
+    def _add_errors(self, block: Block, every: int) -> None:
         while len(block):
             first = next(reversed(self.chapters))
             end = first + max(int(first * _CHAPTER_SHARE), _LEAST_CHAPTER_SAMPLES)
@@ -81,7 +81,7 @@ class Digest:
             if block.first >= end:
                 self.chapters[block.first] = {}
                 continue
-            add_errors(self.chapters[first], block.rows(0, end - block.first))
+            add_errors(self.chapters[first], block.rows(0, end - block.first), every)
             block = block.rows(end - block.first)
 
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orchestrator.signals import Array, Block, Estimates
+from orchestrator.signals import Array, Block
+from plant_models.clock import period_ends
 
 
 @dataclass(frozen=True)
@@ -37,20 +38,24 @@ class ErrorSums:
         )
 
 
-def add_errors(sums: dict[str, ErrorSums], block: Block) -> None:
-    """Add each estimator's errors in `block`, if it has true voltages."""
-    if block.v_cap is not None:
+def add_errors(sums: dict[str, ErrorSums], block: Block, every: int = 1) -> None:
+    """Add each estimator's errors in every so many samples of `block`, if it has true voltages."""
+    rows = period_ends(block.first, every)
+    samples = range(block.first, block.first + len(block))[rows]
+    if block.v_cap is not None and samples:
         for name, estimates in block.estimates.items():
-            sums[name] = sums.get(name, ErrorSums()) + _sums(block.first, block.v_cap, estimates)
+            std_v = None if estimates.std_v is None else estimates.std_v[rows]
+            added = _sums(samples, block.v_cap[rows], estimates.voltage_v[rows], std_v)
+            sums[name] = sums.get(name, ErrorSums()) + added
 
 
-def _sums(first: int, true_v: Array, estimates: Estimates) -> ErrorSums:
+def _sums(samples: range, true_v: Array, voltage_v: Array, std_v: Array | None) -> ErrorSums:
     with np.errstate(over="ignore", invalid="ignore"):
-        error_v = np.abs(estimates.voltage_v - true_v)
+        error_v = np.abs(voltage_v - true_v)
         count, finite = int(np.isfinite(true_v).sum()), np.isfinite(error_v)
-        within = None if estimates.std_v is None else int((error_v <= 3 * estimates.std_v).sum())
+        within = None if std_v is None else int((error_v <= 3 * std_v).sum())
         error_v[~finite] = 0
         squares_v2 = float(np.square(error_v).sum())
     row, arm, module = map(int, np.unravel_index(error_v.argmax(), error_v.shape))
-    largest_v, at = float(error_v[row, arm, module]), (first + row, arm, module)
+    largest_v, at = float(error_v[row, arm, module]), (samples[row], arm, module)
     return ErrorSums(count, squares_v2, largest_v, at, within, count - int(finite.sum()))

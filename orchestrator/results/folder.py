@@ -74,7 +74,7 @@ def _read_summary(folder: Path) -> dict[str, Any]:
     except (ValueError, TypeError, RecursionError) as error:
         raise InputError(f"{path}: it is damaged: {error}") from error
     version = summary.get("format_version")
-    if isinstance(version, int) and version > layout.SEGMENTED_FORMAT_VERSION:
+    if isinstance(version, int) and version > layout.THINNED_FORMAT_VERSION:
         raise InputError(f"{folder}: its format_version is {version}; upgrade mmc-hil to open it")
     kinds = {"format_version": int, "status": str, "arms": list, "origin": (int, float)}
     if version == layout.SEGMENTED_FORMAT_VERSION:
@@ -82,4 +82,7 @@ def _read_summary(folder: Path) -> dict[str, Any]:
     for key, kind in kinds.items():
         if not isinstance(summary.get(key), kind) or summary[key] == []:  # type: ignore[arg-type]
             raise InputError(f"{path}: it is damaged: {key} is missing or wrong")
+    every = summary.get("estimates_every")
+    if version == layout.THINNED_FORMAT_VERSION and not (isinstance(every, int) and every > 0):
+        raise InputError(f"{path}: it is damaged: estimates_every is missing or wrong")
     return summary

@@ -12,6 +12,7 @@ from plant_models.errors import InputError
 
 FORMAT_VERSION = 1
 SEGMENTED_FORMAT_VERSION = 2  # only with storage.keep_s
+THINNED_FORMAT_VERSION = 3  # only with link.estimates_every
 SUMMARY = "summary.json"
 SCENARIO = "scenario.toml"
 ALARMS = "alarms.jsonl"

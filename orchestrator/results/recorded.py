@@ -13,7 +13,7 @@ from orchestrator.results.arrays import ArrayReader, open_array
 from orchestrator.results.segments import SegmentReader, Segments
 from orchestrator.scenario.model import Scenario
 from orchestrator.scenario.rig_keys import OWN_EMULATOR
-from orchestrator.signals import ESTIMATES, Array, Block, CoupledOutputs, Estimates
+from orchestrator.signals import ESTIMATES, Array, Block, CoupledOutputs, Estimates, padded
 from plant_models.clock import Clock
 from plant_models.errors import InputError
 from plant_models.signals import REQUIRED_SIGNALS, SIGNALS
@@ -34,12 +34,17 @@ class RecordedRun:
         self.clock = Clock(scenario.sample_hz, self.origin)
         self.simulated = summary.get("plant") in (None, OWN_EMULATOR)
         """Whether the plant was our own FMU."""
+        self.estimates_every: int = summary.get("estimates_every", 1)
+        """Only the last of each so many samples has estimates. The others' read as NaN."""
         self._segment_samples: int | None = summary.get("segment_samples")
         self.segments = Segments(path, self._segment_samples) if self._segment_samples else None
         """`None` unless the run deleted its old samples as it went."""
         self._signals = self._open({name: layout.signal_key(name) for name in SIGNALS})
         self._estimates = {
-            name: self._open({quantity: estimate_key(place, quantity) for quantity in ESTIMATES})
+            name: self._open(
+                {quantity: estimate_key(place, quantity) for quantity in ESTIMATES},
+                self.estimates_every,
+            )
             for place, name in enumerate(scenario.estimator.names)
         }
         self._coupled = self._open_coupled()
@@ -56,7 +61,16 @@ class RecordedRun:
         groups = self._estimates.values()
         if not all("voltage_v" in readers for readers in groups):
             return 0
-        return min(self.samples, *(each.rows for readers in groups for each in readers.values()))
+        rows = min(each.rows for readers in groups for each in readers.values())
+        # It answered up to the sample that would have brought the next row.
+        return min(self.samples, (rows + 1) * self.estimates_every - 1) if rows else 0
+
+    def last_estimated(self, stop: int | None = None) -> Block:
+        """The last sample before `stop` that has estimates; no sample if there is none."""
+        stop = self.estimated_samples if stop is None else min(stop, self.estimated_samples)
+        stop -= stop % self.estimates_every
+        kept = any(stop - 1 in span for span in self.kept)
+        return self.read(stop - kept, stop)
 
     def read(self, start: int = 0, stop: int | None = None) -> Block:
         """The samples from `start` up to `stop`, counted as a slice counts.
@@ -79,8 +93,13 @@ class RecordedRun:
             for name in REQUIRED_SIGNALS
         }
         signals |= {name: reader.read(start, stop) for name, reader in self._signals.items()}
+
+        def estimated(reader: ArrayReader | SegmentReader) -> Array:
+            every = self.estimates_every
+            return padded(reader.read(start // every, stop // every), start, stop - start, every)
+
         estimates = {
-            name: Estimates(**{key: reader.read(start, stop) for key, reader in readers.items()})
+            name: Estimates(**{key: estimated(reader) for key, reader in readers.items()})
             for name, readers in self._estimates.items()
             if "voltage_v" in readers
         }
@@ -149,9 +168,9 @@ class RecordedRun:
         converter, groups = self.scenario.converter, self.scenario.voltage_groups
         return (SIGNALS | ESTIMATES)[name].shape(converter, self.arms, groups)
 
-    def _reader(self, key: str) -> ArrayReader | SegmentReader | None:
+    def _reader(self, key: str, every: int = 1) -> ArrayReader | SegmentReader | None:
         path = layout.array_path(self.path, key)
-        return self.segments.open(key) if self.segments else open_array(path)
+        return self.segments.open(key, every) if self.segments else open_array(path)
 
     def _open_coupled(self) -> tuple[dict[str, str], ArrayReader | SegmentReader] | None:
         """The coupled FMUs' units by column, and their values."""
@@ -164,10 +183,10 @@ class RecordedRun:
             )
         return {name: str(unit) for name, unit in tables[0].items()}, reader
 
-    def _open(self, keys: dict[str, str]) -> dict[str, ArrayReader | SegmentReader]:
+    def _open(self, keys: dict[str, str], every: int = 1) -> dict[str, ArrayReader | SegmentReader]:
         readers = {}
         for name, key in keys.items():
-            if reader := self._reader(key):
+            if reader := self._reader(key, every):
                 if reader.shape != self._shape(name):
                     raise InputError(f"{self.path}: {key}.npy does not fit {layout.SCENARIO}")
                 readers[name] = reader

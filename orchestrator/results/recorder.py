@@ -59,6 +59,12 @@ class Recorder:
                 "format_version": layout.SEGMENTED_FORMAT_VERSION,
                 "segment_samples": self._retention.segment_samples,
             }
+        self._every = scenario.link.estimates_every
+        if self._every > 1:
+            self._format |= {
+                "format_version": layout.THINNED_FORMAT_VERSION,
+                "estimates_every": self._every,
+            }
         self._first_summary = {**summary, **self._format}
         self._writers: dict[str, ArrayWriter | SegmentWriter] = {}
         self._pending: defaultdict[str, list[Array]] = defaultdict(list)
@@ -91,8 +97,10 @@ class Recorder:
 
     def add_estimates(self, arrays: Arrays, alarms: Iterable[Mapping[str, Any]]) -> None:
         for key in arrays.keys() & self._estimate_keys:
-            self._pending[key].append(arrays[key])
-            self._pending_bytes += arrays[key].nbytes
+            if len(arrays[key]):
+                # A view of some rows would keep all the others in memory.
+                self._pending[key].append(np.ascontiguousarray(arrays[key]))
+                self._pending_bytes += arrays[key].nbytes
         for alarm in map(Alarm.model_validate, alarms):
             self._lines[layout.ALARMS].append(alarm.model_dump_json())
             if self._retention and alarm.active:
@@ -178,18 +186,24 @@ class Recorder:
     def _writer(self, key: str, like: Array) -> ArrayWriter | SegmentWriter:
         if key not in self._writers:
             self._writers[key] = (
-                SegmentWriter(self.folder, key, self._retention.segment_samples)
+                SegmentWriter(
+                    self.folder, key, self._retention.segment_samples // self._stride(key)
+                )
                 if self._retention
                 else ArrayWriter(layout.array_path(self.folder, key), like)
             )
         return self._writers[key]
+
+    def _stride(self, key: str) -> int:
+        """The samples for each row of that array."""
+        return self._every if key in self._estimate_keys else 1
 
     def _look_at_disk(self, written: Mapping[str, list[Array]]) -> None:
         """Once, when the first estimates show how large a sample is."""
         if self._row_bytes is None:
             return
         for key in written.keys() - {layout.TIMING}:
-            self._row_bytes[key] = written[key][0][:1].nbytes
+            self._row_bytes[key] = written[key][0][:1].nbytes // self._stride(key)
         if self._estimate_keys & self._row_bytes.keys():
             size, self._row_bytes = sum(self._row_bytes.values()), None
             if warning := disk_warning(self.folder, self._scenario, size, self._samples_to_store):

@@ -23,7 +23,8 @@ class Retention:
     def __init__(self, scenario: Scenario, keep_s: float, expected_samples: int | None) -> None:
         storage, sample_hz = scenario.storage, scenario.sample_hz
         segment_s = min(max(keep_s / _SEGMENTS_KEPT, _SHORTEST_SEGMENT_S), _LONGEST_SEGMENT_S)
-        self.segment_samples = max(round(segment_s * sample_hz), 1)
+        every = scenario.link.estimates_every  # each segment holds as many estimates
+        self.segment_samples = every * max(round(segment_s * sample_hz / every), 1)
         self._keep = scenario.sample_at(max(keep_s, BALANCE_WINDOW_S))
         self._reach = scenario.sample_at(min(storage.alarm_window_s, keep_s))
         self._most_windows = storage.alarm_windows

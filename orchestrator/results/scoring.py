@@ -43,8 +43,8 @@ def score(run: RecordedRun, digest: Digest | None) -> Scores:
     for block in run.blocks(unread, stop):
         if block.v_cap is None:
             break
-        add_errors(errors, block)
-    last = run.read(max(stop - 1, 0), stop).estimates
+        add_errors(errors, block, run.estimates_every)
+    last = run.last_estimated().estimates
     estimators, converged_s = {}, _convergence_s(run, digest)
     for name in run.scenario.estimator.names:
         sums = errors.get(name, ErrorSums())

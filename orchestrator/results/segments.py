@@ -86,14 +86,14 @@ class Segments:
         self._folder, self._length = folder, length
         self.numbers = segment_numbers(folder)
 
-    def open(self, key: str) -> SegmentReader | None:
-        """`None` if the run has no such array."""
+    def open(self, key: str, every: int = 1) -> SegmentReader | None:
+        """`None` if the run has no such array. It has a row for every so many samples."""
         # An array that the run has is in its first two segments.
         if not any(layout.array_path(self._folder, key, n).exists() for n in self.numbers[:2]):
             return None
         for number in reversed(self.numbers):
             if reader := open_array(layout.array_path(self._folder, key, number)):
-                return SegmentReader(self._folder, key, self._length, number, reader)
+                return SegmentReader(self._folder, key, self._length // every, number, reader)
         return None
 
     def spans(self, samples: int) -> Iterator[range]:

@@ -13,6 +13,8 @@ class Link(Section):
 
     block_samples: Annotated[int, Field(ge=1, le=100_000)] | None = None
     blocks_in_flight: Annotated[int, Field(ge=1, le=64)] = 4
+    estimates_every: Annotated[int, Field(ge=1, le=100_000)] = 1
+    """Only the last of each so many samples has its estimates sent back and recorded."""
     connect_timeout_s: Positive = 5.0
     dead_timeout_s: Positive = 15.0
     slow_timeout_s: Positive = 300.0

@@ -25,6 +25,10 @@ class OffsetRecord:
         for name in values.keys() & self._places.keys():
             self._in_force[self._places[name]] = values[name]
 
+    def note_row(self, values: Array) -> None:
+        """One for each of `inputs`."""
+        self._in_force[:] = values
+
     def note_samples(self, count: int) -> None:
         self._rows.append(self._in_force[None].repeat(count, axis=0))
 

@@ -71,6 +71,9 @@ class SteppedFmu:
         self._last_row = np.zeros(len(read))
         self._places = None if outputs else self._plain_places()
         slave.start(self._start_values(built_here), read)
+        self._set_offsets = None
+        if scenario.balancer and self._offsets and self.is_ours and not scenario.channels:
+            self._set_offsets = slave.setter(self._offsets.inputs)
 
     def warnings(self) -> list[str]:
         return [*self._map.warnings, *self._units.warnings, *self._slave.warnings()]
@@ -81,6 +84,13 @@ class SteppedFmu:
 
     def set_inputs(self, values: Mapping[str, float]) -> None:
         """They hold from the next sample on."""
+        if self._set_offsets and self._offsets and list(values) == self._offsets.inputs:
+            # The balancer's command. Name by name, a long arm's would take longer than its period.
+            row = np.array(list(values.values()))
+            if row.dtype == float and np.isfinite(row).all():
+                self._set_offsets(row)
+                self._offsets.note_row(row)
+                return
         if not self.is_ours:  # it has no modulator of ours to take over from
             values = {k: v for k, v in values.items() if not k.startswith("use_external_")}
         self._slave.set(self._translated(values))
