@@ -30,13 +30,15 @@ def forget_parameters(tuning: Record, x: Floats, P: Covariance, prior: Floats) -
 def keep_physical(
     tuning: Record, modules: Records, x: Floats, P: Covariance, prior: Floats, clamp_a: float
 ) -> bool:
-    """Bound the parameters. If nonsense has broken the state, begin again and return false.
+    """Bound the state. If nonsense has broken it, begin again and return false.
 
-    A module cannot charge itself, beyond making up for what the model's clamps take, `clamp_a`.
+    A diode keeps a capacitor from reversing. And a module cannot charge itself, beyond making up
+    for what the model's clamps take, which is `clamp_a`.
     """
     count, sound, most_v = len(modules), True, const.MOST_VOLTAGE_SHARE * tuning.rated_v
     for j in range(count):
         sound &= abs(x[j]) < most_v and covariance.variance(P, j) < most_v**2
+        x[j] = max(x[j], -tuning.junction_v - const.LEAST_BIAS_SHARE * tuning.rated_v)
         r = ELASTANCE * count + j
         x[r] = min(max(x[r], const.LEAST_ELASTANCE), const.MOST_ELASTANCE)
         x[r + count] = max(x[r + count], -clamp_a - 2 * tuning.usual_leakage_a)

@@ -44,7 +44,7 @@ def note_outlier(
     if not stepped:
         return
     most = max(4 * steps.opened_variance, (const.FIRST_STEP_SHARE * tuning.rated_v) ** 2)
-    variance = min(innovation_v**2, most, tuning.rated_v**2 / 4)
+    variance = min(innovation_v**2, most, (3 * const.FIRST_STEP_SHARE * tuning.rated_v) ** 2)
     steps.opened_variance, steps.count = max(steps.opened_variance, variance), steps.count + 1
     shared_v = min(abs(innovation_v) / max(abs(seen.inserted), 1.0), 4 * math.sqrt(most))
     covariance.add_shared(P, 0, len(modules), shared_v**2)

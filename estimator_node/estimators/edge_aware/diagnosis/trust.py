@@ -136,10 +136,11 @@ def junction_error_v(tuning: Record, trust: Record, x: Floats) -> float:
 
 
 @kernel
-def absorbed_variance(trust: Record) -> float:
+def absorbed_variance(tuning: Record, trust: Record) -> float:
     """Of the error that `pull.py` has found. Small innovations show that it has gone."""
     most_v = const.MOST_PULL_INNOVATIONS * trust.just_innovation_v
-    return float(min(trust.pull_variance, most_v**2))
+    least_v = const.LEAST_BIAS_SHARE * tuning.rated_v
+    return float(max(min(trust.pull_variance, most_v**2) - least_v**2, 0.0))
 
 
 @kernel
@@ -151,7 +152,7 @@ def unseen_variance(tuning: Record, trust: Record, voltage: Record, x: Floats) -
     # Weighed as the filter weighs them, the readings have the noise R / (1 − edge_share).
     noise = voltage.variance / max(1 - trust.edge_share, const.LEAST_EDGE_SHARE)
     variance += (const.EDGE_BIAS_SHARE * trust.edge_share) ** 2 * noise
-    variance += absorbed_variance(trust)
+    variance += absorbed_variance(tuning, trust)
     # The innovations hold the model's errors. These average out over cycles, unless it misfits.
     misfit_v = const.MISFIT_INNOVATION_SHARE * max(trust.innovation_v, trust.just_innovation_v)
     if trust.verdict:

@@ -78,6 +78,7 @@ def noise_variance(
     junction_v = max(abs(x[3 * count + JUNCTION]), tuning.junction_v)
     measurement.junction_variance = (unsure_signs * junction_v) ** 2
     ohm = abs(measurement.inserted) * tuning.esr_ohm + measurement.share * count * tuning.switch_ohm
+    ohm += tuning.across_arm / tuning.ripple_a_per_v  # L/T
     doubt = measurement.junction_variance + ohm**2 * current.guess_variance
     doubt += modules_squared * tuning.rated_v**2
     edges = 0.0

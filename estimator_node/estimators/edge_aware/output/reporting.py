@@ -59,7 +59,7 @@ def read_covariance(tuning: Record, state: FilterState) -> None:
     # A capacitance is read from the ripple, about I/(2·ω·C), and so is an error that was absorbed.
     ripple_per_a = tuning.period_s * tuning.per_farad / (2 * tuning.step_rad)
     ripple_squares = ripple_per_a**2 * (state.current[0].squares + state.current[0].variance)
-    absorbed = min(trust.absorbed_variance(state.trust[0]) / ripple_squares, 0.1)
+    absorbed = min(trust.absorbed_variance(tuning, state.trust[0]) / ripple_squares, 0.1)
     for j in range(count):
         module, elastance, leakage = modules[j], ELASTANCE * count + j, LEAKAGE * count + j
         variance = covariance.variance(P, j)
