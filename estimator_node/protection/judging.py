@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.diagnosis import Doubt
 from estimator_node.kernels import Count, Record, Records, kernel, record_type
-from estimator_node.protection.latch import KINDS, judge, judge_signal
+from estimator_node.protection.latch import ARM_KINDS, MODULE_KINDS, judge, judge_signal
 from estimator_node.protection.sensors import (
     ARM_VOLTAGE,
     CURRENT,
@@ -18,16 +18,17 @@ from estimator_node.protection.sensors import (
     voltage_fails,
 )
 
-_OVER = KINDS.index("over-voltage")
-_UNDER = KINDS.index("under-voltage")
-_IMBALANCE = KINDS.index("imbalance")
-_CAPACITANCE = KINDS.index("capacitance-loss")
-_LEAKAGE = KINDS.index("leakage")
-_VOLTAGE_SENSOR = KINDS.index("voltage-sensor")
-_CURRENT_SENSOR = KINDS.index("current-sensor")
-_SWITCH_FAULT = KINDS.index("switch-fault")
-_UNTRUSTED = KINDS.index("untrusted")
-_GATE_SIGNAL = KINDS.index("gate-signal")
+_VOLTAGE_SENSOR = ARM_KINDS.index("voltage-sensor")
+_CURRENT_SENSOR = ARM_KINDS.index("current-sensor")
+_UNTRUSTED = ARM_KINDS.index("untrusted")
+_GATE_SIGNAL = ARM_KINDS.index("gate-signal")
+_OVER = MODULE_KINDS.index("over-voltage")
+_UNDER = MODULE_KINDS.index("under-voltage")
+_IMBALANCE = MODULE_KINDS.index("imbalance")
+_CAPACITANCE = MODULE_KINDS.index("capacitance-loss")
+_LEAKAGE = MODULE_KINDS.index("leakage")
+_SWITCH_FAULT = MODULE_KINDS.index("switch-fault")
+_OF_THE_ARM, _OF_EACH_MODULE = len(ARM_KINDS), len(MODULE_KINDS)
 
 _SUSPECT_SHARE = 0.1
 """The estimates are in doubt once a signal is this far on the way to its alarm."""
@@ -113,14 +114,12 @@ def next_change(
             _follow_charging(limits, arm, rows, k, mean_v, trusted, inserted > 0)
         for j in range(modules if trusted or len(rows.std_v) > 0 else 0):
             std_v = rows.std_v[k, j] if len(rows.std_v) > 0 else limits.assumed_std_v
-            voltage_v = rows.voltage_v[k, j]
-            changes += _judge_over_voltage(
-                limits, latches[_OVER, j], voltage_v, std_v, trusted, is_high
-            )
+            voltage_v, own = rows.voltage_v[k, j], latches[_OF_THE_ARM + j * _OF_EACH_MODULE :]
+            changes += _judge_over_voltage(limits, own[_OVER], voltage_v, std_v, trusted, is_high)
             if arm.charged:
-                changes += _judge_voltage(limits, latches, j, voltage_v, mean_v, std_v, trusted)
+                changes += _judge_voltage(limits, own, voltage_v, mean_v, std_v, trusted)
             if arm.charged and trusted:
-                changes += _judge_capacitor(limits, latches, shown_f, rows, k, j)
+                changes += _judge_capacitor(limits, own, shown_f, rows, k, j)
         if changes:
             return k
     return -1
@@ -142,10 +141,10 @@ def _judge_signals(
     for group in range(rows.v_group.shape[1]):
         watch, reading_v = watches[FIRST_GROUP + group], rows.v_group[k, group]
         failing |= voltage_fails(watch, reading_v, gates, levels, module_v, inserted == 0)
-    changes = judge_signal(latches[_VOLTAGE_SENSOR, 0], failing, v_arm)
+    changes = judge_signal(latches[_VOLTAGE_SENSOR], failing, v_arm)
     failing = is_stuck(watches[CURRENT], i_arm, inserted)
-    changes += judge_signal(latches[_CURRENT_SENSOR, 0], failing, i_arm)
-    changes += judge_signal(latches[_GATE_SIGNAL, 0], missing > 0, missing)
+    changes += judge_signal(latches[_CURRENT_SENSOR], failing, i_arm)
+    changes += judge_signal(latches[_GATE_SIGNAL], missing > 0, missing)
     return changes
 
 
@@ -156,8 +155,8 @@ def _is_sound(latch: Record) -> bool:
 
 @kernel
 def _has_signals(latches: Records) -> bool:
-    sensors = _is_sound(latches[_VOLTAGE_SENSOR, 0]) and _is_sound(latches[_CURRENT_SENSOR, 0])
-    return sensors and _is_sound(latches[_GATE_SIGNAL, 0])
+    sensors = _is_sound(latches[_VOLTAGE_SENSOR]) and _is_sound(latches[_CURRENT_SENSOR])
+    return sensors and _is_sound(latches[_GATE_SIGNAL])
 
 
 @kernel
@@ -166,10 +165,10 @@ def _judge_diagnosis(limits: Record, latches: Records, arm: Record, rows: Rows, 
     doubt = rows.doubt[k]
     arm.doubted_for = arm.doubted_for + 1 if doubt != Doubt.NONE.value else 0
     told = doubt > Doubt.PASSING.value or arm.doubted_for > limits.patience
-    changes = judge(latches[_UNTRUSTED, 0], told, not told, doubt, math.nan)
+    changes = judge(latches[_UNTRUSTED], told, not told, doubt, math.nan)
     for j in range(rows.switch_fault.shape[1]):
-        fault = rows.switch_fault[k, j]
-        changes += judge(latches[_SWITCH_FAULT, j], fault > 0, fault == 0, fault, math.nan)
+        fault, own = rows.switch_fault[k, j], latches[_OF_THE_ARM + j * _OF_EACH_MODULE :]
+        changes += judge(own[_SWITCH_FAULT], fault > 0, fault == 0, fault, math.nan)
     return changes
 
 
@@ -209,23 +208,17 @@ def _judge_over_voltage(
 
 @kernel
 def _judge_voltage(
-    limits: Record,
-    latches: Records,
-    j: int,
-    voltage_v: float,
-    mean_v: float,
-    std_v: float,
-    trusted: bool,
+    limits: Record, own: Records, voltage_v: float, mean_v: float, std_v: float, trusted: bool
 ) -> int:
     """In doubt these are not raised, and only a sure sample counts towards clearing or against."""
     margin_v, apart_v, changes = limits.deviations * std_v, voltage_v - mean_v, 0
     clear_v = 0.0 if trusted else margin_v
-    latch, limit_v = latches[_UNDER, j], limits.under_v
+    latch, limit_v = own[_UNDER], limits.under_v
     bad = voltage_v + margin_v < limit_v
     good = voltage_v - clear_v > limit_v + _VOLTAGE_HYSTERESIS * limits.rated_v
     if trusted or (latch.active and (bad or good)):
         changes += judge(latch, bad, good, voltage_v, limit_v)
-    latch, limit_v = latches[_IMBALANCE, j], limits.imbalance_v
+    latch, limit_v = own[_IMBALANCE], limits.imbalance_v
     bad = abs(apart_v) - margin_v > limit_v
     good = abs(apart_v) + clear_v < _SHARE_TO_CLEAR * limit_v
     if trusted or (latch.active and (bad or good)):
@@ -246,18 +239,18 @@ def _surely_shown(latch: Record, shown_f: float, sure_f: float) -> float:
 
 @kernel
 def _judge_capacitor(
-    limits: Record, latches: Records, shown_f: Floats, rows: Rows, k: int, j: int
+    limits: Record, own: Records, shown_f: Floats, rows: Rows, k: int, j: int
 ) -> int:
     changes = 0
     if len(rows.capacitance_f) > 0 and len(rows.capacitance_std_f) > 0:
         value, margin = rows.capacitance_f[k, j], limits.deviations * rows.capacitance_std_f[k, j]
-        shown_f[j] = _surely_shown(latches[_CAPACITANCE, j], shown_f[j], value - margin)
+        shown_f[j] = _surely_shown(own[_CAPACITANCE], shown_f[j], value - margin)
         limit = max(limits.kept_share * shown_f[j], limits.least_f)
         good = value - margin > limit * (1 + _CAPACITANCE_HYSTERESIS)
-        changes += judge(latches[_CAPACITANCE, j], value + margin < limit, good, value, limit)
+        changes += judge(own[_CAPACITANCE], value + margin < limit, good, value, limit)
     if len(rows.leakage_a) > 0 and len(rows.leakage_std_a) > 0:
         value, margin = rows.leakage_a[k, j], limits.deviations * rows.leakage_std_a[k, j]
         limit = limits.leakage_a
         good = value + margin < _SHARE_TO_CLEAR * limit
-        changes += judge(latches[_LEAKAGE, j], value - margin > limit, good, value, limit)
+        changes += judge(own[_LEAKAGE], value - margin > limit, good, value, limit)
     return changes

@@ -8,11 +8,12 @@ from estimator_node.alarms import ALARMS
 from estimator_node.estimators.base import ArmSetup
 from estimator_node.kernels import Count, Record, Records, kernel, record_type
 
-KINDS = tuple(ALARMS)
+ARM_KINDS = tuple(kind for kind, rule in ALARMS.items() if not rule.of_a_module)
+MODULE_KINDS = tuple(kind for kind, rule in ALARMS.items() if rule.of_a_module)
 LATCH = record_type(
-    "active",
     Count("streak"),  # for how many samples the condition for a change has held
     Count("held_for"),  # the same for what its kind waits on first, such as a signal that fails
+    "active",
     "least",  # a capacitance's, during that time
     "raise_after",
     "clear_after",
@@ -25,19 +26,26 @@ _CLEAR_AFTER_CYCLES = 1.5
 """At least. Ripple must not clear an alarm that its next peak raises again."""
 
 
+def latch_places(modules: int) -> list[tuple[str, int | None]]:
+    """Each latch's kind and module, from 1: the whole arm's first, and then each module's."""
+    of_modules = [(kind, j) for j in range(1, modules + 1) for kind in MODULE_KINDS]
+    return [*((kind, None) for kind in ARM_KINDS), *of_modules]
+
+
 def new_latches(setup: ArmSetup, clear_after_s: float) -> Records:
-    """By [kind, module]. A whole arm's alarm has the first module's place."""
+    """In the order of `latch_places`."""
 
     def samples(seconds: float, cycles: float) -> int:
         longer_s = max(seconds, cycles / setup.modulation.output_hz)
         return math.ceil(round(longer_s * setup.sample_hz, 6))
 
-    latches = np.zeros((len(KINDS), setup.converter.modules), LATCH)
+    kinds = np.array([kind for kind, _ in latch_places(setup.converter.modules)])
+    latches = np.zeros(len(kinds), LATCH)
     latches["clear_after"] = samples(clear_after_s, _CLEAR_AFTER_CYCLES)
-    for own, rule in zip(latches, ALARMS.values(), strict=True):
+    for kind, rule in ALARMS.items():
         wait = samples(rule.raise_after_s, rule.raise_after_cycles)
-        own["raise_after"] = max(wait, rule.raise_after_samples)
-    latches["clear_after"][KINDS.index("untrusted")] = 0  # the estimator has already waited
+        latches["raise_after"][kinds == kind] = max(wait, rule.raise_after_samples)
+    latches["clear_after"][kinds == "untrusted"] = 0  # the estimator has already waited
     return latches
 
 

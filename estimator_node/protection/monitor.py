@@ -17,9 +17,9 @@ from estimator_node.estimators.diagnosis import (
     SwitchFault,
 )
 from estimator_node.estimators.kernel_inputs import kernel_input
-from estimator_node.kernels import Record, one_record
+from estimator_node.kernels import one_record
 from estimator_node.protection.judging import ARM, Rows, next_change
-from estimator_node.protection.latch import KINDS, new_latches
+from estimator_node.protection.latch import ARM_KINDS, latch_places, new_latches
 from estimator_node.protection.sensors import (
     FIRST_GROUP,
     SENSOR_OR_SWITCH,
@@ -68,6 +68,7 @@ class ArmProtection:
         )
         self._limits.flags.writeable = False
         self._latches = new_latches(setup, settings.clear_after_s)
+        self._places = latch_places(converter.modules)
         self._watches = new_watches(setup)
         self._arm = np.zeros(1, ARM)
         self._arm["settling_for"] = round(_SETTLING_S * sample_hz) + 1
@@ -98,15 +99,16 @@ class ArmProtection:
         row = -1
         while (row := next_change(row + 1, *memory, rows)) >= 0:
             time_s = Clock(self._setup.sample_hz, origin).time_s(row)
-            for kind, module in np.argwhere(self._latches["changed"]).tolist():
-                alarms.append(self._alarm(KINDS[kind], self._latches[kind, module], module, time_s))
+            places = np.flatnonzero(self._latches["changed"]).tolist()
+            changed = (self._alarm(place, time_s) for place in places)
+            alarms += sorted(changed, key=lambda alarm: list(ALARMS).index(alarm.kind))
             self._latches["changed"] = 0
         return alarms
 
     def warnings(self) -> list[str]:
         """For the run's summary, which an orchestrator that knows no `gate-signal` shows too."""
         warnings = []
-        if self._latches[KINDS.index("gate-signal"), 0]["was_raised"]:
+        if self._latches[ARM_KINDS.index("gate-signal")]["was_raised"]:
             warnings.append("gates were missing, so the estimates were not to be trusted at times")
         if self._has_baseline and not self._gets_capacitances:
             warnings.append("it gives no capacitances with σ, so protection.baseline has no effect")
@@ -139,13 +141,14 @@ class ArmProtection:
             verdicts |= {"doubt": estimates.doubt, "switch_fault": estimates.switch_fault}
         return Rows(**arrays, **verdicts)
 
-    def _alarm(self, kind: str, latch: Record, module: int, time_s: float) -> Alarm:
+    def _alarm(self, place: int, time_s: float) -> Alarm:
+        (kind, module), latch = self._places[place], self._latches[place]
         value, limit = float(latch["value"]), float(latch["limit"])
         is_code = kind in ("switch-fault", "untrusted")
         return Alarm(
             kind=kind,
             arm=self._setup.arm,
-            module=module + 1 if ALARMS[kind].of_a_module else None,
+            module=module,
             time_s=time_s,
             active=bool(latch["active"]),
             value=value if math.isfinite(value) and not is_code else None,

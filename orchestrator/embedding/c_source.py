@@ -13,6 +13,7 @@ from estimator_node.estimators.diagnosis import Doubt, SwitchFault
 from estimator_node.kernels.translation.declarations import c_name
 from estimator_node.kernels.translation.types import Kind, NamedKind, argument_kinds
 from estimator_node.kernels.translation.unit import CFunction, Unit
+from estimator_node.protection.latch import ARM_KINDS, MODULE_KINDS
 from orchestrator.embedding.header import HEADER, Interface, header_text, with_flags
 from orchestrator.embedding.members import Member, estimate_members, sample_members
 from orchestrator.embedding.pruning import unread_fields, without_members, without_stores
@@ -72,14 +73,15 @@ void mmc_step(mmc_state *state, const mmc_sample *sample, mmc_estimate *estimate
 """
 _ALARMS = """\
 if (changed_row >= 0) {{
+    static const uint32_t bits[] = {{{bits}}};
     state->alarms = 0;
     memset(state->module_alarms, 0, sizeof state->module_alarms);
-    for (int kind = 0; kind < {kinds}; kind++) {{
-        for (int j = 0; j < MMC_MODULES; j++) {{
-            uint32_t bit = (uint32_t)(state->{latches}[kind * MMC_MODULES + j].active != 0) << kind;
-            state->alarms |= bit;
-            state->module_alarms[j] |= bit & MMC_MODULE_ALARMS;
-        }}
+    for (int n = 0; n < {of_the_arm} + {of_a_module} * MMC_MODULES; n++) {{
+        const int own = n - {of_the_arm}; /* the whole arm's come first, and then each module's */
+        if (state->{latches}[n].active == 0) continue;
+        const uint32_t bit = bits[own < 0 ? n : {of_the_arm} + own % {of_a_module}];
+        state->alarms |= bit;
+        if (own >= 0) state->module_alarms[own / {of_a_module}] |= bit;
     }}
 }}
 estimate->alarms = state->alarms;
@@ -115,7 +117,12 @@ def c_estimator(
     step = [*storage.before_step, f"{calls[0]};"]
     members = ["int started, arm;", *storage.members]
     if protected:
-        alarms = _ALARMS.format(kinds=len(ALARMS), latches=_LATCHES)
+        alarms = _ALARMS.format(
+            bits=", ".join(hex(1 << list(ALARMS).index(kind)) for kind in ARM_KINDS + MODULE_KINDS),
+            of_the_arm=len(ARM_KINDS),
+            of_a_module=len(MODULE_KINDS),
+            latches=_LATCHES,
+        )
         step += [f"const idx changed_row = {calls[1]};", alarms]
         members.append("uint32_t alarms, module_alarms[MMC_MODULES];")
     records = [text for key, (_, text) in unit.structures.items() if isinstance(key, np.dtype)]
