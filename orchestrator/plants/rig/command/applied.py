@@ -33,7 +33,8 @@ class AppliedInputs:
                 )
             values = sender.in_force(echoes, arrivals_s)
             for name, each in signals.items():
-                each[:] = values[:, sender.frame.places_of(name)].reshape(each.shape)
+                places = np.reshape(sender.frame.places_of(name), each.shape[1:])
+                np.copyto(each, values[:, places], where=places >= 0)
                 if name in reported and sender.frame.is_scaled(name):
                     del reported[name]
                     self._note(

@@ -125,7 +125,7 @@ class CommandFrame:
 
     def is_scaled(self, key: str) -> bool:
         """Whether the rig has units of its own for any value of this kind."""
-        places = self.places_of(key)
+        places = [place for place in self.places_of(key) if place >= 0]
         return bool((self._scale[places] != 1).any() or self._offset[places].any())
 
     def formats(self) -> list[WireFormat]:

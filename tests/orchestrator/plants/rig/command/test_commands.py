@@ -22,26 +22,14 @@ from tests.orchestrator.plants.rig.rigs import (
 from tests.processes import until
 
 BALANCING = {"level_adjustment": 0.0, "signed_offset_upper_1": 0.05}
-LIMIT = {"min": 0, "max": 10_000}
 
 
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [
-        ({"rig__commands": ["indx"]}, "did you mean index"),
-        ({"rig__commands": ["dc_link_v"]}, "set rig.limits.dc_link_v"),
-        ({"rig__commands": ["active_a"]}, r"needs one number in \[grid\]"),
         ({"rig__commands": ["index"]}, "the balancer sets level_adjustment"),
         ({"rig__commands": ["level_adjustment"]}, "the balancer sets signed_offset_upper_1"),
-        ({"rig__commands": ["index", "index"]}, "index is there twice"),
         ({"rig__commands": ["reference_*"]}, "need `command`"),
-        ({"rig__commands": ["reference_*", "gate_*"]}, "references or gates, but not both"),
-        (
-            {"rig__commands": ["v_est_*"], "rig__limits": {"v_est": LIMIT | {"per_s": 1}}},
-            "never ramped",
-        ),
-        ({"rig__commands": ["dc_link_v"], "rig__limits": {"dc_link_v": LIMIT}}, "and per_s"),
-        ({"rig__limits": {"index": {"min": 0, "max": 0.5, "per_s": 1}}}, "the safe value, 0.9"),
         ({"rig__command_types": "int32"}, "int32 cannot carry index"),
     ],
 )

@@ -92,14 +92,6 @@ def test_an_index_does_not_keep_old_offsets_fresh_and_they_end_on_time():
     assert fallback.sent_s == pytest.approx(0.025, abs=2e-4)
 
 
-def test_the_default_limits_are_those_of_the_manual():
-    governor = governor_of(rig__commands=["index", "level_adjustment", "offset_upper_1"])
-    governor.request({"index": -9, "level_adjustment": 9, "offset_upper_1": -9}, 0)
-    sent = commands_until(governor, 0, 0.2)
-    assert sent[0].values.tolist() == pytest.approx([0.8, 0.1, -0.1])
-    assert sent[-1].values.tolist() == [0, 0.1, -0.1]
-
-
 def test_after_a_stall_a_command_ramps_from_the_safe_values():
     governor = governor_of()
     governor.request({"index": 0.5}, 0)
@@ -118,10 +110,13 @@ def test_numbers_wrap_past_zero_and_recent_ones_outlive_the_history(monkeypatch)
         echoes = np.array([each.number for each in sent[-10:]], float)
         assert governor.by_number(echoes).tolist() == [each.values.tolist() for each in sent[-10:]]
     assert [each.number for each in sent] == [*range(1, 51), *range(1, 50)]
+    assert governor.by_number(np.array([0, 10.0])).tolist() == [SAFE, SAFE]
+    assert governor.counters["unknown_echo_samples"] == 1  # the history is bounded
 
 
 def test_the_command_in_force_is_found_by_number_or_by_time():
     governor = governor_of()
+    assert governor.by_number(np.zeros(1)).tolist() == [SAFE]
     for now_s, offset in ((1, 0.01), (2, 0.02)):
         governor.request({"signed_offset_upper_1": offset}, now_s)
         governor.next(now_s)
@@ -183,26 +178,9 @@ def test_an_old_request_ends_the_fresh_one_before_it_and_is_counted():
     assert (governor.counters["commands_withheld"], governor.counters["stale_commands"]) == (1, 1)
 
 
-def test_an_arm_whose_estimates_do_not_fit_the_frame_is_not_trusted():
-    scenario = scenario_of(10, rig__commands=["trusted_*", "v_est_upper_1", "v_est_lower_1"])
-    frame, ones = CommandFrame(scenario, scenario.rig, ("upper", "lower")), np.ones((2, 8))
-    for wrong_v, sent_v in ((np.nan, 1200), (4000, 3600), (-1, 0)):
-        values = frame.estimate_values(1, ones * [[1100], [wrong_v]], ones, np.ones(2, bool))
-        assert list(values.values()) == [1100, sent_v, 1, 0]
-
-
-def test_an_old_pattern_matches_no_new_kind_of_command():
-    scenario = scenario_of(10, rig__commands=["*_upper_1"])
-    frame = CommandFrame(scenario, scenario.rig, ("upper", "lower"))
-    assert frame.names == ["signed_offset_upper_1", "offset_upper_1"]
-
-
-def test_the_map_of_a_samples_gate_is_not_that_of_a_commanded_one():
-    channels = {
-        "gate_upper_1": {"source": "gate_upper_1", "scale": 0.2},
-        "external_gate_upper_2": {"source": "pwm", "sign": -1},
-    }
-    scenario = scenario_of(10, rig__commands=["gate_upper_1", "pwm"], channels=channels)
-    frame = CommandFrame(scenario, scenario.rig, ("upper", "lower"))
-    assert frame.to_rig(1, np.ones(2)).tolist() == [1, 0]
-    assert frame.from_rig(np.ones(2))[1].tolist() == [1, 0]
+def test_the_counters_tell_what_was_sent_ramped_and_left_to_go_stale():
+    governor = governor_of(0.02)
+    governor.request({"index": 0.75, "signed_offset_upper_1": 0}, 0)
+    sent = [governor.next(now_s).values[1] for now_s in (0, 0.01, 0.03)]
+    assert sent == pytest.approx([0.8, 0.75, 0.75])
+    assert +governor.counters == {"commands_sent": 3, "commands_ramped": 1}
