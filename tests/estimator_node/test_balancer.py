@@ -201,3 +201,33 @@ def test_orders_on_their_way_meet_the_current_of_their_own_period():
         lookahead.sent(np.array(offsets))
     gain_v = lookahead.predict(one_sample(60.0, signed_offset=in_force[None]), 0, np.zeros(2))
     assert gain_v == pytest.approx([10, 20])
+
+
+@pytest.mark.parametrize(("levels", "gain_v"), [([1, 0], [10, 0]), ([-1, 0], [0, -10])])
+def test_a_full_bridge_in_reverse_is_discharged_and_so_is_chosen_last(levels, gain_v):
+    keys = {"converter.modules": 2, "converter.bridge": "full", "converter.clamps": False}
+    lookahead = Lookahead(load_scenario("sorted", keys).job_settings().setup("upper"), 10)
+    lookahead.sent(np.array([0.01, -0.01]))
+    samples = one_sample(60.0, levels=np.array([levels], float))
+    assert lookahead.predict(samples, 0, np.zeros(2)) == pytest.approx(gain_v)
+
+
+class Fickle(Controller):
+    """It gives no numbers under a negative current."""
+
+    def update(self, voltage_v, current_a):
+        return np.full(8, np.nan if current_a < 0 else 1e-7)
+
+
+def test_only_a_controller_that_mostly_gives_no_numbers_is_warned_of():
+    name = name_of(Fickle)
+    job = load_scenario("closed-loop", {"balancer.controller": name}).job_settings()
+    balancer, estimates = (
+        Balancer(job, Controllers([name])),
+        [ArmEstimates(voltage_v=np.ones((1, 8)))] * 2,
+    )
+    told = []
+    for lower_a in (1.0, -1.0, -1.0):
+        balancer.command(0, [one_sample(amps, [0] * 8) for amps in (1.0, lower_a)], estimates)
+        told.append([["mostly open" in each for each in balancer.warnings(arm)] for arm in (0, 1)])
+    assert told == [[[], []], [[], []], [[], [True]]]
