@@ -26,6 +26,7 @@ def ageing_charts(runs: Sequence[RunFolder]) -> Iterator[Chart]:
     ]
     dated.sort(key=lambda each: each[0])
     views: dict[str, View] = {}
+    least_kept: dict[str, float] = {}
     for arm in converters[0].arms:
         known = [(date, arms[arm]) for date, arms in dated if arm in arms]
         if len(known) < 2:
@@ -33,7 +34,9 @@ def ageing_charts(runs: Sequence[RunFolder]) -> Iterator[Chart]:
         dates = np.array([date for date, _ in known])
         values = 1000 * np.array([each.capacitance_f for _, each in known]).T
         bands = 1000 * _SIGMAS * np.array([each.capacitance_std_f for _, each in known]).T
-        named = sorted(np.argsort(values[:, -1] / values[:, 0])[:_NAMED_MODULES].tolist())
+        kept_share = values[:, -1] / values[:, 0]
+        least_kept[f"{arm} arm"] = kept_share.min()
+        named = sorted(np.argsort(kept_share)[:_NAMED_MODULES].tolist())
         others = [j for j in range(len(values)) if j not in named]
         views[f"{arm} arm"] = [
             *(Series(f"module {j + 1}", dates, values[j], _GREY, listed=False) for j in others),
@@ -49,5 +52,13 @@ def ageing_charts(runs: Sequence[RunFolder]) -> Iterator[Chart]:
     if converters[0].modules > _NAMED_MODULES:
         note += f" The {_NAMED_MODULES} that have lost the most are named."
     if views:
-        title, y_label = "Capacitances by date", "capacitance (mF)"
-        yield Chart("ageing", title, y_label, views, "date (UTC)", note=note, dated_x=True)
+        yield Chart(
+            "ageing",
+            "Capacitances by date",
+            "capacitance (mF)",
+            views,
+            "date (UTC)",
+            note=note,
+            opens_with=min(least_kept, key=least_kept.__getitem__),
+            dated_x=True,
+        )

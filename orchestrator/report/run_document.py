@@ -92,10 +92,12 @@ def comparison_document(windows: Sequence[Window]) -> Document:
             rows.append([label, name, *error_figures(scores), _status(run.summary), *counts])
     headings = ["run", "estimator", *_ERROR_HEADINGS, "status", "alarms", "lost samples"]
     tones = [_verdict(window.run.summary, window.trust)[1] for window in windows]
+    doubtful = tones.count("doubtful")
     return Document(
         title=f"{len(runs)} runs compared",
-        verdict=f"{len(runs) - tones.count('bad')} of {len(runs)} runs completed as required",
-        tone="bad" if "bad" in tones else "doubtful" if "doubtful" in tones else "good",
+        verdict=f"{len(runs) - tones.count('bad')} of {len(runs)} runs completed as required"
+        + f"; {doubtful} with alarms, warnings or doubts" * bool(doubtful),
+        tone="bad" if "bad" in tones else "doubtful" if doubtful else "good",
         warnings=[
             f"{label}: {warning}"
             for label, run in zip(labels, runs, strict=True)

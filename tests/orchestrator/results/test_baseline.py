@@ -47,6 +47,12 @@ def test_exported_c_holds_the_baseline(earlier, tmp_path):
     assert repr(sure_f)[:10] in (tmp_path / "mmc_estimator.c").read_text()
 
 
+def test_a_current_sensor_that_reads_lower_than_it_did_ages_its_whole_arm(in_process, earlier):
+    later = in_process("realistic", {"truth.upper.current_sensor.gain": 0.95})
+    now_f, then_f = (r.read(-1).estimates["edge-aware"].capacitance_f[0] for r in (later, earlier))
+    assert (now_f / then_f).mean(axis=1) == pytest.approx([0.95, 1], abs=0.01)
+
+
 @pytest.mark.slow
 def test_healthy_runs_at_other_loads_raise_nothing(in_process):
     """Each run is the baseline of the next. `python -m benchmarks.ageing` tries forty pairs."""
@@ -82,14 +88,14 @@ def test_a_baseline_that_cannot_name_a_loss_is_warned_of(in_process, earlier):
 
 @pytest.mark.slow
 async def test_a_comparison_draws_capacitances_against_the_date(in_process, earlier, tmp_path):
-    later = in_process("realistic", aged(8))
+    later = in_process("realistic", aged(8) | {"protection.baseline": earlier})
     summary = later.summary | {"started_at": "2099-06-01T12:00:00+00:00"}
     (later.path / "summary.json").write_text(json.dumps(summary))
     path, *figures = write_report([open_run(later.path), earlier], tmp_path / "both.html", "png")
     assert "ageing-lower-arm.png" in [each.name for each in figures]
     async with opened_report(path) as page:
-        await page.locator("section:has(#ageing) select").select_option("lower arm")
         async for _ in each_width(page):
             dates, values = await page.evaluate("[ageing.data.at(-1).x, [...ageing.data.at(-1).y]]")
+            assert "1 with alarms" in await page.inner_text(".verdict")
             assert dates[1].startswith("2099-06-01T12:00:00")
             assert values[1] / values[0] == pytest.approx(0.8, abs=0.04)
