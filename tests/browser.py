@@ -55,7 +55,8 @@ _UNREADABLE = """() => {
   const scrolls = (e) => e === document.documentElement || getComputedStyle(e).overflowX === 'auto';
   const cut = (e) => {
     const { left, right } = e.getBoundingClientRect();
-    return left < 0 || right > innerWidth;
+    const chart = e.closest('svg').getBoundingClientRect();
+    return left < chart.left - 1 || right > chart.right + 1;
   };
   return Object.entries({
     'sideways': [document.documentElement, ...shown].filter(

@@ -139,7 +139,8 @@ def _has_offsets(scenario: Scenario) -> bool:
     """Whether something may balance the modules through their references, as any controller may."""
     built_in = scenario.control and scenario.control.balancing_gain
     by_events = any(each.offset or each.signed_offset for each in scenario.events)
-    return bool(scenario.balancer or scenario.controller or built_in or by_events)
+    by_fmus = any("offset" in key for each in scenario.coupled for key in each.outputs)
+    return bool(scenario.balancer or scenario.controller or built_in or by_events or by_fmus)
 
 
 def _replaces_our_loops(scenario: Scenario) -> bool:

@@ -44,8 +44,11 @@ const PLOT_CONFIG = {
 // For a chart that is drawn anew with other ranges, where Plotly would reset to the wrong one.
 const MOVING_CONFIG = { ...PLOT_CONFIG, doubleClick: "autosize", modeBarButtons: [["zoom2d", "pan2d", "autoScale2d", "toImage"]] };
 
+// Plotly does not wrap an axis's title, and a phone has room for about 36 letters.
+const axisTitle = (label) => (NARROW.matches ? label.match(/\S.{0,35}(?=\s|$)|\S{1,36}/g) ?? [] : [label]).map(asText).join("<br>");
+
 function plotLayout(xLabel, yLabel) {
-  const axis = (label) => ({ title: { text: asText(label), standoff: 8 }, gridcolor: "#e8ebef", zeroline: false, automargin: true, exponentformat: "none" });
+  const axis = (label) => ({ title: { text: axisTitle(label), standoff: 8 }, gridcolor: "#e8ebef", zeroline: false, automargin: true, exponentformat: "none" });
   return {
     margin: NARROW.matches ? { l: 52, r: 10, t: 28, b: 44 } : { l: 70, r: 20, t: 24, b: 44 },
     ...(NARROW.matches && { legend: { orientation: "h", x: 0, xref: "container", y: 0, yref: "container", yanchor: "bottom", maxheight: 0.5 } }),

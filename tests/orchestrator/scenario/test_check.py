@@ -158,6 +158,7 @@ def test_bad_input_is_named(arguments, cause):
 
 
 OWN = {"controller.source": "mine:Control"}
+BALANCING_FMU = {"source": "mine.fmu", "outputs": {"signed_offset_upper_1": "y"}}
 
 
 @pytest.mark.parametrize(
@@ -166,6 +167,7 @@ OWN = {"controller.source": "mine:Control"}
         ("imbalanced", {}, OWN, "drift"),
         ("imbalanced", {}, {"events": [{"time_s": 0, "level_adjustment": 0.05}]}, "drift"),
         ("realistic", {"converter.clamps": False}, OWN, "drift"),
+        ("realistic", {"converter.clamps": False}, {"coupled": [BALANCING_FMU]}, "drift"),
         ("prototype", {}, OWN, "resonance"),
         ("grid-tied", {"grid.bandwidth_hz": 2000}, {"grid.current_control": False}, "margin"),
     ],

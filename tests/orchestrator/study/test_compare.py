@@ -13,12 +13,13 @@ from orchestrator.study.comparison.methods import METHODS, RATED, Method, method
 from orchestrator.study.fixed_study import FixedStudy
 from orchestrator.study.offline import registry_with
 from orchestrator.study.table_files import latex
+from tests.browser import each_width, opened_report
 
 BLIND = "tests.own_estimators:Blind"
 
 
 @pytest.mark.slow
-def test_the_table_takes_a_users_estimator_and_writes_every_file(tmp_path):
+async def test_the_table_takes_a_users_estimator_and_writes_every_file(tmp_path):
     *_, rated, mine = methods_with([BLIND], [f"{BLIND}.bias_v=500,900"])
     table = compare(FixedStudy("compare", tmp_path, 1), [rated, mine], "svg", lambda *_: 0, 0.03)
     assert [row[:2] for row in table.rows] == [[RATED, "0 + 0"], [BLIND, "2 + 2"]]
@@ -32,6 +33,9 @@ def test_the_table_takes_a_users_estimator_and_writes_every_file(tmp_path):
     assert len((tmp_path / "cases.csv").read_text().splitlines()) == 1 + 2 * len(CONDITIONS) * 5
     assert r"tests.own\_estimators:Blind & 2 + 2 &" in (tmp_path / "table.tex").read_text()
     assert {"error-noise", "convergence", "cost"} <= {each.stem for each in tmp_path.glob("*.svg")}
+    async with opened_report(tmp_path / "report.html") as page:
+        async for _ in each_width(page):
+            assert BLIND in await page.inner_text("table")
 
 
 def test_every_built_in_estimator_has_a_row_and_tunings_that_it_accepts():

@@ -9,7 +9,7 @@ from orchestrator.study.paper.cases import DRAWN, SETTINGS, Setting, cases_of
 from orchestrator.study.paper.claims import CLAIMS
 from orchestrator.study.paper.reproduce import reproduce
 from orchestrator.study.paper.trials import trial_figures
-from tests.browser import opened_report
+from tests.browser import each_width, opened_report
 from tests.needs import ROOT
 
 
@@ -22,7 +22,8 @@ async def test_reproduce_draws_every_figure(tmp_path):
     with (tmp_path / "claims.csv").open(encoding="utf-8") as file:
         assert len(list(csv.DictReader(file))) == sum(2 - claim.own_index for claim in CLAIMS)
     async with opened_report(tmp_path / "report.html") as page:
-        assert await page.locator("#fig10 .point").count() == 3 * 7
+        async for _ in each_width(page):
+            assert await page.locator("#fig10 .point").count() == 3 * 7
         baseline = page.locator("section:has-text('plainest baseline') th")
         assert "arm-mean" in await baseline.all_text_contents()
 
