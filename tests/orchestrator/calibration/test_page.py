@@ -17,7 +17,7 @@ async def test_the_page_ends_with_the_next_command(in_process, tmp_path):
     async with opened_report(out.with_suffix(".html")) as page:
         async for _ in each_width(page):
             assert await page.locator("#step-response .js-line").count() > 0
-            command = await page.inner_text("main > :last-child code")
+            command = await page.inner_text("body > section:last-of-type code")
             assert shlex.split(command) == [
                 *("mmc-hil", "run", str(out), "--plant", str(recorded.path))
             ]
