@@ -62,9 +62,10 @@ def _group(file: Any, number: int) -> Entry:  # noqa: ANN401
 
 def _channel(file: Any, group: int, index: int, rows: int) -> Entry:  # noqa: ANN401
     place = {"group": group, "index": index, "ignore_invalidation_bits": True, "raw": True}
-    channel, first = file.groups[group].channels[index], file.get(**place, record_count=1)
+    channel = file.groups[group].channels[index]
     if getattr(channel, "flags", 0) & _ALL_INVALID:
         return Unread("all its values are marked as invalid")
+    first = file.get(**place, record_count=1)
     conversion = first.conversion
     formulas = list(_with_formulas(conversion))
     for each in formulas:

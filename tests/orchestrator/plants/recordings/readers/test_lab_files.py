@@ -15,6 +15,8 @@ EXPECTED = json.loads((FOLDER / "expected.json").read_text(encoding="utf-8"))
 
 
 def paths_of(name):
+    if name == "table-units.mat":
+        pytest.importorskip("matio")
     return [FOLDER / name, *FOLDER.glob(f"{Path(name).stem}.gates.csv")]
 
 

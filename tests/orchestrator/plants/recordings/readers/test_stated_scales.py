@@ -3,14 +3,12 @@
 import re
 
 import h5py
-import matio
 import numpy as np
 import pandas as pd
 import pyarrow
 import pyarrow.parquet
 import pytest
 from asammdf import MDF, Signal
-from matio.utils.converters import mattables
 from nptdms import ChannelObject, GroupObject, TdmsWriter
 from scipy.io import savemat
 
@@ -55,6 +53,8 @@ def test_units_that_fit_no_array_are_named(tmp_path):
 
 @pytest.mark.parametrize("version", ["v7", "v7.3"])
 def test_a_timetable_s_units(tmp_path, monkeypatch, version):
+    matio = pytest.importorskip("matio")
+    mattables = matio.utils.converters.mattables
     own = mattables.make_timetable_props() | {"varUnits": cells(UNITS[1:])[None]}
     monkeypatch.setattr(mattables, "make_timetable_props", lambda: own)  # it writes no units
     frame = pd.DataFrame(TABLE[:, 1:], np.arange(1, 41) * np.timedelta64(10**5, "ns"), NAMES[1:])

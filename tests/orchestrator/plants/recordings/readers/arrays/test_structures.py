@@ -3,12 +3,10 @@
 import sys
 
 import h5py
-import matio
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
-from matio.utils.matclass import MatlabOpaque
 
 from orchestrator.plants.recordings.describe import describe_recording
 from plant_models.errors import InputError
@@ -18,6 +16,9 @@ from tests.orchestrator.plants.recordings.replaying import (
     clean_table,
     replay,
 )
+
+matio = pytest.importorskip("matio")
+MatlabOpaque = matio.utils.matclass.MatlabOpaque
 
 TIMES = clean_table()[:, 0].copy()
 LABELS, UNITS = ["Varm", "Iarm", "G1", "G2"], ["kV", "mA", "", ""]
@@ -259,7 +260,11 @@ def test_a_scope_s_raw_counts_are_pointed_out(tmp_path):
 @pytest.mark.parametrize("packing", [None, "zlib"])
 def test_hdf5_from_pandas(tmp_path, layout, packing):
     data = pd.DataFrame(SI_VALUES.T, pd.to_timedelta(np.arange(1, 41) * 100, "us"), LABELS)
-    data = data.astype({"Iarm": "f4", "G1": bool, "G2": "i1"}).assign(state="run")
+    data = (
+        data.astype({"Iarm": "f4", "G1": bool, "G2": "i1"})
+        .assign(state="run")
+        .astype({"state": object})
+    )
     packed = {"complib": packing, "complevel": 5} if packing else {}
     data.to_hdf(path := tmp_path / "capture.h5", key="data", format=layout, **packed)
     assert_reads_as(replay(path, channels=BY_LABEL))
