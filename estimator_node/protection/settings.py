@@ -25,6 +25,8 @@ class ProtectionSettings(Section):
     """How far a module may be from its arm's mean."""
     capacitance_loss_pct: Annotated[float, Field(gt=0, le=100)] = 10.0
     """How much a module may lose of the capacitance that it has shown, here or in a baseline."""
+    baseline: Annotated[str, Field(min_length=1)] | None = None
+    """An earlier run's folder. The orchestrator reads it, and sends the node its capacitances."""
     min_capacitance_pct: Annotated[float, Field(ge=0, le=100)] = 70.0
     """The least capacitance, in per cent of the nameplate's."""
     leakage_pct_per_s: Positive = 50.0

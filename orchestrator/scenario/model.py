@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
 
+from estimator_node.protection.settings import ProtectionSettings
 from estimator_node.settings import BalancerSettings, JobSettings
 from orchestrator.scenario.channel_keys import Channel
 from orchestrator.scenario.complaints import complaints
@@ -22,7 +23,6 @@ from orchestrator.scenario.recording_keys import RecordingSettings
 from orchestrator.scenario.rig_keys import RigSettings
 from orchestrator.scenario.sections import (
     Network,
-    Protection,
     Requirements,
     Scoring,
     Storage,
@@ -65,7 +65,7 @@ class Scenario(Section, HasSensors):
     truth: Truth | None = None
     events: list[Event] = []
     estimator: Estimation = Estimation()
-    protection: Protection = Protection()
+    protection: ProtectionSettings = ProtectionSettings()
     balancer: BalancerSettings | None = None
     scoring: Scoring = Scoring()
     requirements: Requirements = Requirements()
@@ -174,7 +174,7 @@ class Scenario(Section, HasSensors):
             sensors=self.sensors,
             estimators={name: self.estimator.options_of(name) for name in self.estimator.names},
             initial_voltage_v=self.estimator.initial_voltage_v,
-            protection=self.protection.for_node(),
+            protection=self.protection.model_copy(update={"baseline": None}),
             balancer=self.balancer,
         )
 

@@ -4,20 +4,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from estimator_node.protection.settings import ProtectionSettings
 from plant_models.parameters import NonNegative, Positive, Section
 
 Share = Annotated[float, Field(ge=0, le=1)]
-
-
-class Protection(ProtectionSettings):
-    """`[protection]`: what the node is told, and a folder that only the orchestrator can read."""
-
-    baseline: Annotated[str, Field(min_length=1)] | None = None
-    """An earlier run's folder. Capacitances are judged against those with which it ended."""
-
-    def for_node(self) -> ProtectionSettings:
-        return ProtectionSettings(**self.model_dump(exclude={"baseline"}))
 
 
 class Scoring(Section):
