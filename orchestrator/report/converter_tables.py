@@ -27,9 +27,15 @@ def _nameplate(scenario: Scenario) -> Iterator[list[str]]:
     yield _row(
         "converter",
         "one leg" if converter.phases == 1 else "three phases",
-        f"{converter.modules} half-bridge modules an arm",
+        f"{converter.modules} {converter.bridge}-bridge modules an arm",
         _stated("DC link", converter.dc_link_v, "V"),
     )
+    if (link := scenario.dc_link) and link.has_impedance:
+        yield _row(
+            "link",
+            _stated("resistance", link.resistance_ohm, "Ω"),
+            _stated("inductance", link.inductance_h, "H"),
+        )
     yield _row(
         "module",
         _stated("rated", converter.rated_module_v, "V"),
@@ -49,14 +55,18 @@ def _nameplate(scenario: Scenario) -> Iterator[list[str]]:
     )
     yield _row("clamps", *(clamps if converter.clamps else ["none"]))
     if grid:
-        yield _row("grid", _stated("phase voltage (peak)", grid.peak_v, "V"))
+        yield _row(
+            "grid",
+            _stated("phase voltage (peak)", grid.peak_v, "V"),
+            _stated("current limit (peak)", grid.current_limit_a, "A"),
+        )
     adjusted = modulation.kind == "phase-shifted" and modulation.level_adjustment
     yield _row(
         "modulation",
         modulation.kind,
         _stated("carriers", modulation.carrier_hz if modulation.has_carriers else None, "Hz"),
         _stated("output", modulation.output_hz, "Hz"),
-        "under current control" if grid else f"index {modulation.index:g}",
+        "under current control" if grid and grid.current_control else f"index {modulation.index:g}",
         f"level adjustment {modulation.level_adjustment:g}" if adjusted else "",
         f"third harmonic {modulation.third_harmonic:g}" if modulation.third_harmonic else "",
         "digital" if modulation.digital else "",

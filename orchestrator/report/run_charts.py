@@ -7,6 +7,7 @@ import numpy as np
 
 from orchestrator.report.document import INK, Chart, Extremes, Heatmap, Series, View, colour, darker
 from orchestrator.report.sketch import Sketch
+from orchestrator.report.surroundings import surrounding_charts
 from orchestrator.report.traces import Traces
 from orchestrator.report.window import Window, overlap
 from orchestrator.results.capacitances import still_unknown
@@ -49,6 +50,8 @@ class RunCharts:
             yield self._residual()
         if "capacitance_f" in modules:
             yield from self._capacitances()
+        for chart in surrounding_charts(self._run, self._main):
+            yield replace(chart, marks=self._marks)
         yield from self._terminals()
         if "i_clamp" in modules and self._converter.clamps:
             yield self._clamp_currents()

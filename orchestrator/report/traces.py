@@ -6,6 +6,7 @@ import numpy as np
 
 from orchestrator.report.document import COLOURS
 from orchestrator.report.sketch import Sketch
+from orchestrator.report.surroundings import POWERS, surrounding_columns, surrounding_signals
 from orchestrator.report.window import Window
 from orchestrator.results.folder import RunFolder
 from orchestrator.results.trend import Trend, curves
@@ -17,8 +18,8 @@ _OTHER_MODULES_SHARE = 0.45
 _CHOSEN_WINDOW_FACTOR = 4
 _MOST_NOTABLE_MODULES = 12
 _PER_MODULE = ("voltage_v", "std_v", "v_cap")
-_OF_RESIDUAL = ("residual_v2", "module_off")
-_AVERAGED = ("voltage_v", "capacitance_f", "i_clamp", *_OF_RESIDUAL)
+_ONLY_AVERAGED = ("residual_v2", "module_off", *POWERS)
+_AVERAGED = ("voltage_v", "capacitance_f", "i_clamp", *_ONLY_AVERAGED)
 
 Signals = dict[str, Array]
 
@@ -41,6 +42,7 @@ class Traces:
         trend_width = trend.width if trend else 0
         values = share * _VALUES * (_CHOSEN_WINDOW_FACTOR if window.chosen else 1)
         columns = 3 * len(self.detailed) + 4 * arms + len(run.scenario.estimator.names) + 4
+        columns += surrounding_columns(run.read(-1)) if run.samples else 0
         if self.few:  # the means take as much room as half a column for each module
             rows = values / (columns + len(every) / 2)
             self.main = self.modules = Sketch(window, rows, trend_width)
@@ -78,7 +80,8 @@ class Traces:
 
     def _add_block(self, block: Block) -> None:
         signals = dict(curves(block, self._run.scenario.converter.rated_module_v))
-        signals |= terminal_signals(self._run, block)
+        terminals = terminal_signals(self._run, block)
+        signals |= terminals | surrounding_signals(self._run, block, terminals)
         for sketch, key, values in self._drawn(signals):
             sketch.add_samples(key, block.first, values)
         indices = np.arange(block.first, block.first + len(block))
@@ -87,14 +90,14 @@ class Traces:
             self._averaging(key).add_to_means(key, indices[fresh], signals[key][fresh])
 
     def _averaging(self, key: str) -> Sketch:
-        return self.main if key in _OF_RESIDUAL else self.modules
+        return self.main if key in _ONLY_AVERAGED else self.modules
 
     def _drawn(self, signals: Mapping[str, Array]) -> Iterator[tuple[Sketch, str, Array]]:
         """What goes into lines and bands. Each step here keeps a bound a bound, so it can take
         the trend's extremes as well as samples."""
         for key, values in signals.items():
             if key not in _PER_MODULE:
-                if values.ndim < 3 and key not in _OF_RESIDUAL:
+                if values.ndim < 3 and key not in _ONLY_AVERAGED:
                     yield self.main, key, values
                 continue
             if self.detailed:

@@ -5,9 +5,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from orchestrator.signals import Array, Block
+from orchestrator.signals import Array, Block, switching_states
 
-_SIGNALS = ("v_arm", "i_arm", "v_cap", "i_clamp", "v_out", "i_out")
+_SIGNALS = (
+    "v_arm",
+    "i_arm",
+    "v_cap",
+    "i_clamp",
+    "v_out",
+    "i_out",
+    "v_dc",
+    "i_dc",
+    "v_grid",
+    "is_blocked",
+)
 _AVERAGED = ("v_cap", "i_clamp", "voltage_v", "residual_v2", "module_off")
 _LAYERS = (np.fmin, np.fmax, np.add, np.add)  # how the least, greatest, sum and count combine
 _EMPTY = (np.nan, np.nan, 0, 0)
@@ -96,8 +107,10 @@ def curves(block: Block, rated_v: float) -> Iterator[tuple[str, Array]]:
             errors_v = np.abs(estimates.voltage_v - block.v_cap).reshape(len(block), -1)
             yield f"error_v/{name}", np.fmax.reduce(errors_v, axis=1)
         return
-    explained_v = np.einsum("kaj,kaj->ka", block.gates, first.voltage_v)
-    residual_v = np.where((block.gates >= 0).all(axis=2), block.v_arm - explained_v, np.nan)
+    explained_v = np.einsum("kaj,kaj->ka", switching_states(block), first.voltage_v)
+    residual_v = block.v_arm - explained_v
+    if block.gates.shape[1] > 1:  # the gates of a blocked converter explain nothing
+        residual_v[~block.gates.any(axis=(1, 2))] = np.nan
     off = np.abs(residual_v) > rated_v / 2
     yield "residual_v", residual_v
     yield "residual_v2", np.where(off, np.nan, residual_v**2)
