@@ -11,6 +11,10 @@ from benchmarks.measuring import HEADING, Result, Timed, interleaved, microsecon
 from orchestrator import Scenario, load_scenario
 from orchestrator.plants.simulated.simulation import open_simulation, simulate
 
+_PRESETS = (
+    *("realistic", "bench", "sorted", "grid-tied", "start-up"),
+    *("full-bridge", "dc-fault", "grid-dip"),
+)
 _WITHIN_PCT = 0.05
 _STEPS_PER_SAMPLE = (1, 2, 4, 5, 10, 20, 50)
 _FINEST_STEPS = 200
@@ -30,7 +34,7 @@ def stepping_time(scenario: Scenario) -> Timed:
 
 
 def presets() -> Iterator[Result]:
-    for name in ("realistic", "bench", "sorted", "grid-tied", "start-up"):
+    for name in _PRESETS:
         (ours,) = interleaved(7, stepping_time(load_scenario(name, {"duration_s": 1.0})))
         detail = f"{microseconds(ours, 10_000)} a sample"
         speeds = [1 / each for each in ours]

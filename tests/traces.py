@@ -11,6 +11,7 @@ from tests.needs import need_shared
 
 IDEAL_TRACES = ("ideal-balanced", "ideal-imbalanced", "ideal-200hz", "ideal-prototype")
 TRACES = (*IDEAL_TRACES, "real-imbalanced", "real-prototype")
+FAULT_TRACES = ("full-bridge", "dc-fault-half", "dc-fault-full", "dip")
 
 
 def read_trace(scenario_path, csv_path):

@@ -9,7 +9,7 @@ from tests.needs import need_program
 from tests.plant_models.converters import random_converter
 from tests.plant_models.running import run
 from tests.spice_trace import spice_trace
-from tests.traces import IDEAL_TRACES, load_trace
+from tests.traces import FAULT_TRACES, IDEAL_TRACES, load_fault_trace, load_trace
 
 
 def capacitor_error_pct(scenario, ours, theirs):
@@ -35,6 +35,17 @@ def test_ideal_traces(name):
 def test_traces_with_dead_time_and_junctions(name, limit):
     scenario, theirs = load_trace(name)
     assert capacitor_error_pct(scenario, simulate(scenario), theirs) < limit
+
+
+@pytest.mark.parametrize("name", FAULT_TRACES)
+def test_full_bridges_and_faults_of_the_link_and_the_grid(name):
+    scenario, theirs = load_fault_trace(name)
+    ours = simulate(scenario)
+    assert capacitor_error_pct(scenario, ours, theirs) < 0.1
+    assert np.abs(ours.i_arm - theirs.i_arm).max() < 0.01 * np.abs(theirs.i_arm).max()
+    np.testing.assert_allclose(ours.duty, theirs.duty, atol=0.0011)
+    if theirs.v_dc is not None:
+        np.testing.assert_allclose(ours.v_dc, theirs.v_dc, atol=0.01 * scenario.converter.dc_link_v)
 
 
 def test_another_converter_whose_arms_differ():

@@ -79,8 +79,11 @@ class Simulation:
 
     def inject(self, event: Event) -> Event:
         """Apply it as if the scenario had it at the present time. Returns it with that time."""
+        inputs = dict(event.inputs(self._scenario.converter))
+        if self._coupling:
+            self._coupling.check_not_driven(inputs, "the event")
         try:
-            self._fmu.check_inputs(dict(event.inputs(self._scenario.converter)))
+            self._fmu.check_inputs(inputs)
         except InputError as error:
             raise UnsupportedError(str(error)) from None
         event = event.model_copy(update={"time_s": self.done / self._scenario.sample_hz})

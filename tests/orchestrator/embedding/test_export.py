@@ -64,10 +64,15 @@ def assert_as_on_the_node(export, arm, samples, given, tolerance_v=0.0):
 
 
 @pytest.mark.parametrize(
-    "estimator", [pytest.param("edge-aware", marks=pytest.mark.slow), "compensated"]
+    ("preset", "estimator"),
+    [
+        pytest.param("realistic", "edge-aware", marks=pytest.mark.slow),
+        pytest.param("full-bridge", "edge-aware", marks=pytest.mark.slow),
+        ("realistic", "compensated"),
+    ],
 )
-def test_the_c_is_clean_and_gives_the_nodes_estimates_and_alarms(tmp_path, estimator):
-    export = Export(load_scenario("realistic", TROUBLED), estimator)
+def test_the_c_is_clean_and_gives_the_nodes_estimates_and_alarms(tmp_path, preset, estimator):
+    export = Export(load_scenario(preset, TROUBLED), estimator)
     program = Program(export.in_c(), tmp_path, need_program("gcc"), *SANITIZERS)
     for arm, absent in enumerate([{}, {"duty": None}]):
         samples = dataclasses.replace(troubled_samples(export.scenario, arm), **absent)

@@ -171,6 +171,8 @@ async def test_the_first_releases_node_serves_todays_orchestrator(
         for key, value in (newer | {"link.max_message_bytes": 10**5}).items():
             with pytest.raises(InputError, match=f"{key}.*older release"):
                 await on_old_node({key: value}, "refused")
+        with pytest.raises(InputError, match=r"converter.bridge.*older release"):
+            await on_old_node({"converter.bridge": "full", "converter.clamps": False}, "refused")
 
 
 @pytest.mark.slow

@@ -50,7 +50,7 @@ def command_kinds(scenario: Scenario) -> dict[str, CommandKind]:
     offset = CommandKind(0.0, (-reach, reach), 100, "module")
     switch = CommandKind(0.0, (0, 1), is_switch=True)
     converter = scenario.converter
-    lowest, middle = (-1, converter.link_ratio / 2) if converter.has_full_bridges else (0, 0.5)
+    lowest, middle = -1 if converter.has_full_bridges else 0, converter.link_ratio / 2
     state = replace(switch, range=(lowest, 1), per="module", source="modulator")
 
     def grid_current(key: str) -> CommandKind:
