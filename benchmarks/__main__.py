@@ -12,6 +12,7 @@ from benchmarks import (
     embedded,
     exchanges,
     kernels,
+    long_job,
     plant_speed,
     rig,
     scaling,
@@ -22,7 +23,7 @@ GROUPS = (
     *(kernels.plant, plant_speed.sorted_legs, plant_speed.presets, kernels.stepping),
     *(kernels.conventional, kernels.edge_aware, against_release.release),
     *(commands.default_run, exchanges.exchanges, exchanges.closed_loop, commands.studies, rig.rig),
-    *(commands.duration, scaling.modules),
+    *(commands.duration, scaling.modules, long_job.long_job),
     *(embedded.embedded, embedded.float32),
 )
 

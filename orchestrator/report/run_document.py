@@ -12,6 +12,7 @@ from orchestrator.report.document import Chart, Document, Series, Style, Table, 
 from orchestrator.report.run_charts import ERROR_AXIS, RunCharts
 from orchestrator.report.traces import Traces
 from orchestrator.report.window import Window, event_text, overlap
+from orchestrator.report.worst_modules import worst_modules
 from orchestrator.results.detection import undetected
 from orchestrator.results.folder import RunFolder
 from orchestrator.results.requirements import missed
@@ -63,6 +64,7 @@ def run_document(window: Window) -> Document:
     sections = [
         *_estimator_table(summary),
         *([timeline] if brief else []),
+        *worst_modules(window, drawn.traces),
         *(chart for chart in charts if chart.key != "link"),
         *harmonic_sections(window),
         *([] if brief else [timeline]),
@@ -157,6 +159,11 @@ def _scope(window: Window) -> str:
         sentences.append(
             f"Under storage.keep_s, {kept_s:g} s of these samples are kept. The rest is drawn "
             "from the run's trend, and is blank in a chart that needs the samples themselves."
+        )
+    if run.estimates_every > 1:
+        sentences.append(
+            f"Estimates are drawn and scored for one sample in {run.estimates_every} "
+            "(link.estimates_every). Protection has judged them all."
         )
     return " ".join(sentences)
 

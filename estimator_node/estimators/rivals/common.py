@@ -94,7 +94,8 @@ def readings_v(setup: ArmSetup, samples: ArmSamples) -> Floats:
     """By [sample, sensor], also where the arm has only one, and less the junctions' drops."""
     name = "v_arm" if setup.voltage_groups == 1 else "v_group"
     readings = kernel_input(setup, samples, name).reshape(-1, setup.voltage_groups)
-    return readings - np.outer(_junction_drop_v(setup, samples), np.diff(sensor_bounds(setup)))
+    drops_v = np.outer(_junction_drop_v(setup, samples), np.diff(sensor_bounds(setup)))
+    return np.asarray(readings - drops_v)
 
 
 @kernel

@@ -95,6 +95,10 @@ async def test_a_hundred_modules_with_no_true_voltages(in_process):
         assert "innovation" in await page.inner_text(".headlines")
         assert await page.locator("#voltages .legendtext").count() == 2
         assert await page.locator("#balance .hm image").count() == 1
+        least = run.read(-1).estimates["edge-aware"].capacitance_f.argmin()
+        row = page.locator("section:has-text('The worst modules') tr:has-text('least capacitance')")
+        named = await row.locator("td:first-child").all_text_contents()
+        assert f"{run.arms[least // 100]} {least % 100 + 1}" in named
         assert await page.locator("section:has(#module) option").count() == 200
         for chart in ("error", "residual", "v_inner", "i_circulating"):
             assert await page.locator(f"#{chart} .js-line").count() > 0
