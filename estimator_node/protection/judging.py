@@ -41,6 +41,8 @@ _SHARE_TO_CLEAR = 0.8
 """Of the limits on imbalance and leakage."""
 _GROSS_SHARE = 0.06
 """Of the rated voltage. This far past its limit, an over-voltage need only be likely: one σ."""
+_MOST_VAGUE_SHARE = 0.18
+"""Of the rated voltage. Up to this σ, an arm whose mean is high bears out a gross over-voltage."""
 _EMPTY_SHARE, _CHARGED_SHARE, _RISE_SHARE = 0.6, 0.95, 0.01
 """Of the rated voltage. An arm that starts below the first is charging: up to the second, or until
 it no longer gains the third."""
@@ -195,8 +197,10 @@ def _judge_over_voltage(
     limits: Record, latch: Record, voltage_v: float, std_v: float, trusted: bool, arm_is_high: bool
 ) -> int:
     """No doubt withholds it: the σ holds what the estimator does not know."""
-    std_v = min(std_v, _GROSS_SHARE * limits.rated_v) if arm_is_high and not latch.active else std_v
-    margin_v, gross_v = limits.deviations * std_v, _GROSS_SHARE * limits.rated_v
+    gross_v = _GROSS_SHARE * limits.rated_v
+    if arm_is_high and gross_v < std_v < _MOST_VAGUE_SHARE * limits.rated_v and not latch.active:
+        std_v = gross_v
+    margin_v = limits.deviations * std_v
     bad = voltage_v - min(margin_v, max(gross_v, std_v)) > limits.over_v
     latch.held_for = min(max(latch.held_for + (1 if bad else -1), 0), limits.vague_wait)
     if std_v > gross_v and not latch.active:  # so vague an estimate leaps about at first

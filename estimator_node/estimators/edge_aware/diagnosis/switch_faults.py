@@ -70,6 +70,7 @@ def weigh_reading(
     watch.outliers = keep * watch.outliers + worth * is_outlier
     charging, sure, best = seen.seen_a > 0, reading_is_signed(tuning, current, seen.seen_a), 0.0
     since = keep * min(watch.suspicion, 1.0)  # what came before the fault says nothing of it
+    fading = max(1 - elapsed / (8 * tuning.fault_memory), 0.0)  # or a suspicion could last for ever
     missed_v = abs(seen.seen_a) * min(elapsed, 2.0) * tuning.period_s * tuning.per_farad / 2
     watch.surplus_v = watch.surplus_v * since + missed_v
     for j in range(len(modules)):
@@ -82,22 +83,24 @@ def weigh_reading(
             # With no current, an open switch leaves any voltage between those of both signs.
             least = least_level(tuning, condition, level, charging and sure) - module.weight
             most = most_level(condition, level, charging or not sure) - module.weight
-            is_open = condition > SwitchFault.SHORTED.value
-            most_v = most * x[j] + is_open * max(most + module.weight, 0.0) * watch.surplus_v
-            left_v = innovation_v - min(max(innovation_v, least * x[j]), most_v)
+            # An open switch charges its module more than the model has it, and a mended one less.
+            unknown_v = max(most + module.weight, 0.0) * watch.surplus_v
+            most_v = most * x[j] + (condition > SwitchFault.SHORTED.value) * unknown_v
+            least_v = least * x[j] - (module.fault > SwitchFault.SHORTED.value) * unknown_v
+            left_v = innovation_v - min(max(innovation_v, least_v), most_v)
             against = worth * (left_v**2 > reach)
             gain = min((innovation_v**2 - left_v**2) / (2 * variance), 1.0)
             gain -= const.VAGUE_PREDICTION_COST * (most - least)
             gain = (
                 -const.REFUTED_COST * against if against else max(gain, -const.REFUTED_COST * worth)
             )
-            score = min(max(evidence[SCORE, j, condition] + gain, 0.0), const.MOST_SCORE)
+            score = min(max(evidence[SCORE, j, condition] * fading + gain, 0.0), const.MOST_SCORE)
             evidence[SCORE, j, condition] = score = score * (shows and condition != module.fault)
             evidence[REFUTED, j, condition] = evidence[REFUTED, j, condition] * since + against
             missed = worth * (is_outlier and left_v**2 > plain_reach / 2)
             evidence[MISSED, j, condition] = keep * evidence[MISSED, j, condition] + missed
             best = max(best, score)
-    watch.suspicion = best
+    watch.suspicion = best * (best > 0.1)
     if best >= const.NAMED_SCORE:
         _decide(tuning, watch, evidence, modules, elapsed, in_doubt)
     else:

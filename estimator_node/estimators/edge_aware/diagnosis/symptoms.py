@@ -7,6 +7,7 @@ import math
 
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.diagnosis import Doubt
+from estimator_node.estimators.edge_aware.inputs.current import ripple_squares
 from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.edge_aware.setup.states import (
     CLAMP_DROP,
@@ -96,7 +97,11 @@ def find_symptoms(
     shows[Doubt.CLAMPS.value] = defies_clamps or (scatters and overloaded)
     shows[Doubt.SCATTER.value] = scatters
     lag_rad = abs(x[3 * count + CURRENT_LAG]) * tuning.step_rad
-    shows[Doubt.CURRENT_TIMING.value] = lag_rad > const.MOST_CURRENT_LAG_RAD
+    matters = (
+        lag_rad**2 * ripple_squares(tuning, current)
+        > (const.LEAST_BIAS_SHARE * tuning.rated_v) ** 2
+    )
+    shows[Doubt.CURRENT_TIMING.value] = lag_rad > const.MOST_CURRENT_LAG_RAD and matters
 
 
 @kernel

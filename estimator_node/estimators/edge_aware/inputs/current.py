@@ -40,6 +40,13 @@ def sign_variance(current: Record) -> float:
 
 
 @kernel
+def ripple_squares(tuning: Record, current: Record) -> float:
+    """The mean square of a module's ripple, which is about I/(2·ω·C)."""
+    per_ampere = tuning.period_s * tuning.per_farad / (2 * tuning.step_rad)
+    return float(per_ampere**2 * (current.squares + current.variance))
+
+
+@kernel
 def sign_is_sure(current: Record, current_a: float) -> bool:
     return bool(current_a**2 > const.SURE_SIGN_DEVIATIONS**2 * sign_variance(current))
 
