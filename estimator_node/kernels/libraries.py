@@ -26,8 +26,12 @@ Entry = Callable[[tuple[Any, ...]], Any]
 
 PREBUILT = Path(__file__).with_name("prebuilt")
 """A wheel brings its libraries here."""
-VECTOR_FLAGS = {"baseline": (), "avx2": ("-mavx2",)}
-"""Each gives the same results, bit for bit."""
+VECTOR_FLAGS = {
+    "baseline": (),
+    "avx2": ("-mavx2",),
+    "avx512": ("-mavx2", "-mavx512f", "-mavx512vl", "-mavx512dq", "-mprefer-vector-width=256"),
+}
+"""Each gives the same results, bit for bit. Only `multiply_add` is the quicker for 512 bits."""
 CACHED_LIBRARIES = 400
 _SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 _PYTHON_API = (
@@ -56,6 +60,8 @@ def best_vectors() -> str:
     """The widest instructions that this processor has, and that a library can be built for."""
     extensions = np.show_config("dicts").get("SIMD Extensions", {})
     present = {*extensions.get("baseline", ()), *extensions.get("found", ())}
+    if present & {"AVX512_SKX", "X86_V4"}:
+        return "avx512"
     return "avx2" if present & {"AVX2", "X86_V3"} else "baseline"
 
 

@@ -55,6 +55,17 @@ class _Members:
 
     def __init__(self, members: NamedTuple) -> None:
         vars(self).update(zip(members._fields, map(_stand_in, members), strict=True))
+        self._type = type(members)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """For `isinstance`."""
+        return self._type
+
+
+def as_array(array: NDArray[Any]) -> NDArray[Any]:
+    """NumPy's own array behind a stand-in."""
+    return cast("_Array", array).values
 
 
 def _stand_in(value: object) -> object:

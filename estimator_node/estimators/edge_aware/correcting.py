@@ -14,7 +14,7 @@ from estimator_node.estimators.edge_aware.diagnosis import switch_faults, trust
 from estimator_node.estimators.edge_aware.inputs import screening
 from estimator_node.estimators.edge_aware.inputs.current import sign_is_sure
 from estimator_node.estimators.edge_aware.kalman import steps
-from estimator_node.estimators.edge_aware.kalman.per_block import OpenBlock
+from estimator_node.estimators.edge_aware.kalman.guesses import lasting
 from estimator_node.estimators.edge_aware.memory import FilterConstants, FilterScratch, FilterState
 from estimator_node.estimators.edge_aware.model import measurement
 from estimator_node.estimators.edge_aware.modulator.switching import least_level, most_level
@@ -27,7 +27,6 @@ from estimator_node.kernels import Record, kernel
 def correct(
     constants: FilterConstants,
     state: FilterState,
-    block: OpenBlock,
     scratch: FilterScratch,
     v_arm: float,
     lost: int,
@@ -51,7 +50,7 @@ def correct(
         innovation_v = v_arm - measurement.expected_voltage(
             tuning, seen, current, modules, x, scratch.H
         )
-    HPH = steps.project(P, block, scratch.H, scratch.PH)
+    HPH = steps.project(P, scratch.H, scratch.PH)
     variance = HPH + screening.noise_variance(tuning, voltage, seen, current, modules, x, HPH)
     voltage.unsigned_for = (voltage.unsigned_for + 1) * seen.unsigned
     if state.trust[0].implausible:
@@ -84,7 +83,7 @@ def correct(
             bins = 0 if whole else const.NEAR_BINS
         screening.learn_edges(tuning, voltage, seen, innovation_v, variance, bins)
     trust.note_reading(tuning, state.trust[0], voltage, seen, innovation_v, accepted)
-    visibility.note_gates(tuning, state, int(block.progress[0].samples))
+    visibility.note_gates(tuning, state)
     repeated = v_arm == voltage.last_used_v  # the same outlier again is no more evidence
     voltage.last_used_v = v_arm
     telling = not (suspected or repeated or blocking.idle_for > 0)
@@ -98,7 +97,7 @@ def correct(
             )
             at_gate_v = math.copysign(const.GATE_DEVIATIONS * math.sqrt(variance), innovation_v)
             variance += screening.lasting_variance(tuning, voltage, seen)
-            _look_for_changes(tuning, state, scratch, at_gate_v, variance)
+            _look_for_changes(tuning, state, scratch, at_gate_v, variance, HPH)
         return innovation_v
     voltage_steps.note_reading(tuning, state.steps[0], modules, voltage.variance / variance)
     variance += screening.lasting_variance(tuning, voltage, seen)
@@ -107,14 +106,19 @@ def correct(
             tuning.recurrence * seen.blur_variance * tuning.rated_v**2 * (tuning.settling > 0)
         )
     trust.note_edge_slope(tuning, state.trust[0], seen.per_lag_v, voltage.variance / variance)
-    _use_readings(tuning, state, block, scratch, innovation_v, HPH, variance - HPH)
-    _look_for_changes(tuning, state, scratch, innovation_v, variance)
+    _use_readings(tuning, state, scratch, innovation_v, HPH, variance - HPH)
+    _look_for_changes(tuning, state, scratch, innovation_v, variance, HPH)
     return innovation_v
 
 
 @kernel
 def _look_for_changes(
-    tuning: Record, state: FilterState, scratch: FilterScratch, innovation_v: float, variance: float
+    tuning: Record,
+    state: FilterState,
+    scratch: FilterScratch,
+    innovation_v: float,
+    variance: float,
+    HPH: float,
 ) -> None:
     """Not while the signals themselves are in doubt, since any bias may then be theirs."""
     x, noticed = state.x, state.changes[0]
@@ -125,6 +129,7 @@ def _look_for_changes(
     ):
         return
     model_error_v = trust.junction_error_v(tuning, state.trust[0], x)
+    variance += lasting(tuning, HPH, steps.uncorrected_for(state.P)) - HPH
     if changes.innovations_are_biased(
         tuning, noticed, state.current[0], state.modules, x, state.biases, scratch.PH, innovation_v,
         variance, model_error_v,
@@ -173,7 +178,6 @@ def _settle_open_levels(tuning: Record, state: FilterState, lost: int, innovatio
 def _use_readings(
     tuning: Record,
     state: FilterState,
-    block: OpenBlock,
     scratch: FilterScratch,
     innovation_v: float,
     HPH: float,
@@ -188,7 +192,7 @@ def _use_readings(
             innovation_v = state.voltage[sensor].last_v * tuning.per_voltage_gain
             innovation_v -= measurement.expected_voltage(tuning, seen, current, modules, x, H)
             if not tuning.block:
-                HPH = steps.project(P, block, H, PH)
+                HPH = steps.project(P, H, PH)
             noise = screening.noise_variance(tuning, voltage, seen, current, modules, x, HPH)
             noise += screening.lasting_variance(tuning, voltage, seen)
-        steps.correct(x, P, block, state.F, H, PH, innovation_v, HPH, noise)
+        steps.correct(x, P, state.F, sensor - int(grouped), H, PH, innovation_v, HPH, noise)

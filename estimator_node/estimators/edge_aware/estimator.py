@@ -6,15 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import ArmSamples, ArmSetup, Estimator, Health
-from estimator_node.estimators.blas import single_threaded_blas
 from estimator_node.estimators.diagnosis import DiagnosedEstimates
-from estimator_node.estimators.edge_aware.kalman.block_closing import close_block, new_room
+from estimator_node.estimators.edge_aware.kalman.covariance import live_arrays
 from estimator_node.estimators.edge_aware.memory import new_memory
-from estimator_node.estimators.edge_aware.output import visibility
 from estimator_node.estimators.edge_aware.output.health import judge_health
 from estimator_node.estimators.edge_aware.output.reporting import new_results
 from estimator_node.estimators.edge_aware.setup import const
-from estimator_node.estimators.edge_aware.setup.states import PROCESS_NOISE
 from estimator_node.estimators.edge_aware.setup.tuning import FilterVariant
 from estimator_node.estimators.edge_aware.step import FilterInputs, run_filter
 from estimator_node.estimators.kernel_inputs import kernel_input
@@ -35,11 +32,6 @@ class EdgeAware(Estimator):
                 f"sample_hz must be at least carrier_hz / {const.MOST_CARRIER_PERIODS_PER_SAMPLE}"
             )
         self._start(FilterVariant())
-        noise_v = setup.sensors.arm_noise_v if setup.sensors else 0.0
-        self._room = new_room(
-            len(self.memory.x),
-            noise_v > const.SINGLE_PRECISION_NOISE_SHARE * setup.converter.dc_link_v,
-        )
 
     @classmethod
     def for_export(cls, setup: ArmSetup, *, every: int = 1, single: bool = False) -> Self:
@@ -49,28 +41,19 @@ class EdgeAware(Estimator):
         return estimator
 
     def _start(self, variant: FilterVariant) -> None:
-        self._constants, self.memory, self._block, self._scratch = new_memory(self.setup, variant)
+        self._constants, self.memory, self._scratch = new_memory(self.setup, variant)
 
     def update(self, samples: ArmSamples) -> DiagnosedEstimates:
         signals = FilterInputs._make(
             kernel_input(self.setup, samples, n) for n in FilterInputs._fields
         )
         results = new_results(len(samples.v_arm), self.setup.converter.modules)
-        state, block = self.memory, self._block
-        arguments = (self._constants, state, block, self._scratch, signals, results)
-        if (row := run_filter(*arguments, 0)) < len(signals.v_arm):
-            process_noise = self._constants.prior[PROCESS_NOISE]
-            with single_threaded_blas():
-                while row < len(signals.v_arm):
-                    visibility.sum_block(state, int(block.progress["samples"][0]))
-                    close_block(
-                        state.x, state.P, block, state.F.by_charge, process_noise, self._room
-                    )
-                    row = run_filter(*arguments, row)
+        run_filter(self._constants, self.memory, self._scratch, signals, results)
         return DiagnosedEstimates(**results._asdict())
 
     def state(self) -> dict[str, NDArray[Any]]:
-        arrays = self.memory._asdict() | self._block._asdict()
+        arrays = self.memory._asdict()
+        arrays |= live_arrays(arrays.pop("P"))
         arrays |= {f"F.{name}": array for name, array in arrays.pop("F")._asdict().items()}
         return {name: array.view(np.float64) for name, array in arrays.items()}
 

@@ -15,13 +15,14 @@ from estimator_node.estimators.edge_aware.diagnosis.trust import TRUST
 from estimator_node.estimators.edge_aware.inputs.blocking import BLOCKING
 from estimator_node.estimators.edge_aware.inputs.current import CURRENT
 from estimator_node.estimators.edge_aware.inputs.screening import VOLTAGE
+from estimator_node.estimators.edge_aware.kalman import covariance
 from estimator_node.estimators.edge_aware.kalman.covariance import Covariance
+from estimator_node.estimators.edge_aware.kalman.groups import new_layout
 from estimator_node.estimators.edge_aware.kalman.jacobians import (
     Observation,
     Transition,
     new_transition,
 )
-from estimator_node.estimators.edge_aware.kalman.per_block import OpenBlock, new_block
 from estimator_node.estimators.edge_aware.model.measurement import RECENT, new_measurements
 from estimator_node.estimators.edge_aware.modulator import reference
 from estimator_node.estimators.edge_aware.setup import const, states
@@ -50,7 +51,7 @@ class FilterConstants(NamedTuple):
 
 
 class FilterState(NamedTuple):
-    """What changes from sample to sample. A checkpoint holds this and the `OpenBlock`."""
+    """What changes from sample to sample. A checkpoint holds this."""
 
     x: Floats
     P: Covariance
@@ -75,8 +76,9 @@ class FilterState(NamedTuple):
     switch_evidence: Floats
     trust: Records
     coincidence: Floats
-    """The sum of S·Sᵀ over the samples, where S is the column of gates."""
-    block_gates: Floats
+    """The sum of S·Sᵀ over the samples, where S is the column of gates. On a short arm."""
+    kept_gates: Floats
+    """On a long arm, the gates of some samples instead, as bits."""
 
 
 class FilterScratch(NamedTuple):
@@ -90,7 +92,7 @@ class FilterScratch(NamedTuple):
 
 def new_memory(
     setup: ArmSetup, variant: FilterVariant
-) -> tuple[FilterConstants, FilterState, OpenBlock, FilterScratch]:
+) -> tuple[FilterConstants, FilterState, FilterScratch]:
     """A filter that has seen nothing."""
     response = step_response(voltage_sensor(setup))
     constants = FilterConstants(derive_tuning(setup, variant), prior(setup, variant), response)
@@ -106,7 +108,7 @@ def new_memory(
     measurements = new_measurements(bounds)
     state = FilterState(
         x=first[states.FIRST].copy(),
-        P=np.diag(first[states.VARIANCE]),
+        P=_first_covariance(setup, constants),
         F=new_transition(count, states.MOVING),
         modules=np.zeros(count, states.MODULE),
         waiting=np.full((WAITING_VOLTAGE + len(measurements), math.ceil(longest_wait) + 2), np.nan),
@@ -126,13 +128,15 @@ def new_memory(
         switch_watch=np.zeros(1, switch_faults.SWITCH_WATCH),
         switch_evidence=np.zeros((3, count, switch_faults.CONDITIONS)),
         trust=np.zeros(1, TRUST),
-        coincidence=np.zeros((count, count)),
-        block_gates=np.zeros((int(tuning["block"]), count)),
+        coincidence=np.zeros((0, 0) if tuning["block"] else (count, count)),
+        kept_gates=np.zeros(
+            (
+                const.KEPT_GATE_SAMPLES * bool(tuning["block"]),
+                math.ceil(count / const.GATES_PER_NUMBER),
+            )
+        ),
     )
-    voltages, elastances = slice(count), slice(count, 2 * count)
-    state.P[voltages, voltages] += (const.UNKNOWN_LEVEL_SHARE * tuning["rated_v"]) ** 2
-    state.P[elastances, elastances] += 0 if setup.learnt else const.BATCH_ELASTANCE_STD**2
-    state.modules["variance"] = state.P[0, 0]
+    state.modules["variance"] = first[states.VARIANCE, 0] + _level_variance(constants)
     state.modules["due"] = math.inf
     state.modules["polarity"] = state.modules["next_polarity"] = state.comparators["polarity"] = 1
     state.modules["apart_std_v"] = math.sqrt(2 * first[states.VARIANCE, 0])
@@ -162,5 +166,23 @@ def new_memory(
         H=Observation(np.zeros(count), np.zeros(arm_states)),
         PH=np.zeros(len(state.x)),
     )
-    block = new_block(count, arm_states, int(tuning["block"]) * setup.voltage_groups)
-    return constants, state, block, scratch
+    return constants, state, scratch
+
+
+def _level_variance(constants: FilterConstants) -> float:
+    return float((const.UNKNOWN_LEVEL_SHARE * constants.tuning[0]["rated_v"]) ** 2)
+
+
+def _first_covariance(setup: ArmSetup, constants: FilterConstants) -> Covariance:
+    count, variances = setup.converter.modules, constants.prior[states.VARIANCE]
+    shared = [(slice(count), _level_variance(constants))]
+    if not setup.learnt:
+        shared.append((slice(count, 2 * count), const.BATCH_ELASTANCE_STD**2))
+    if not (block_samples := int(constants.tuning[0]["block"])):
+        return covariance.new_dense(variances, shared)
+    layout = new_layout(
+        group_bounds(count, setup.voltage_groups),
+        len(variances) - 3 * count,
+        const.GROUP_MODULES,
+    )
+    return covariance.new_grouped(variances, shared, layout, states.MOVING, block_samples)

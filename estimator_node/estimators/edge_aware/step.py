@@ -12,9 +12,8 @@ from estimator_node.estimators.edge_aware.correcting import correct
 from estimator_node.estimators.edge_aware.diagnosis import pull, switch_faults, symptoms, trust
 from estimator_node.estimators.edge_aware.inputs import blocking, screening
 from estimator_node.estimators.edge_aware.inputs.current import take_current, widen_range
-from estimator_node.estimators.edge_aware.kalman import covariance, per_block, steps
+from estimator_node.estimators.edge_aware.kalman import covariance, steps
 from estimator_node.estimators.edge_aware.kalman.guesses import lasting
-from estimator_node.estimators.edge_aware.kalman.per_block import OpenBlock
 from estimator_node.estimators.edge_aware.memory import (
     WAITING_CURRENT,
     WAITING_REFERENCE,
@@ -67,24 +66,14 @@ class FilterInputs(NamedTuple):
 def run_filter(
     constants: FilterConstants,
     state: FilterState,
-    block: OpenBlock,
     scratch: FilterScratch,
     signals: FilterInputs,
     results: FilterOutputs,
-    first: int,
-) -> int:
-    """Fill one row of `results` for each sample from `first` on, and return the next row.
-
-    A long arm's filter also returns whenever its block is due to be closed.
-    """
+) -> None:
+    """Fill one row of `results` for each sample."""
     tuning, voltage, count = constants.tuning[0], state.voltage[0], len(state.modules)
-    progress = block.progress[0]
-    for k in range(first, len(signals.v_arm)):
+    for k in range(len(signals.v_arm)):
         gates, now = signals.gates[k], int(state.measurement[0].now)
-        if tuning.block and per_block.is_due(block, tuning.block, now):
-            return k
-        if tuning.block and not progress.samples:
-            _adapt(constants, state, scratch.PH)
         inserted, lost, missing = _count_gates(gates)
         column = signals.reference[k] if len(signals.reference) else math.nan
         column = _waited(state.waiting[WAITING_REFERENCE], now, column, tuning.reference_wait)
@@ -98,7 +87,7 @@ def run_filter(
         toggles = _switch(tuning, state, scratch, gates, signals.duty[k])
         due = tuning.every == 1 or now % int(tuning.every) == 0
         pull.note_corrections(tuning, state.trust[0], state.modules, state.x)
-        _predict(constants, state, block, scratch.toggles[:toggles], live, due)
+        _predict(constants, state, scratch.toggles[:toggles], live, due)
         pull.note_prediction(state.modules, state.x)
 
         # A sensor goes on following edges that were lost.
@@ -107,14 +96,14 @@ def run_filter(
             tuning.voltage_delay + tuning.settling + tuning.dead_share
         )
         if due and live and settled and shows_modules:
-            results.innovation_v[k] = correct(constants, state, block, scratch, v_arm, lost)
-        if tuning.block:
-            progress.samples += 1
-        elif due:
+            results.innovation_v[k] = correct(constants, state, scratch, v_arm, lost)
+        # At first a long arm's blocks are short, since P then changes quickly.
+        block_samples = min(tuning.block, 1 + now // const.SAMPLES_PER_BLOCK_SAMPLE)
+        steps.end_sample(state.x, state.P, state.F, constants.prior[PROCESS_NOISE], block_samples)
+        if due and steps.is_up_to_date(state.P):
             _adapt(constants, state, scratch.PH)
         results.doubt[k] = _judge(tuning, state)
-        report(tuning, state, block, results, k)
-    return len(signals.v_arm)
+        report(tuning, state, results, k)
 
 
 @kernel
@@ -283,7 +272,6 @@ def _switch(
 def _predict(
     constants: FilterConstants,
     state: FilterState,
-    block: OpenBlock,
     toggles: Records,
     live: bool,
     due: bool,
@@ -295,7 +283,7 @@ def _predict(
         for j in range(count):
             modules[j].inserted, modules[j].due = modules[j].gate * modules[j].polarity, math.inf
             modules[j].extra_coulomb = 0.0
-        if not block.progress[0].samples:
+        if steps.is_up_to_date(P):
             restarting.forget_voltages(tuning, P, constants.prior)
         return
     if tuning.block:
@@ -305,7 +293,7 @@ def _predict(
     soften_clamps(modules, x)
     linearise(tuning, current, modules, state.modulator[0].shared_duty_variance, state.F)
     if due:
-        steps.propagate(P, block, state.F, constants.prior[PROCESS_NOISE], tuning.every)
+        steps.propagate(P, state.F, constants.prior[PROCESS_NOISE], tuning.every)
 
 
 @kernel

@@ -34,6 +34,7 @@ from estimator_node.kernels.translation.values import (
     Binding,
     Effect,
     Value,
+    boolean,
     held_in,
     unordered,
 )
@@ -203,6 +204,10 @@ class Expressions:
         callee = self.outer(function)
         if callee is bool and len(arguments) == 1:
             return self.truth(arguments[0])
+        if callee is isinstance and len(arguments) == 2:
+            kind, wanted = self.value(arguments[0]).kind, self.outer(arguments[1])
+            if isinstance(wanted, type) and hasattr(wanted, "_fields"):
+                return boolean(isinstance(kind, NamedKind) and kind.name == wanted.__name__)
         if source := source_of(callee):
             return self._call_kernel(source, list(map(self.value, arguments)))
         if callee is len and len(arguments) == 1:

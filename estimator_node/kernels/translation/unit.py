@@ -7,11 +7,18 @@ import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 
-from estimator_node.kernels.marking import Function
+from estimator_node.kernels.marking import Function, source_of
+from estimator_node.kernels.products import multiply_add
 from estimator_node.kernels.translation.declarations import PRELUDE, Declarations, c_name
 from estimator_node.kernels.translation.expressions import Expressions, Scope, kind_of
 from estimator_node.kernels.translation.statements import Refusal, Statements, names_in
-from estimator_node.kernels.translation.types import Kind, TupleKind, Unsupported, declared_as
+from estimator_node.kernels.translation.types import (
+    ArrayKind,
+    Kind,
+    TupleKind,
+    Unsupported,
+    declared_as,
+)
 from estimator_node.kernels.translation.values import Effect, Value, unordered
 
 _CHECKED = """#include <stdio.h>
@@ -25,6 +32,7 @@ static idx checked(idx i, idx length, const char *place)
     return i;
 }
 """
+_PRODUCTS = Path(__file__).with_name("products.h").read_text(encoding="utf-8")
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +90,8 @@ class Unit(Declarations):
         functions = "\n".join(ordered.values())
         used = set(re.findall(r"\w+", re.sub(r"(?s)/\*.*?\*/", "", functions)))
         constants = "".join(text for name, text in self.constants.items() if name in used)
-        return f"{PRELUDE}{_CHECKED * self.checked}\n{constants}\n{functions}"
+        helpers = _CHECKED * self.checked + _PRODUCTS * ("multiply_add" in used)
+        return f"{PRELUDE}{helpers}\n{constants}\n{functions}"
 
 
 class _Translation:
@@ -95,6 +104,7 @@ class _Translation:
         assigned = {each.id for each in names_in(self._tree, context=ast.Store)}
         self._scope = Scope(kernel.__globals__, {*self._arguments, *assigned}, {**self._arguments})
         self._callees: list[CFunction] = []
+        self._multiplies = False
 
     def finished(self) -> CFunction:
         scope, returns = self._scope, self._kernel.__annotations__.get("return")
@@ -118,7 +128,7 @@ class _Translation:
         module = self._kernel.__module__.rsplit(".", 1)[-1]
         wanted = f"{module}_{self._kernel.__name__}".replace("__", "_")
         name = self._unit.unique(wanted, (self._kernel, self._kinds))
-        own = Effect.WRITES if statements.writes else Effect.READS
+        own = Effect.WRITES if statements.writes or self._multiplies else Effect.READS
         effect = max([own, *(callee.effect for callee in self._callees)])
         text = self._text(name, result, statements.lines)
         return CFunction(name, self._kinds, result, effect, tuple(self._callees), text)
@@ -132,6 +142,9 @@ class _Translation:
             raise Unsupported(f"{callee.__name__} takes {len(names)} arguments")
         hints = map(callee.__annotations__.get, names)
         kinds = tuple(map(declared_as, hints, map(kind_of, values)))
+        if callee is source_of(multiply_add):
+            self._multiplies = True
+            return _product(values)
         self._callees.append(function := self._unit.function(callee, kinds))
         codes = [code for each in map(self._unit.expressions, values, kinds) for code in each]
         effect = max(function.effect, unordered(values))
@@ -157,6 +170,20 @@ class _Translation:
         about = f"{place}. {ast.get_docstring(self._tree) or ''}".strip().replace("*/", "* /")
         head = f"static {self._unit.c_type(result)} {name}({', '.join(parameters) or 'void'})"
         return "\n".join([f"/* {about} */", _wrapped(head, ""), "{", *own, code, "}\n"])
+
+
+def _product(values: list[Value]) -> Value:
+    """A call of products.h."""
+    total, scale, left, first, transposed, right, column, end = values
+    for matrix in (total, left, right):
+        if not (isinstance(matrix.kind, ArrayKind) and matrix.kind.element == "float64"):
+            raise Unsupported("multiply_add takes matrices of float64")
+        if len(matrix.parts) != 2:
+            raise Unsupported("multiply_add takes matrices, which have two axes")
+    unordered(values)
+    given = (total, *total.parts, scale, left, left.parts[1], first, transposed)
+    codes = [each.code for each in (*given, right, *right.parts, column, end)]
+    return Value(None, f"multiply_add({', '.join(codes)})", effect=Effect.WRITES)
 
 
 def _wrapped(line: str, indent: str) -> str:

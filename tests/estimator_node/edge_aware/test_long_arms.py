@@ -5,9 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import threadpoolctl
 
-from estimator_node.estimators.edge_aware.estimator import EdgeAware
 from estimator_node.estimators.edge_aware.setup import const
 from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.signals import blanked, measured_arrays
@@ -88,17 +86,6 @@ def test_the_longest_arm_starts_up():
     outcome = score(*long_arm(400, {"duration_s": 0.03}))
     assert outcome.rms_pct < 2
     assert outcome.covered_share >= 0.95
-
-
-def test_blas_gets_its_threads_back_and_their_number_changes_no_bit():
-    (scenario, block), results = usual(), []
-    for threads in (1, 2):
-        estimator = EdgeAware(scenario.job_settings().setup("upper"))
-        estimator.update(block.rows(0, 100).arm_samples(0))  # this loads the library
-        with threadpoolctl.threadpool_limits(threads, "blas"):
-            results.append(estimator.update(block.rows(100, 500).arm_samples(0)).voltage_v)
-            assert {each["num_threads"] for each in threadpoolctl.threadpool_info()} >= {threads}
-    np.testing.assert_array_equal(*results)
 
 
 @pytest.mark.parametrize(("modules", "groups"), [(20, 4), (17, 3), (8, 8)])

@@ -3,7 +3,7 @@
 import math
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.kalman.covariance import add_exchange
+from estimator_node.estimators.edge_aware.kalman.dense import add_exchange
 from estimator_node.estimators.edge_aware.kalman.jacobians import Observation, Transition
 from estimator_node.kernels import kernel
 

@@ -11,7 +11,6 @@ from estimator_node.estimators.edge_aware.adaptation.changes import FORMER_VARIA
 from estimator_node.estimators.edge_aware.adaptation.dormant import hidden_variance
 from estimator_node.estimators.edge_aware.diagnosis import trust
 from estimator_node.estimators.edge_aware.kalman import covariance, steps
-from estimator_node.estimators.edge_aware.kalman.per_block import OpenBlock
 from estimator_node.estimators.edge_aware.memory import FilterState
 from estimator_node.estimators.edge_aware.modulator.carrier import is_locked
 from estimator_node.estimators.edge_aware.modulator.reference import margin_after
@@ -35,15 +34,10 @@ class FilterOutputs(NamedTuple):
 
 
 def new_results(rows: int, modules: int) -> FilterOutputs:
-    shape = (rows, modules)
+    # In one piece, the next message gets the same memory back. Fresh pages cost a tenth of the time.
     return FilterOutputs(
-        voltage_v=np.empty(shape),
-        std_v=np.empty(shape),
-        capacitance_f=np.empty(shape),
-        capacitance_std_f=np.empty(shape),
-        leakage_a=np.empty(shape),
-        leakage_std_a=np.empty(shape),
-        switch_fault=np.zeros(shape, np.int8),
+        *np.empty((6, rows, modules)),
+        switch_fault=np.zeros((rows, modules), np.int8),
         doubt=np.empty(rows, np.int8),
         innovation_v=np.full(rows, np.nan),
     )
@@ -80,9 +74,7 @@ def read_covariance(tuning: Record, state: FilterState) -> None:
 
 
 @kernel
-def report(
-    tuning: Record, state: FilterState, block: OpenBlock, results: FilterOutputs, k: int
-) -> None:
+def report(tuning: Record, state: FilterState, results: FilterOutputs, k: int) -> None:
     """Where the gates are recorded late, the voltages are carried on to the sample's instant."""
     x, modules, modulator = state.x, state.modules, state.modulator[0]
     count, per_rated_v = len(modules), 1 / tuning.rated_v
@@ -101,7 +93,7 @@ def report(
             share *= state.comparators[j].polarity
             share_variance = const.FORESEEN_DUTY_VARIANCE
         step_v = step_coulomb * module.per_farad
-        variance = module.variance + steps.pending_variance(block, j) + shared_variance
+        variance = module.variance + steps.pending_variance(state.P, j) + shared_variance
         variance += (share_variance * tuning.behind**2 + tuning.step_std**2) * step_v**2
         results.voltage_v[k, j] = x[j] + share * tuning.behind * step_v
         results.std_v[k, j] = math.sqrt(variance + tuning.voltage_gain_variance * x[j] ** 2)

@@ -31,18 +31,22 @@ LONG_ARM_MODULES = 40
 # The longest block, in samples and in output cycles. A longer one is quicker and less exact.
 MOST_BLOCK_SAMPLES = 64
 MOST_BLOCK_CYCLES = 0.33
+# The longest under several sensors with clamps, whose charge crosses from one sensor to the next.
+MOST_CLAMPED_BLOCK_SAMPLES = 12
 # A block has one sample for each two modules past these, as its cost grows with the arm.
 MODULES_WITHOUT_A_BLOCK = 24
-# Readings in a block. Their Cholesky factor costs their cube.
+# The most modules in a group of P. Larger groups cost more each, and smaller ones more to join.
+GROUP_MODULES = 40
+# Readings of one section in a block. Their Cholesky factor costs their cube.
 MOST_BLOCK_READINGS = 80
 # A block is at most this many times shorter than the run so far.
 SAMPLES_PER_BLOCK_SAMPLE = 8
-# The gates of one block in this many are enough to judge whether they hide a module.
-BLOCKS_PER_COUNTED_BLOCK = 7
+# The gates of this many samples are enough to judge whether they hide a module.
+KEPT_GATE_SAMPLES = 8000
+# Bits that a float holds exactly.
+GATES_PER_NUMBER = 52
 # The share by which P comes out too small, for each sample of a block.
 BLOCK_VARIANCE_SHARE = 0.015
-# Of the link: a sensor's noise that hides the rounding of a block's float32 products.
-SINGLE_PRECISION_NOISE_SHARE = 5e-4
 
 # ---- The modulator
 

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator_node.estimators.base import ArmSetup, Floats
+from estimator_node.estimators.edge_aware.kalman.groups import sections_of
 from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.sensor_response import mean_delay_s, settling_s
 from estimator_node.kernels import Records, one_record
 from plant_models.modulation import LATCHES_PER_PERIOD
-from plant_models.parameters import Converter, Sensor, Sensors
+from plant_models.parameters import Converter, Sensor, Sensors, group_bounds
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class FilterVariant:
     """How the filter is built: for a node, or for export to a user's processor."""
 
     blocks: bool = True
-    """Whether a long arm may update its covariance a block at a time, through BLAS."""
+    """Whether a long arm may update its covariance a block at a time, and in groups."""
     every: int = 1
     """The covariance is updated, and a reading used, once in this many samples."""
     single: bool = False
@@ -44,9 +45,11 @@ def _block_samples(setup: ArmSetup) -> int:
     affordable = min(
         (setup.converter.modules - const.MODULES_WITHOUT_A_BLOCK) / 2, const.MOST_BLOCK_SAMPLES
     )
-    return max(
-        int(min(affordable, part_of_a_cycle, const.MOST_BLOCK_READINGS / setup.voltage_groups)), 1
-    )
+    if setup.converter.clamps and setup.voltage_groups > 1:
+        affordable = min(affordable, const.MOST_CLAMPED_BLOCK_SAMPLES)
+    bounds = group_bounds(setup.converter.modules, setup.voltage_groups)
+    sensors = max(end - first for first, end in sections_of(bounds, const.GROUP_MODULES))
+    return max(int(min(affordable, part_of_a_cycle, const.MOST_BLOCK_READINGS / sensors)), 1)
 
 
 def first_edge_variances(setup: ArmSetup, response: Floats) -> Floats:
