@@ -12,7 +12,7 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 _SOURCES = Path(__file__).parent
-_IMPORTED = ["numpy>=2.1,<3", "platformdirs>=4,<5", "pydantic>=2.12,<3", "threadpoolctl>=3.5,<4"]
+_IMPORTED = ["numpy>=2.1,<3", "platformdirs>=4,<5", "pydantic>=2.12,<3"]
 _ZIG = "ziglang>=0.14,<0.18"
 
 

@@ -11,8 +11,10 @@ from estimator_node.estimators.base import Floats
 from estimator_node.estimators.diagnosis import CALIBRATE_ADVICE
 from estimator_node.estimators.edge_aware.adaptation import dormant
 from estimator_node.estimators.edge_aware.estimator import EdgeAware
+from estimator_node.estimators.edge_aware.kalman import covariance
 from estimator_node.estimators.edge_aware.modulator import reference
 from estimator_node.estimators.edge_aware.setup import const, states
+from estimator_node.kernels import as_plain_python
 from orchestrator.calibration.working_model import WorkingModel
 from orchestrator.signals import Block, switching_states
 
@@ -85,12 +87,16 @@ def filter_arm(
     for name in lags:
         state = 3 * count + places[name]
         memory.dormant["awake"][0, dormant.PLACES.index(places[name])] = 1
-        memory.P[state, state] = (_OPEN_LAG_S / units_s[name]) ** 2
+        with as_plain_python():
+            asleep = covariance.variance(memory.P, state)
+            covariance.add_own(memory.P, state, (_OPEN_LAG_S / units_s[name]) ** 2 - asleep)
     rest = estimator.update(block.rows(1).arm_samples(arm))
 
     def lag(name: str) -> Lag:
         state, unit_s = 3 * count + places[name], units_s[name]
-        return Lag(memory.x[state] * unit_s, math.sqrt(memory.P[state, state] * unit_s**2))
+        with as_plain_python():
+            variance = covariance.variance(memory.P, state)
+        return Lag(memory.x[state] * unit_s, math.sqrt(variance * unit_s**2))
 
     assert rest.capacitance_f is not None
     return FilterPass(

@@ -164,7 +164,7 @@ def reset(P: GroupedCovariance, first: int, end: int, variances: Floats) -> None
 def measure_state(x: Floats, P: GroupedCovariance, r: int, value: float, noise: float) -> None:
     """With d = D's column and w = W's, s = d_r + noise and S = s + wᵀ·w:
 
-    D ← D − d·dᵀ/s        W ← W − w·(d/s + γ·(Wᵀ·w − d·wᵀ·w/s))ᵀ        γ = 1/(S·(1 + √(s/S)))
+    D ← D − d·dᵀ/s        W ← W − w·(d/s + k·(Wᵀ·w − d·wᵀ·w/s))ᵀ        k = 1/(S·(1 + √(s/S)))
     """
     group, column, rank = P.layout.group_of[r], P.layout.column_of[r], int(P.rank[0])
     PH, change, w, D = P.room.vectors[0], P.room.vectors[1], P.room.by_row, P.D[group]

@@ -53,7 +53,7 @@ class Layout(NamedTuple):
     Those of a section are together, and begin at its `first_seen`."""
     first_seen: NDArray[np.int64]
     reach: int
-    """The rows of Hᵀ are this many for each of two runs, then the arm's states, then the offsets."""
+    """The rows of Hᵀ are this many for each of two runs, then the arm's states and offsets."""
     summed: Records
     """The states that add up to each of the sums z: `row` is the sum's number. The sums are each
     of the arm's states, and each run of each group."""

@@ -34,7 +34,7 @@ class FilterOutputs(NamedTuple):
 
 
 def new_results(rows: int, modules: int) -> FilterOutputs:
-    # In one piece, the next message gets the same memory back. Fresh pages cost a tenth of the time.
+    # In one piece, the next message gets the same memory back. Fresh pages are slow.
     return FilterOutputs(
         *np.empty((6, rows, modules)),
         switch_fault=np.zeros((rows, modules), np.int8),
