@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -58,7 +59,7 @@ def compile_library(
                 done = subprocess.run(
                     command + arguments,
                     cwd=folder,
-                    env=os.environ | {"TMPDIR": folder},
+                    env=_zig_cache(folder) | os.environ | {"TMPDIR": folder},
                     stdin=subprocess.DEVNULL,
                     capture_output=True,
                     timeout=_TIMEOUT_S,
@@ -70,6 +71,25 @@ def compile_library(
                 return Path(folder, output).read_bytes()
             complaints.append(done.stderr.decode(errors="replace").strip()[-1000:])
     raise RunError(f"cannot compile {subject}: " + "\n".join(complaints))
+
+
+def _zig_cache(last_resort: str) -> dict[str, str]:
+    """Zig compiles nothing without a cache, which it keeps in the home folder."""
+    if _is_writable(platformdirs.user_cache_path("zig", appauthor=False, opinion=False)):
+        return {}
+    ours = (cache_folder() / "zig").absolute()
+    return {"ZIG_GLOBAL_CACHE_DIR": str(ours) if _is_writable(ours) else last_resort}
+
+
+def _is_writable(folder: Path) -> bool:
+    """Only a trial tells: root passes every check of permissions, and Windows has other ones."""
+    trial = folder / f"trial-{uuid.uuid4()}"
+    try:
+        trial.mkdir(parents=True)
+        trial.rmdir()
+    except OSError:
+        return False
+    return True
 
 
 def store(path: Path, content: bytes, pattern: str, kept: int) -> None:
