@@ -12,6 +12,7 @@ from benchmarks import (
     embedded,
     exchanges,
     kernels,
+    long_arms,
     long_job,
     plant_speed,
     rig,
@@ -21,7 +22,7 @@ from benchmarks.measuring import HEADING
 
 GROUPS = (
     *(kernels.plant, plant_speed.sorted_legs, plant_speed.presets, kernels.stepping),
-    *(kernels.conventional, kernels.edge_aware, against_release.release),
+    *(kernels.conventional, kernels.edge_aware, against_release.release, long_arms.long_arms),
     *(commands.default_run, exchanges.exchanges, exchanges.closed_loop, commands.studies, rig.rig),
     *(commands.duration, scaling.modules, long_job.long_job),
     *(embedded.embedded, embedded.float32),

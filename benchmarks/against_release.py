@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.kernels import long_arm
 from benchmarks.measuring import Result, interleaved, microseconds, ratios
 from orchestrator import Scenario, load_scenario
-from orchestrator.plants.simulated.simulation import simulate
+from orchestrator.plants.simulated.simulation import open_simulation
 from tests.needs import ROOT
 from tests.release import RELEASES, unpack_release
 
@@ -27,7 +27,7 @@ orchestrator.run("closed-loop", overrides={"duration_s": float(sys.argv[1])}, re
 """
 
 
-def _python(tree: Path, *arguments: object, **variables: str) -> str:
+def run_python(tree: Path, *arguments: object, **variables: str) -> str:
     """Run in an empty folder, so that only `tree` supplies our packages."""
     with tempfile.TemporaryDirectory() as folder:
         return subprocess.run(
@@ -40,33 +40,48 @@ def _python(tree: Path, *arguments: object, **variables: str) -> str:
         ).stdout
 
 
-def _store(scenario: Scenario, path: Path) -> None:
-    block, job = simulate(scenario), scenario.job_settings()
-    tables = json.dumps(job.model_dump(exclude_defaults=True))
-    arm = {name: getattr(block, name)[:, 0].copy() for name in ("v_arm", "i_arm", "gates", "v_cap")}
-    np.savez(path, tables=tables, **arm)
+def store(scenario: Scenario, path: Path) -> None:
+    """The upper arm's samples, as `timed_filter.py` reads them."""
+    parts: dict[str, list[np.ndarray]] = {}
+    with open_simulation(scenario) as simulation:
+        while left := (scenario.samples or 0) - simulation.done:
+            block = simulation.advance(min(left, 1000))
+            parts.setdefault("v_cap", []).append(block.v_cap[:, 0].astype(np.float32))
+            for name in ("v_arm", "v_group", "i_arm", "gates"):
+                if (values := getattr(block.arm_samples(0), name)) is not None:
+                    parts.setdefault(name, []).append(values.copy())
+    np.savez(
+        path,
+        tables=json.dumps(scenario.job_settings().model_dump(exclude_defaults=True)),
+        capacitance_f=scenario.described_circuit().module_values("upper", "capacitance_f"),
+        **{name: np.concatenate(each) for name, each in parts.items()},
+    )
+
+
+def filter_figures(tree: Path, samples: Path) -> dict[str, float]:
+    return json.loads(run_python(tree, ROOT / "benchmarks" / "timed_filter.py", samples))
 
 
 def _filter_row(release: Path, rounds: Sequence[Scenario], work: str, most: float) -> Result:
     """Each round has a seed of its own, since the errors differ by a tenth between seeds."""
     figures = []
     for scenario in rounds:
-        _store(scenario, path := release / "samples.npz")
-        script = ROOT / "benchmarks" / "timed_filter.py"
-        figures.append([_python(tree, script, path).split() for tree in (ROOT, release)])
-    (ours_s, theirs_s), (ours_v, theirs_v) = np.array(figures, float).T.tolist()
-    samples, more = rounds[0].samples or 0, ratios(ours_v, theirs_v)
+        store(scenario, path := release / "samples.npz")
+        both = [filter_figures(tree, path) for tree in (ROOT, release)]
+        figures.append([[each["sample_us"], each["rms_v"]] for each in both])
+    (ours_us, theirs_us), (ours_v, theirs_v) = np.array(figures).T.tolist()
+    more = ratios(ours_v, theirs_v)
     detail = (
-        f"{microseconds(ours_s, samples)} against {microseconds(theirs_s, samples)} a sample of "
-        f"one arm; {np.median(more):.2f} times its RMS error, and {max(more):.2f} at worst"
+        f"{np.median(ours_us):.3g} µs against {np.median(theirs_us):.3g} µs a sample of one arm; "
+        f"{np.median(more):.2f} times its RMS error, and {max(more):.2f} at worst"
     )
-    return Result(work, _AGAINST, ratios(ours_s, theirs_s), "times", most, True, detail)
+    return Result(work, _AGAINST, ratios(ours_us, theirs_us), "times", most, True, detail)
 
 
 def _cpu_s(tree: Path, *arguments: object, **variables: str) -> float:
     """With that of the processes that it starts: a broker, a node and any compiler."""
     before = os.times()
-    _python(tree, *arguments, **variables)
+    run_python(tree, *arguments, **variables)
     after = os.times()
     return (
         after.children_user + after.children_system - before.children_user - before.children_system
@@ -89,7 +104,7 @@ def filters(old: Path, seeds: int = 5) -> Iterator[Result]:
     yield _filter_row(old, rounds, "`edge-aware`, 8 modules", 1.1)
     for modules in (100, 200):
         rounds = [long_arm(modules, 1, seed) for seed in range(seeds)]
-        yield _filter_row(old, rounds, f"`edge-aware`, {modules} modules", 1.15)
+        yield _filter_row(old, rounds, f"`edge-aware`, {modules} modules", 1)
 
 
 def lock_step(old: Path, rounds: int = 5) -> Result:

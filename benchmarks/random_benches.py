@@ -27,6 +27,8 @@ from tests.random_benches.promises import PROMISES, Breach, naming_delays_s
 from tests.random_benches.trial import Trial
 
 MOST_FAILING_SHARE, LEAST_NAMED_SHARE = 0.005, 0.95
+LONG_EVERY = 25
+"""One seed in this many also gives a long arm, which is drawn from its negative."""
 
 
 @dataclass(frozen=True)
@@ -155,9 +157,12 @@ def main() -> None:
     parser.add_argument("--keep", type=Path, help="a folder of recordings: a rerun only filters")
     parser.add_argument("--save", type=Path, help="a folder for failing benches, as scenarios")
     parser.add_argument("--all", action="store_true", help="print a line for every bench")
+    parser.add_argument("--long", action="store_true", help="only the seeds' long arms: 7 for -7")
     parser.add_argument("--jobs", type=int, default=1)
     arguments = parser.parse_args()
     seeds = [seed for each in arguments.seeds for seed in each]
+    chosen = seeds if arguments.long else [s for s in seeds if s % LONG_EVERY == LONG_EVERY - 1]
+    seeds = seeds * (not arguments.long) + [-seed for seed in chosen if seed]
     work, outcomes = functools.partial(measure, keep=arguments.keep, save=arguments.save), []
     with ProcessPoolExecutor(arguments.jobs) as workers:
         for outcome in (workers.map if arguments.jobs > 1 else map)(work, seeds):

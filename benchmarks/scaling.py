@@ -23,7 +23,7 @@ def modules() -> Iterator[Result]:
         ("plant", 1.1),
         ("conventional", 2.1),
         ("compensated", 2.1),
-        ("edge-aware", 2.1),
+        ("edge-aware", 1.3),
     ):
         timers = [stepping_time(s) if name == "plant" else filter_time(s, name) for s in scenarios]
         times_s = interleaved(3, *timers)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from estimator_node.estimators.diagnosis import FAULT_TEXTS, SwitchFault
+from estimator_node.estimators.edge_aware.setup.const import LONG_ARM_MODULES
 from estimator_node.protection.settings import Alarm
 from orchestrator.scenario.loading import load_scenario
 from tests.random_benches import broken_promises, draw_bench, run_bench
@@ -28,7 +29,9 @@ def test_a_random_bench_keeps_the_promises(seed):
 
 def test_the_benches_are_valid_scenarios_and_span_their_ranges():
     benches = [draw_bench(seed) for seed in range(300)]
-    for bench in benches:
+    long_ones = [draw_bench(-seed) for seed in range(1, 21)]
+    assert min(bench.rating.modules for bench in long_ones) >= LONG_ARM_MODULES
+    for bench in benches + long_ones:
         load_scenario(bench.stated())
         if bench.on_plant:
             plant_scenario(bench).circuit()

@@ -6,6 +6,7 @@ from tests.random_benches.converters import (
     Rating,
     draw_converter,
     draw_rating,
+    is_long,
     prepare_for_dc_fault,
 )
 from tests.random_benches.dice import Dice
@@ -67,7 +68,7 @@ class Bench:
 
 def draw_bench(seed):
     dice, rating = Dice(seed, "bench"), draw_rating(seed)
-    on_plant = not dice.chance(RIG_SHARE)
+    on_plant = not dice.chance(RIG_SHARE) or is_long(seed)
     real = draw_converter(seed, rating, on_plant=on_plant)
     phase = dice.one_of("a_", "b_", "c_") * (real["converter"]["phases"] == 3)
     arms = (f"{phase}upper", f"{phase}lower")

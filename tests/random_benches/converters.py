@@ -35,11 +35,20 @@ class Rating:
         return 0.5 * self.module_v * self.capacitance_f
 
 
+def is_long(seed):
+    """Negative seeds draw arms of 40 to 160 modules, which take the filter's other path."""
+    return seed < 0
+
+
 def draw_rating(seed):
     dice = Dice(seed, "rating")
     modules, module_v = round(dice.log_between(2.5, 30.49)), dice.log_between(40, 2000)
+    if is_long(seed):
+        modules = round(Dice(seed, "long arm").log_between(40, 160))
     output_hz = dice.weighted({50.0: 25, 60.0: 10, 16.7: 4, 2.0: 3, 400.0: 3, None: 55})
     output_hz = output_hz or dice.log_between(2, 400)
+    if is_long(seed):
+        output_hz = min(max(output_hz, 16.7), 60.0)  # the others would cost minutes
     farads = dice.log_between(1e-3, 20e-3) if dice.chance(0.7) else dice.log_between(20e-3, 3)
     # The ripple's peak is about I / (4·ω·C). Large capacitors meet the switches' limit first.
     amps_per_farad = dice.between(0.02, 0.11) * module_v * 4 * math.tau * output_hz
@@ -109,7 +118,7 @@ def _modulation(dice, rating):
     output_hz = rating.output_hz
     kind = dice.weighted({"phase-shifted": 6, "level-shifted": 2, "nearest-level": 2, "held": 0.5})
     least_hz = max(4000, 30 * output_hz)
-    most_hz = min(50e3, _MOST_CYCLE_SAMPLES * output_hz, _MOST_MODULE_HZ / rating.modules)
+    most_hz = min(50e3, _MOST_CYCLE_SAMPLES * output_hz, _MOST_MODULE_HZ / min(rating.modules, 30))
     sample_hz = round(dice.log_between(least_hz, max(least_hz, most_hz)), -2)
     pulses = 4 if kind == "phase-shifted" else 15  # the fewest in a cycle
     carrier_hz = dice.log_between(max(200, pulses * output_hz), min(sample_hz, 12e3))

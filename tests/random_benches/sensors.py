@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from tests.random_benches.converters import is_long
 from tests.random_benches.dice import Dice, rounded
 
 SIDES = ("upper", "lower")
@@ -28,6 +29,8 @@ class Instruments:
 def draw_instruments(seed, rating, *, on_plant):
     dice = Dice(seed, "sensors")
     groups = dice.one_of(2, 3) if dice.chance(0.1) and on_plant and rating.modules >= 6 else 1
+    if is_long(seed):
+        groups = Dice(seed, "long arm's sensors").one_of(1, 1, 2, 3, 5, 10)
     span_v = rating.link_v * -(-rating.modules // groups) / rating.modules
     noise_v = rounded(span_v * dice.log_between(1e-4, 2e-3))
     noise_a = rounded(rating.peak_a * dice.log_between(3e-4, 5e-3))

@@ -48,7 +48,8 @@ def _mean_coincidence(state: FilterState) -> Floats:
     for part in np.array_split(kept, math.ceil(len(kept) / count)):
         gates = (part[:, number] >> bit & 1).astype(np.float32)  # its sums are still exact
         total += gates.T @ gates
-    return total / len(kept)
+    sensor = state.modules["sensor"]  # modules under different sensors cannot hide each other
+    return np.where(sensor[:, None] == sensor, total / len(kept), 0.0)
 
 
 def visibility(state: FilterState) -> float:
