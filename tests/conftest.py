@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 import signal
@@ -13,7 +14,7 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Keep out of the user's cache and credentials, and compile the filter once."""
+    """Keep out of the user's cache and credentials."""
     for name in ("MMC_HIL_USERNAME", "MMC_HIL_PASSWORD", "MMC_HIL_PASSWORD_FILE"):
         os.environ.pop(name, None)
     if hasattr(signal, "SIGQUIT"):  # a shell ignores it for a background job and all its children
@@ -24,11 +25,22 @@ def pytest_configure(config):
     sys.dont_write_bytecode = False
     if hasattr(config, "cache"):
         os.environ["MMC_HIL_CACHE"] = str(config.cache.mkdir("fmus"))
-    if config.getoption("numprocesses", None):  # or every worker and node would compile it
-        from estimator_node.job import Catalogue, warmed_job
-        from tests.estimator_node.converters import resized
 
-        warmed_job(resized(48).job_settings(), Catalogue())
+
+@functools.cache
+def _compile_what_all_need():
+    from estimator_node.job import Catalogue, warmed_job
+    from fmus.export import blank_fmu
+    from tests.estimator_node.converters import resized
+
+    warmed_job(resized(48).job_settings(), Catalogue())
+    blank_fmu(8, 1, 1, "half")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_testnodeready():
+    """While pytest-xdist's workers collect. Otherwise each of them would compile the same."""
+    _compile_what_all_need()
 
 
 def pytest_collection_finish():

@@ -2,14 +2,19 @@
 
 import asyncio
 import contextlib
+import io
 import os
+import signal
 import socket
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import psutil
+import pytest
 
+from orchestrator.cli import main
 from tests.needs import ROOT, need_program
 
 COMMAND = [sys.executable, "-m", "orchestrator"]
@@ -30,6 +35,23 @@ def mmc_hil(*arguments, env=None, **options):
         env=_environment(env),
         **options,
     )
+
+
+def mmc_hil_here(*arguments, cwd="."):
+    """As `mmc_hil`, but in this process, which saves a second. It shows no logged warnings."""
+    words, output, errors = ["mmc-hil", *map(str, arguments)], io.StringIO(), io.StringIO()
+    with (
+        contextlib.chdir(cwd),
+        contextlib.redirect_stdout(output),
+        contextlib.redirect_stderr(errors),
+        mock.patch.dict(os.environ, COLUMNS="200"),
+        mock.patch.object(signal, "signal"),  # Ctrl-C stays pytest's
+        mock.patch.object(sys, "argv", words),
+        pytest.raises(SystemExit) as ended,
+    ):
+        main()
+    status = ended.value.code or 0
+    return subprocess.CompletedProcess(words, status, output.getvalue(), errors.getvalue())
 
 
 @contextlib.contextmanager

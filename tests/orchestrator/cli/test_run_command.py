@@ -10,7 +10,7 @@ import pytest
 
 from orchestrator import open_run
 from tests.needs import need_shared, needs_signals
-from tests.processes import assert_refused, is_gone, mmc_hil, started, wait_until
+from tests.processes import assert_refused, is_gone, mmc_hil, mmc_hil_here, started, wait_until
 
 
 def recorded_samples(folder):
@@ -32,9 +32,10 @@ def test_the_default_run_prints_errors_and_leaves_a_folder(tmp_path):
 
 def test_the_papers_filters_on_a_circuit_trace(tmp_path):
     traces = need_shared("circuit-traces")
-    done = mmc_hil(
+    done = mmc_hil_here(
         *("run", traces / "real-imbalanced.toml", "--plant", traces / "real-imbalanced.csv.gz"),
         *("--estimator", "compensated", "--estimator", "conventional", "--out", tmp_path),
+        "--in-process",
     )
     assert done.returncode == 0, done.stderr
     compensated, conventional = (
@@ -64,14 +65,14 @@ def test_the_papers_filters_on_a_circuit_trace(tmp_path):
 )
 def test_bad_input_gets_a_short_message_and_leaves_no_folder(tmp_path, arguments, fragment):
     (tmp_path / "short.csv").write_text("time,v_arm_upper\n0.0001,1\n0.0002,1\n")
-    assert_refused(mmc_hil("run", *arguments, cwd=tmp_path), 2, fragment)
+    assert_refused(mmc_hil_here("run", *arguments, cwd=tmp_path), 2, fragment)
     assert not (tmp_path / "runs").exists()
 
 
 def test_an_earlier_run_is_never_overwritten(tmp_path, in_process):
     earlier = in_process("balanced", {"duration_s": 0.01}).path
     before = (earlier / "summary.json").read_bytes()
-    assert_refused(mmc_hil("run", "--out", earlier), 2, "already exists")
+    assert_refused(mmc_hil_here("run", "--out", earlier), 2, "already exists")
     assert (earlier / "summary.json").read_bytes() == before
 
 
@@ -90,18 +91,20 @@ def test_an_unreachable_broker_is_named(tmp_path, listens, cause):
         if listens:
             ours.listen()
         url = f"mqtt://127.0.0.1:{ours.getsockname()[1]}"
-        done = mmc_hil("run", "--broker", url, "--set", "link.connect_timeout_s=0.5", cwd=tmp_path)
+        done = mmc_hil_here(
+            "run", "--broker", url, "--set", "link.connect_timeout_s=0.5", cwd=tmp_path
+        )
     assert_refused(done, 1, url, cause)
 
 
 def test_an_absent_node_is_named(lab, tmp_path):
     aim = ("--broker", lab["broker"], "--node", "nobody", "--set", "link.dead_timeout_s=0.5")
-    assert_refused(mmc_hil("run", *aim, cwd=tmp_path), 1, "node 'nobody'", "is it running")
+    assert_refused(mmc_hil_here("run", *aim, cwd=tmp_path), 1, "node 'nobody'", "is it running")
 
 
 @pytest.mark.parametrize(("limit_pct", "status"), [(1, 0), (0.0001, 1)])
 def test_requirements_set_the_exit_status(lab, tmp_path, limit_pct, status):
-    done = mmc_hil(
+    done = mmc_hil_here(
         *("run", "--broker", lab["broker"], "--node", "lab", "--out", tmp_path),
         *("--set", f"requirements.max_error_pct={limit_pct}", "--set", "requirements.alarms=0"),
     )
@@ -110,7 +113,7 @@ def test_requirements_set_the_exit_status(lab, tmp_path, limit_pct, status):
 
 
 def test_warnings_reach_the_terminal_and_names_stay_text(lab, tmp_path):
-    done = mmc_hil(
+    done = mmc_hil_here(
         *("run", "--broker", lab["broker"], "--node", "lab", "--out", tmp_path / "[bold]x"),
         *("--set", "sample_hz=2000", "--set", "duration_s=0.5"),
     )
@@ -126,7 +129,7 @@ def test_warnings_reach_the_terminal_and_names_stay_text(lab, tmp_path):
     [
         ("SIGINT", 3000, 130, "interrupted"),
         pytest.param("SIGTERM", 3000, 130, "interrupted", marks=pytest.mark.slow),
-        ("SIGINT", "inf", 0, "complete"),
+        pytest.param("SIGINT", "inf", 0, "complete", marks=pytest.mark.slow),
         ("SIGKILL", 3000, -9, "interrupted"),
     ],
 )
@@ -151,7 +154,7 @@ def test_a_stopped_run_keeps_its_samples_and_leaves_nothing_behind(
     run = open_run(out)
     assert (run.summary["status"], run.summary["samples"]) == (status, run.samples)
     assert run.summary["estimators"]["edge-aware"]["max_error_pct"] > 0
-    assert mmc_hil("export", out, tmp_path / "kept.csv").returncode == 0
+    assert mmc_hil_here("export", out, tmp_path / "kept.csv").returncode == 0
     assert len((tmp_path / "kept.csv").read_text().splitlines()) == run.samples + 1 > seen
 
 

@@ -2,7 +2,7 @@ import pytest
 
 from orchestrator import InputError, export_run, run
 from orchestrator.cli.options import refuse_plant_as_scenario
-from tests.processes import assert_refused, mmc_hil
+from tests.processes import assert_refused, mmc_hil_here
 
 HERE = {"in_process": True, "report": False}
 
@@ -45,4 +45,4 @@ def test_a_plant_in_the_scenarios_place_is_pointed_to_its_flag(tmp_path, monkeyp
 @pytest.mark.parametrize("words", [("rec.csv",), ("realistic", "rec.csv")])
 def test_the_command_suggests_the_flag(tmp_path, words):
     (tmp_path / "rec.csv").write_text("time,v_arm_upper\n" + "0,1\n" * 300_000)
-    assert_refused(mmc_hil("run", *words, cwd=tmp_path), 2, "give it as --plant rec.csv")
+    assert_refused(mmc_hil_here("run", *words, cwd=tmp_path), 2, "give it as --plant rec.csv")

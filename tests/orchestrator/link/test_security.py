@@ -140,13 +140,14 @@ async def test_each_role_reaches_only_its_own_channels(secured):
     ("url", "message"),
     [
         ("mqtt://me:hunter2@127.0.0.1", "cannot hold credentials"),
-        ("mqtt://127.0.0.1?password=hunter2", "only mqtts:// takes options"),
+        ("mqtt://127.0.0.1?password=hunter2", "cannot hold credentials"),
+        ("mqtt://127.0.0.1?ca=ca.pem", "only mqtts:// takes options"),
         ("mqtts://127.0.0.1?ca=absent.pem", "ca=absent.pem: no such file"),
         (f"mqtts://127.0.0.1?ca={__file__}", "as PEM"),
         ("mqtt://127.0.0.1:99999", "out of range"),
         ("mqtt://", "expected mqtt://HOST:PORT"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_wrong_url_is_refused_and_no_password_is_repeated(url, message):
     with pytest.raises(InputError, match=message) as refusal:

@@ -17,7 +17,7 @@ from orchestrator.study.sweep import Sweep
 from orchestrator.study.sweep_document import sweep_document
 from tests.browser import opened_report
 from tests.own_estimators import Blind
-from tests.processes import assert_refused, mmc_hil
+from tests.processes import assert_refused, mmc_hil, mmc_hil_here
 
 BLIND = "tests.own_estimators:Blind"
 STILL = {"duration_s": 0.0001, "truth": None}  # in one sample the modules stay at 1200 V
@@ -163,7 +163,7 @@ def test_a_recording_is_every_cases_plant(tmp_path, in_process):
     assert row["innovation_rms_v"] == pytest.approx(max(arm["innovation_rms_v"] for arm in health))
     assert np.isnan(row["max_error_pct"])
     path.write_text(path.read_text().replace("1", "2"))
-    assert_refused(mmc_hil(*command, cwd=tmp_path), 2, "holds another sweep")
+    assert_refused(mmc_hil_here(*command, cwd=tmp_path), 2, "holds another sweep")
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import signal
 import socket
 import subprocess
@@ -15,9 +16,18 @@ import pytest
 
 from orchestrator import InputError, load_scenario, open_run, run
 from orchestrator.study.plan import make_plan
+from plant_models.toolchain import cache_folder
 from tests.browser import each_width, opened_report
 from tests.needs import ROOT, needs_signals
-from tests.processes import assert_refused, free_port, is_gone, mmc_hil, started, wait_until
+from tests.processes import (
+    assert_refused,
+    free_port,
+    is_gone,
+    mmc_hil,
+    mmc_hil_here,
+    started,
+    wait_until,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -91,7 +101,7 @@ def test_an_interrupted_sweep_resumes(local, tmp_path):
     assert f"resuming: {done_before} of 24" in mmc_hil(*SWEEP, "--out", tmp_path).stdout
     assert finished(tmp_path) == 24 + 1
     assert table(tmp_path) == table(local)
-    assert_refused(mmc_hil(*SWEEP, "--seed", 6, "--out", tmp_path), 2, "holds another sweep")
+    assert_refused(mmc_hil_here(*SWEEP, "--seed", 6, "--out", tmp_path), 2, "holds another sweep")
 
 
 def test_a_dask_cluster_that_loses_a_worker_gives_the_local_table(local, tmp_path):
@@ -101,7 +111,8 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_table(local, tmp_pat
     with contextlib.ExitStack() as stack:
 
         def dask(name, program, *arguments):
-            (tmp_path / name).mkdir()  # each in a folder of its own, with a cache of its own
+            # Each has a folder and a cache of its own, which lacks the FMU.
+            shutil.copytree(cache_folder() / "kernels", tmp_path / name / "cache" / "kernels")
             process = subprocess.Popen(
                 [sys.executable, "-m", f"distributed.cli.{program}", *arguments, *quiet],
                 cwd=tmp_path / name,

@@ -30,18 +30,37 @@ def test_the_example_passes_in_a_project_of_its_own(tmp_path):
     assert "3 passed" in done.stdout, done.stdout
 
 
-def test_plant_aims_a_test_at_another_plant(tmp_path, in_process):
-    other = in_process("realistic", {"truth.voltage_offset_v": 2000.0, "duration_s": 0.05})
-    done = users_pytest(tmp_path, "-k", "is_close", f"--plant={other.path}")
-    assert re.search(r"edge-aware is off by [\d.]+ %, not under 0.4 %", done.stdout), done.stdout
+def record_bench(folder):
+    """`bench.csv`, which has no true voltages."""
+    scenario = load_scenario("realistic", {"duration_s": 0.05})
+    names = ",".join(default_frame(scenario.converter))
+    table = default_frames(simulate(scenario))
+    np.savetxt(folder / "bench.csv", table, "%.17g", ",", header=names, comments="")
+
+
+ON_A_RUNNING_NODE = """
+import types, pytest
+
+@pytest.fixture
+def mmc_node():
+    return types.SimpleNamespace(broker={broker!r}, name={node!r})
+"""
 
 
 @pytest.mark.parametrize(
-    "plant", [[], pytest.param(["--mmc-plant=emulator"], marks=pytest.mark.slow)]
+    ("plant", "outcome"),
+    [
+        ([], "3 passed"),
+        pytest.param(["--mmc-plant=emulator"], "3 passed", marks=pytest.mark.slow),
+        (["--mmc-plant=bench.csv"], r"(?s)nothing can be injected into bench.csv.*3 skipped"),
+    ],
+    ids=["fmu", "emulator", "recording"],
 )
-def test_the_example_of_faults_passes_on_the_fmu_and_the_emulator(tmp_path, plant):
-    done = users_pytest(tmp_path, *plant, example="test_faults.py")
-    assert "3 passed" in done.stdout, done.stdout
+def test_the_example_of_faults_runs_on_every_plant(tmp_path, lab, plant, outcome):
+    record_bench(tmp_path)
+    (tmp_path / "conftest.py").write_text(ON_A_RUNNING_NODE.format(**lab))
+    done = users_pytest(tmp_path, "-rs", *plant, example="test_faults.py")
+    assert re.search(outcome, done.stdout), done.stdout
 
 
 OUTCOMES = """
@@ -78,12 +97,9 @@ async def test_chose_its_own_plant(mmc_run):
 
 
 def test_tests_skip_for_what_a_recording_lacks_and_their_figures_are_kept(tmp_path):
-    scenario = load_scenario("realistic", {"duration_s": 0.05})
-    names = ",".join(default_frame(scenario.converter))
-    table = default_frames(simulate(scenario))
-    np.savetxt(tmp_path / "bench.csv", table, "%.17g", ",", header=names, comments="")
+    record_bench(tmp_path)
     (tmp_path / "test_own.py").write_text(OUTCOMES)
-    arguments = ("test_own.py", "-rs", "--mmc-plant=bench.csv", "--junitxml=junit.xml")
+    arguments = ("test_own.py", "-rs", "--plant=bench.csv", "--junitxml=junit.xml")
     said = users_pytest(tmp_path, *arguments).stdout
     assert "2 failed, 1 passed, 3 skipped" in said, said
     assert "nothing can be injected into bench.csv, which is a recording" in said
