@@ -14,6 +14,7 @@ from benchmarks import (
     kernels,
     long_arms,
     long_job,
+    outside_loop,
     plant_speed,
     rig,
     scaling,
@@ -25,7 +26,7 @@ GROUPS = (
     *(kernels.conventional, kernels.edge_aware, against_release.release, long_arms.long_arms),
     *(commands.default_run, exchanges.exchanges, exchanges.closed_loop, commands.studies, rig.rig),
     *(commands.duration, scaling.modules, long_job.long_job),
-    *(embedded.embedded, embedded.float32),
+    *(embedded.embedded, embedded.float32, outside_loop.outside_loop),
 )
 
 
