@@ -44,9 +44,11 @@ DOUBT_TEXTS = {
     "channel, and converter.capacitance_f" + CALIBRATE_ADVICE,
     Doubt.CLIPPING: "the current sensor clips at the end of its range, so the peaks are guessed",
     Doubt.MODULATOR: "the gates did not fit the modulator; check modulation.kind, carrier_hz, "
-    "carrier_order, the reference column and the order of the gates" + CALIBRATE_ADVICE,
+    "carrier_order, the reference column, the order of the gates, and that they are logged at "
+    "every sample" + CALIBRATE_ADVICE,
     Doubt.SENSOR_TIMING: "the arm voltage does not follow the gates' edges: its sensor is slow, "
-    "late or ringing, or it is not sampled at the same instants as the gates" + CALIBRATE_ADVICE,
+    "late or ringing, or the gates are not logged at the same instants, at every sample"
+    + CALIBRATE_ADVICE,
     Doubt.CLAMPS: "the modules are further apart than clamps would allow; if the converter has "
     "none, set converter.clamps = false, or else check converter.clamp_drop_v" + CALIBRATE_ADVICE,
     Doubt.SCATTER: "the arm voltage scatters far more around the model than the stated noise "

@@ -39,6 +39,8 @@ _SHOWN_SHARE = 0.2
 """Of the time that a loss must last. A higher capacitance that lasts so long has been shown."""
 _SHARE_TO_CLEAR = 0.8
 """Of the limits on imbalance and leakage."""
+_MOST_SUPPLY = 2.0
+"""In limits on leakage. Up to this, what an arm's modules drain alike feeds their electronics."""
 _GROSS_SHARE = 0.06
 """Of the rated voltage. This far past its limit, an over-voltage need only be likely: one σ."""
 _MOST_VAGUE_SHARE = 0.18
@@ -114,6 +116,9 @@ def next_change(
             trusted = rows.doubt[k] == Doubt.NONE.value
         if not arm.charged:
             _follow_charging(limits, arm, rows, k, mean_v, trusted, inserted > 0)
+        drained_a = 0.0
+        for j in range(rows.leakage_a.shape[1] if len(rows.leakage_a) > 0 else 0):
+            drained_a += rows.leakage_a[k, j]
         for j in range(modules if trusted or len(rows.std_v) > 0 else 0):
             std_v = rows.std_v[k, j] if len(rows.std_v) > 0 else limits.assumed_std_v
             voltage_v, own = rows.voltage_v[k, j], latches[_OF_THE_ARM + j * _OF_EACH_MODULE :]
@@ -121,7 +126,7 @@ def next_change(
             if arm.charged:
                 changes += _judge_voltage(limits, own, voltage_v, mean_v, std_v, trusted)
             if arm.charged and trusted:
-                changes += _judge_capacitor(limits, own, shown_f, rows, k, j)
+                changes += _judge_capacitor(limits, own, shown_f, rows, k, j, drained_a)
         if changes:
             return k
     return -1
@@ -243,8 +248,9 @@ def _surely_shown(latch: Record, shown_f: float, sure_f: float) -> float:
 
 @kernel
 def _judge_capacitor(
-    limits: Record, own: Records, shown_f: Floats, rows: Rows, k: int, j: int
+    limits: Record, own: Records, shown_f: Floats, rows: Rows, k: int, j: int, drained_a: float
 ) -> int:
+    """`drained_a` is the sum of the arm's leakages."""
     changes = 0
     if len(rows.capacitance_f) > 0 and len(rows.capacitance_std_f) > 0:
         value, margin = rows.capacitance_f[k, j], limits.deviations * rows.capacitance_std_f[k, j]
@@ -254,7 +260,9 @@ def _judge_capacitor(
         changes += judge(own[_CAPACITANCE], value + margin < limit, good, value, limit)
     if len(rows.leakage_a) > 0 and len(rows.leakage_std_a) > 0:
         value, margin = rows.leakage_a[k, j], limits.deviations * rows.leakage_std_a[k, j]
-        limit = limits.leakage_a
-        good = value + margin < _SHARE_TO_CLEAR * limit
+        others_a = max(drained_a - value, 0.0) / (len(shown_f) - 1)
+        supply_a = min(others_a, _MOST_SUPPLY * limits.leakage_a)
+        limit = supply_a + limits.leakage_a
+        good = value + margin < supply_a + _SHARE_TO_CLEAR * limits.leakage_a
         changes += judge(own[_LEAKAGE], value - margin > limit, good, value, limit)
     return changes

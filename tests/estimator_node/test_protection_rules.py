@@ -118,6 +118,16 @@ def test_a_higher_capacitance_counts_as_shown_once_it_has_lasted(lasts, changes)
     assert [alarm.limit for alarm in arm.alarms()] == [pytest.approx(0.010773)] * len(changes)
 
 
+@pytest.mark.parametrize(
+    ("drains_a", "leaky"),
+    [((0.7, 0.9, 0.8), ""), ((0.7, 1.4, 0.8), "2"), ((1.6, 1.6, 1.6), "123")],
+)
+def test_what_all_modules_drain_alike_is_their_supply_unless_it_is_gross(drains_a, leaky):
+    arm = Arm(100)
+    arm.leakage_a[:] = drains_a
+    assert arm.changes() == {f"leakage {module}": [60] for module in leaky}
+
+
 def test_a_condition_must_hold_without_a_break():
     arm = Arm(200)
     arm.leakage_a[:, 0] = 1
