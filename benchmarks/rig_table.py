@@ -1,10 +1,12 @@
 """Score `edge-aware` on the rig simulator's cases: `python -m benchmarks.rig_table [PATTERN]...`.
 
 Each case is calibrated on one seed and load, and scored on another, with `reference` but no
-`duty`. The same recording is also scored with no calibration. It exits with 1 if a row misses.
+`duty`. The same recording is also scored with no calibration. The benches are told that their link
+is known, and a link that sags is recorded as `v_dc`. It exits with 1 if a row misses.
 """
 
 import argparse
+import functools
 import os
 import statistics
 import sys
@@ -17,12 +19,15 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from orchestrator import InputError, calibrate
-from tests.rig_recordings import case_names, record_case, simulate_case
-from tests.rig_table import CALIBRATION, Verdict, judge, limit_pct, write_recording
+import numpy as np
+
+from orchestrator import InputError, Scenario, calibrate, load_scenario
+from tests import rig_table
+from tests.rig_recordings import as_block, case_names, read_case, simulate_case
+from tests.rig_table import Verdict, judge, limit_pct
 
 HEADING = (
-    "| Case | Calibrated: error, % | limit | within 3σ, % | σ / RMS | CPU s | "
+    "| Case | Calibrated: error, % | limit | within 3σ, % | error / σ | CPU s | "
     "Uncalibrated: error, % | limit | within 3σ, % | warned | Missed |\n" + "|---" * 11 + "|"
 )
 
@@ -32,7 +37,7 @@ class Row:
     name: str
     before: Verdict
     after: Verdict | None = None
-    """`None` if the case has no limit with calibration, or was refused."""
+    """`None` if the case is not calibrated, or was refused."""
     calibration_s: float = 0.0
     refusal: str = ""
 
@@ -44,7 +49,7 @@ class Row:
     def text(self) -> str:
         cells = [f"`{self.name}`", *[""] * 5]
         if self.after:
-            ratio, time_s = f"{self.after.std_over_rms:.1f}", f"{self.calibration_s:.0f}"
+            ratio, time_s = f"{self.after.error_over_std:.2f}", f"{self.calibration_s:.0f}"
             cells[1:] = [*self._cells(self.after, calibrated=True), ratio, time_s]
         cells += self._cells(self.before, calibrated=False)
         cells += ["yes" * bool(self.before.warnings), ", ".join(self.misses)]
@@ -55,20 +60,43 @@ class Row:
         return [f"{verdict.max_pct:.2f}", str(limit or ""), f"{100 * verdict.covered_share:.0f}"]
 
 
-def measure(name: str) -> Row:
-    stated, block = record_case(name)
-    before = judge(name, stated, block, calibrated=False)
-    if limit_pct(name, calibrated=True) is None:
-        return Row(name, before)
-    _, columns = simulate_case(name, **CALIBRATION)
+def recorded(name: str, seed: int, load_share: float, kept: Path) -> dict:
+    """A case's columns, which are simulated only if `kept` does not have them."""
+    path = kept / f"{name}-{seed}-{load_share}.npz"
+    if not path.exists():
+        effects = {"logger": {"link": read_case(name)[0]["circuit"]["link_ohm"] > 0}}
+        columns = simulate_case(name, seed=seed, load_share=load_share, effects=effects)[1]
+        np.savez(unfinished := path.with_suffix(f".{os.getpid()}.npz"), **columns)
+        unfinished.replace(path)
+    with np.load(path) as file:
+        return dict(file)
+
+
+def stated_of(name: str) -> Scenario:
+    overrides = rig_table.KNOWN_LINK if rig_table.is_bench(name) else {}
+    return load_scenario(read_case(name)[2], overrides)
+
+
+@functools.cache
+def calibrated(name: str, seed: int, kept: Path) -> tuple[Scenario, float]:
+    """The new scenario, and the CPU time that it took."""
+    columns = recorded(name, seed, rig_table.CALIBRATION["load_share"], kept)
     with tempfile.TemporaryDirectory() as folder:
-        recording = write_recording(columns, Path(folder, f"{name}.parquet"))
+        recording = rig_table.write_recording(columns, Path(folder, f"{name}.parquet"))
         began_s = time.process_time()
-        try:
-            found = calibrate(stated, recording).scenario
-        except InputError as error:
-            return Row(name, before, refusal=str(error))
-        calibration_s = time.process_time() - began_s
+        return calibrate(stated_of(name), recording).scenario, time.process_time() - began_s
+
+
+def measure(seed: int, kept: Path, name: str) -> Row:
+    stated = stated_of(name)
+    block = as_block(stated, recorded(name, seed, 1.0, kept))
+    before = judge(name, stated, block, calibrated=False)
+    if (healthy := rig_table.calibration_case(name)) is None:
+        return Row(name, before)
+    try:
+        found, calibration_s = calibrated(healthy, seed + rig_table.CALIBRATION["seed"] - 1, kept)
+    except InputError as error:
+        return Row(name, before, refusal=str(error))
     return Row(name, before, judge(name, found, block, calibrated=True), calibration_s)
 
 
@@ -76,15 +104,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("patterns", nargs="*", metavar="PATTERN", help="such as 's-iso-*'")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    parser.add_argument("--benches", action="store_true", help="only those with a known link")
+    parser.add_argument("--seed", type=int, default=1, help="of the recordings that are scored")
+    parser.add_argument("--keep", type=Path, help="a folder that keeps recordings for the next run")
     arguments = parser.parse_args()
     patterns = arguments.patterns or ["*"]
     names = [name for name in case_names() if any(fnmatch(name, each) for each in patterns)]
+    names = [name for name in names if rig_table.is_bench(name) or not arguments.benches]
     if not names:
         parser.error("no case has such a name; they are in tests/rig_cases")
     print(HEADING)
     rows = []
-    with ProcessPoolExecutor(arguments.jobs) as workers:
-        for row in workers.map(measure, names):
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(arguments.jobs) as workers:
+        (kept := arguments.keep or Path(folder)).mkdir(parents=True, exist_ok=True)
+        for row in workers.map(functools.partial(measure, arguments.seed, kept), names):
             print(row.text(), flush=True)
             rows.append(row)
     missed = [row.name for row in rows if row.misses]

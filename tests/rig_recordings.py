@@ -14,12 +14,17 @@ def case_names():
     return sorted(path.stem for path in CASES.glob("*.toml"))
 
 
+def read_case(name):
+    """The effects, the scenario that the rig follows, and the one that its user states."""
+    return rig_trace.read_case(CASES / f"{name}.toml")
+
+
 def simulate_case(name, *, seed=1, load_share=1.0, changes=None, effects=None):
     """The scenario that the rig's user states, and the recording's columns by name.
 
     `load_share` scales the load's current. `changes` are to the rig, and its user knows of them.
     """
-    case, rig, stated = rig_trace.read_case(CASES / f"{name}.toml")
+    case, rig, stated = read_case(name)
     case = rig_trace.merged(case, effects or {})
     changes = rig_trace.merged({"truth": {"seed": seed}}, changes or {})
     if case["grid"]["peak_v"]:

@@ -72,15 +72,26 @@ class FilterPass:
 
 
 def filter_arm(
-    model: WorkingModel, block: Block, arms: tuple[str, ...], arm: int, lags: Sequence[str] = ()
+    model: WorkingModel,
+    block: Block,
+    arms: tuple[str, ...],
+    arm: int,
+    lags: Sequence[str] = (),
+    *,
+    may_wake: bool = True,
 ) -> FilterPass:
-    """The filter estimates the `lags`, as `FilterPass` names them, from its first sample on."""
+    """The filter estimates the `lags`, as `FilterPass` names them, from its first sample on.
+
+    Unless its dormant states `may_wake`, what they would absorb stays in the innovations.
+    """
     estimator, count = EdgeAware(model.setup(arms[arm])), model.converter.modules
     pulses_hz = model.pulses_per_period * model.modulation.used_carrier_hz
     most_toggles = math.ceil(count * (2.5 * pulses_hz / model.sample_hz + 2) * len(block))
     # With a ring that never wraps, the filter's recent toggles are all of them.
     memory = estimator.memory._replace(recent=np.zeros(most_toggles, estimator.memory.recent.dtype))
     estimator.memory = memory
+    if not may_wake:
+        memory.dormant["next_check"] = len(block) + 1
     first = estimator.update(block.rows(0, 1).arm_samples(arm))
     places = {"current": states.CURRENT_LAG, "reading": states.ESR_ERROR}
     units_s = {"current": 1 / model.sample_hz, "reading": -model.converter.capacitance_f}

@@ -48,6 +48,7 @@ class Findings:
 def fit(stated: WorkingModel, recording: Recording) -> Findings:
     recording = wiring.mended(recording, wiring.find_reversed_voltages(recording))
     refusals.check_gates_belong(recording)
+    refusals.check_gate_rate(stated, recording)
     ranged = _with_ranges(stated, recording)
     refusals.check_voltage_scale(ranged, recording)
     if stated.voltage_groups == 1 and taps.spans_inductors(stated, recording):

@@ -42,20 +42,20 @@ def check_gates_belong(recording: Recording) -> None:
         )
 
 
-def slow_gates(stride: int) -> str:
-    return (
-        f"the gates change only once in {stride} samples, so they do not fit the carriers. Log "
-        "them at every sample; or, if the modules really switch only then, set "
-        'modulation.kind = "held"'
-    )
+def check_gate_rate(model: WorkingModel, recording: Recording) -> None:
+    """Carriers put edges between any two samples."""
+    if model.modulation.has_carriers and (stride := taps.gate_stride(recording)) > 1:
+        raise InputError(
+            f"{recording.label}: the gates change only once in {stride} samples, so they do not "
+            "fit the carriers. Log them at every sample; or, if the modules really switch only "
+            'then, set modulation.kind = "held"'
+        )
 
 
 def check_modulator(latching: modulator.Latching, recording: Recording) -> None:
     """Without `duty`, the edges' times come only from the modulator."""
     if latching.misfit < HOPELESS_MISFIT or recording.block.duty is not None:
         return
-    if (stride := taps.gate_stride(recording)) > 1:
-        raise InputError(f"{recording.label}: {slow_gates(stride)}")
     if recording.block.reference is not None:
         alone = replace(recording, block=replace(recording.block, reference=None))
         model = modulator.find_carriers(latching.model, alone)

@@ -4,10 +4,9 @@ import itertools
 from collections.abc import Iterator
 
 from estimator_node.estimators.sensor_response import mean_delay_s, settling_s
-from orchestrator.calibration.checks.refusals import slow_gates
-from orchestrator.calibration.checks.taps import gate_stride
 from orchestrator.calibration.filter_probe import UNFIT_MISFIT
 from orchestrator.calibration.pipeline import Findings
+from orchestrator.calibration.sensors.current_ripple import OWN_LAG_S
 from orchestrator.calibration.sensors.timing import response_of
 from orchestrator.calibration.working_model import WorkingModel
 from orchestrator.results.wording import figure
@@ -53,7 +52,11 @@ def fit_lines(stated: WorkingModel, found: Findings) -> Iterator[str]:
         f"{100 * review.stray_share:.1f} % of its samples stray, against "
         f"{100 * review.stated_stray_share:.1f} % with the sensor as it was stated"
     )
-    if found.knows_current_lag:
+    lags_s = {arm: mean_delay_s(model.of_arm(arm).current) for arm in found.recording.arms}
+    if max(lags_s.values()) - min(lags_s.values()) > OWN_LAG_S:
+        for arm, lag_s in lags_s.items():
+            yield f"the {arm} arm's current reading lags by {microseconds(lag_s)}"
+    elif found.knows_current_lag:
         yield f"the current's reading lags by {_measured(lag.value_s, lag.std_s)}"
     if model.modulation.has_carriers:
         yield f"the modulator's model gets {100 * found.gate_misfit:.2f} % of the gates wrong"
@@ -141,9 +144,6 @@ def warnings_of(stated: WorkingModel, found: Findings) -> Iterator[str]:
         != getattr(stated.of_arm(arm), kind).range
     )
     yield from dict.fromkeys(clipping)
-    if found.gate_misfit > UNFIT_MISFIT and (stride := gate_stride(found.recording)) > 1:
-        yield slow_gates(stride)
-        return  # it explains every other misfit
     yield from _misfit_warnings(stated, found)
     for arm, texts in review.warnings.items():
         yield from (f"{arm} arm: {text}" for text in texts)

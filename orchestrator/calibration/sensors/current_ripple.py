@@ -30,7 +30,7 @@ _KINDS = ("lag", "second order", "mean")
 _CLEAR = 100.0  # in variances of the noise: how much better the best delay must fit than another
 _SPIKE = 5.0  # times the ripple's usual peak; a larger value is a spike
 _OTHER_DELAY_S = 30e-6  # delays further apart are different minima
-_OWN_LAG_S = 15e-6  # arms whose lags are nearer share one: the difference moves no estimate
+OWN_LAG_S = 15e-6  # arms whose lags are nearer share one: the difference moves no estimate
 _SHAPE_ERROR = 0.1  # of the sensor's time constant, since its shape may be none of the kinds
 
 
@@ -190,7 +190,7 @@ def own_lags_s(
     best = scans[scans.max(axis=2).sum(axis=1).argmax()]  # by [arm, shift]
     gain = best.max(axis=1).sum() - scans.sum(axis=1).max()
     lags_s = {arm: arms[arm].lag_s(scan.argmax()) for arm, scan in zip(arms, best, strict=True)}
-    return lags_s if gain > 3 * _CLEAR and np.ptp(list(lags_s.values())) > _OWN_LAG_S else {}
+    return lags_s if gain > 3 * _CLEAR and np.ptp(list(lags_s.values())) > OWN_LAG_S else {}
 
 
 def _counts_and_currents(

@@ -17,11 +17,11 @@ from estimator_node.estimators.base import Floats
 from estimator_node.estimators.sensor_response import mean_delay_s
 from orchestrator.calibration.data.recording import Recording
 from orchestrator.calibration.data.smoothing import spread
-from orchestrator.calibration.filter_probe import FilterPass
+from orchestrator.calibration.filter_probe import FilterPass, filter_arm
 from orchestrator.calibration.sensors.readings import VoltageSamples, readings_of, tail_v
 from orchestrator.calibration.sensors.response import NEAR_S
 from orchestrator.calibration.sensors.response_search import stretched
-from orchestrator.calibration.sensors.sensor_fit import arm_signals, filter_arms
+from orchestrator.calibration.sensors.sensor_fit import arm_signals
 from orchestrator.calibration.sensors.timing import response_of
 from orchestrator.calibration.working_model import WorkingModel
 from plant_models.parameters import Sensor
@@ -32,6 +32,7 @@ _STDS = {"tail": 0.015, "bow": 0.002, "hum": 5e-4}
 _LEAST_SIZES = {"tail": 0.13, "bow": 0.15, "hum": 0.6}  # in σ; less moves no estimate by 0.1 %
 _LEAST_GAIN = 15.0  # in log-likelihood: what a term must explain that the others cannot
 _MOST_SHARE = 0.1  # of a tail or a bow; a scenario takes no larger bow
+_HUM_MARGIN = 1.5  # its tolerance over what was found, since the filter absorbs a part of it
 _RISE_STD = 0.03  # the σ of a fitted rise time, as a share
 _EDGE_ERROR = 0.05  # of what a step has yet to settle: how far the response may be off
 _PICKUP_S = 10e-6  # for so long after an edge, a reading may hold its spike
@@ -74,7 +75,7 @@ class _Regression:
 def with_slow_errors(stated: Sensor, model: WorkingModel, recording: Recording) -> WorkingModel:
     """Of one arm. What the model has beyond the `stated` tail and bow is decided afresh."""
     sensor, response, link_v = model.voltage, response_of(model), model.converter.dc_link_v
-    passes = filter_arms(model, recording)
+    passes = [filter_arm(model, recording.block, recording.arms, 0, may_wake=False)]
     arm = arm_signals(model, recording, passes)[0]
     samples = readings_of(model, [arm], response)
     scale_v = _scales_v(model, samples, passes[0].innovation_v[samples.rows])
@@ -112,7 +113,7 @@ def with_slow_errors(stated: Sensor, model: WorkingModel, recording: Recording) 
             voltage=keys if name in found else stated.model_dump(include=set(keys))
         )
     hum_v = _STDS["hum"] * found.get("hum", np.zeros(len(waves_v))) @ waves_v
-    return replace(model, hum_v=max(model.hum_v, math.sqrt(2) * float(hum_v.std())))
+    return replace(model, hum_v=max(model.hum_v, _HUM_MARGIN * math.sqrt(2) * float(hum_v.std())))
 
 
 def _scales_v(model: WorkingModel, samples: VoltageSamples, innovation_v: Floats) -> Floats:

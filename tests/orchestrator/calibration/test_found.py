@@ -5,7 +5,7 @@ import pytest
 from estimator_node.estimators.sensor_response import mean_delay_s
 from orchestrator import calibrate, load_scenario
 from tests.rig_recordings import record_case, simulate_case
-from tests.rig_table import CALIBRATION, judge, write_recording
+from tests.rig_table import CALIBRATION, KNOWN_LINK, judge, write_recording
 
 pytestmark = pytest.mark.slow
 
@@ -29,15 +29,14 @@ def calibrated(tmp_path):
     return calibrate_and_judge
 
 
-def test_a_hall_transducer_is_found_although_the_modulator_and_the_noise_are_stated_wrongly(
-    calibrated,
-):
+def test_a_hall_transducer_is_found_although_much_else_is_stated_wrongly(calibrated):
     wrong = {"modulation.carrier_order": "same", "modulation.latch": "period", "sensors": None}
-    calibration = calibrated("s-lv25-16k", wrong)
+    calibration = calibrated("s-lv25-16k", wrong | {"converter.dead_time_s": None})
     sensors, modulation = calibration.scenario.sensors, calibration.scenario.modulation
     assert sensors.voltage.time_constant_s == pytest.approx(17.4 * US, rel=0.03)
     assert (sensors.voltage_noise_v, sensors.current_noise_a) == pytest.approx((9.6, 0.6), rel=0.1)
     assert (modulation.carrier_order, modulation.latch) == ("mirrored", "none")
+    assert calibration.scenario.converter.dead_time_s == pytest.approx(2 * US, abs=0.3 * US)
     assert calibration.warnings == []
 
 
@@ -51,12 +50,21 @@ def test_ringing_a_driver_and_a_latch_are_found(calibrated):
     assert (scenario.modulation.latch, scenario.modulation.digital) == ("half-period", True)
 
 
-def test_a_gain_error_is_told_and_allowed_for_but_not_corrected(calibrated):
+def test_with_an_unknown_link_a_common_gain_error_is_allowed_for_but_not_corrected(calibrated):
     calibration = calibrated("x-university")
-    voltage = calibration.scenario.sensors.voltage
-    assert (voltage.gain, voltage.gain_tolerance) == (1, pytest.approx(0.005, abs=0.0015))
+    upper, lower = (calibration.scenario.sensors.of_arm(arm).voltage for arm in ("upper", "lower"))
+    assert upper.gain + lower.gain == pytest.approx(2, abs=2e-4)
+    assert upper.gain_tolerance == pytest.approx(0.005, abs=0.0015)
     (warning,) = calibration.warnings
     assert "sensors.dc_link_tolerance" in warning
+
+
+def test_each_divider_of_a_mosfet_bench_gets_its_own_tail_and_gain(calibrated):
+    calibration = calibrated("x-mosfet-divider", KNOWN_LINK)
+    upper, lower = (calibration.scenario.sensors.of_arm(arm).voltage for arm in ("upper", "lower"))
+    assert (upper.tail_share, lower.tail_share) == pytest.approx((0.01, -0.005), abs=0.003)
+    assert (upper.gain, lower.gain) == pytest.approx((1.002, 0.998), abs=0.0015)
+    assert calibration.warnings == []
 
 
 def test_where_held_gates_change_is_found(calibrated):
@@ -89,11 +97,6 @@ def test_the_modulator_is_found_with_no_reference_column(calibrated):
     modulation = calibrated("c-third", without="reference", effects=effects).scenario.modulation
     assert modulation.carrier_order == "interleaved"
     assert modulation.third_harmonic == pytest.approx(1 / 6, abs=0.01)
-
-
-def test_a_dead_time_that_is_left_out_is_found(calibrated):
-    scenario = calibrated("s-rc-20khz", {"converter.dead_time_s": None}).scenario
-    assert scenario.converter.dead_time_s == pytest.approx(2 * US, abs=0.3 * US)
 
 
 @pytest.mark.parametrize(

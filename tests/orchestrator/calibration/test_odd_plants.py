@@ -7,9 +7,9 @@ import pytest
 
 from estimator_node.estimators.sensor_response import mean_delay_s
 from orchestrator import InputError, calibrate, load_scenario, run
-from orchestrator.calibration.sensors.levels import clipped_range
+from tests.orchestrator.calibration.made_up import changed, swapped
 from tests.rig_recordings import simulate_case
-from tests.rig_table import write_recording
+from tests.rig_table import KNOWN_LINK, write_recording
 
 pytestmark = pytest.mark.slow
 
@@ -35,16 +35,6 @@ def calibrate_changed(tmp_path):
         return calibrate(load_scenario(scenario, overrides), path)
 
     return calibrate_columns
-
-
-def swapped(columns, *pairs):
-    for first, second in pairs:
-        columns[first], columns[second] = columns[second], columns[first]
-    return columns
-
-
-def changed(columns, prefix, change):
-    return {key: change(each) if key.startswith(prefix) else each for key, each in columns.items()}
 
 
 def test_reversed_sensors_and_swapped_gates_are_named_and_mended(tmp_path):
@@ -73,16 +63,6 @@ def test_gates_numbered_from_the_bottom_are_turned_round(calibrate_changed):
     assert scenario.modulation.carrier_order == "mirrored"
     sources = {name: channel.source for name, channel in scenario.channels.items()}
     assert sources == dict(pairs) | {second: first for first, second in pairs}
-
-
-def test_swapped_bits_of_a_word_are_refused_since_no_channel_could_mend_them(calibrate_changed):
-    def packed(columns):
-        swapped(columns, ("gate_upper_3", "gate_upper_4"))
-        word = sum(columns.pop(f"gate_upper_{bit + 1}") * 2.0**bit for bit in range(8))
-        return columns | {"gate_upper": word}
-
-    with pytest.raises(InputError, match=r"gates 3 and 4 are swapped\. They are the bits of one"):
-        calibrate_changed("baseline", packed)
 
 
 def test_a_voltage_sensor_that_clips_is_still_calibrated(calibrate_changed):
@@ -155,26 +135,9 @@ def test_a_trip_ends_the_samples_that_are_used(tmp_path):
     assert calibration.warnings == []
 
 
-OTHER_ARM = [(f"gate_upper_{j}", f"gate_lower_{j}") for j in range(1, 9)]
-REFUSALS = {
-    "too short": lambda columns: changed(columns, "", lambda each: each[:500]),
-    "idle or blocked": lambda columns: changed(columns, "gate", np.zeros_like),
-    "voltage never changes": lambda columns: changed(columns, "v_arm_lower", np.zeros_like),
-    "current never changes": lambda columns: changed(columns, "i_arm", np.zeros_like),
-    "current are lost": lambda columns: changed(
-        columns, "i_arm", lambda a: np.where(a > 0, np.nan, a)
-    ),
-    "swapped with those of the lower arm": lambda columns: swapped(columns, *OTHER_ARM),
-    "voltage's scale": lambda columns: changed(columns, "v_arm", lambda v: v / 1000),
-    "current's scale": lambda columns: changed(columns, "i_arm", lambda a: a / 10),
-    "reference column does not fit": lambda columns: changed(columns, "ref", lambda r: 2 * r - 1),
-}
-
-
-@pytest.mark.parametrize("cause", REFUSALS)
-def test_what_cannot_be_calibrated_is_refused_by_name(calibrate_changed, cause):
-    with pytest.raises(InputError, match=cause):
-        calibrate_changed("baseline", REFUSALS[cause])
+def test_a_current_of_the_wrong_scale_is_refused(calibrate_changed):
+    with pytest.raises(InputError, match="current's scale"):
+        calibrate_changed("baseline", lambda columns: changed(columns, "i_arm", lambda a: a / 10))
 
 
 def test_a_failed_switch_is_not_taken_for_noise(tmp_path):
@@ -219,9 +182,13 @@ def test_other_converters_give_the_same_sensors(preset, overrides):
     assert sensors.voltage_noise_v == pytest.approx(stated.sensors.voltage_noise_v, rel=0.15)
 
 
-def test_a_range_is_found_only_where_readings_pile_up():
-    wave = 300 * np.sin(np.arange(5000) / 31.0) + np.random.default_rng(0).normal(100, 1, 5000)
-    assert clipped_range(np.round(wave), 0) == []
-    assert clipped_range(np.minimum(wave, 350), 0) == [-350, 350]
-    assert clipped_range(np.clip(np.round(wave), -150, 350), 0) == [-150, 350]
-    assert clipped_range(np.maximum(wave, 0), 10) == []
+def test_full_bridges_whose_arms_have_unlike_sensors():
+    own = {"voltage_sensor.gain": 1.006, "current_sensor.delay_s": 10 * US}
+    overrides = SLOW_SENSORS | {f"truth.lower.{key}": value for key, value in own.items()}
+    calibration = calibrate("full-bridge", overrides=overrides | KNOWN_LINK)
+    for arm, gain, lag_s in (("upper", 1.0, 60 * US), ("lower", 1.006, 10 * US)):
+        sensors = calibration.scenario.sensors.of_arm(arm)
+        assert mean_delay_s(sensors.voltage) == pytest.approx(32 * US, abs=US)
+        assert sensors.voltage.gain == pytest.approx(gain, abs=sensors.voltage.gain_tolerance)
+        assert sensors.current.delay_s == pytest.approx(lag_s, abs=15 * US)
+    assert calibration.warnings == []

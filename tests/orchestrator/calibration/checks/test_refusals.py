@@ -1,4 +1,4 @@
-"""Each of calibration's refusals, with no fit. test_odd_plants.py has some of them end to end."""
+"""Each of calibration's refusals, with no fit. data/test_gathering.py has others end to end."""
 
 from dataclasses import replace
 from types import SimpleNamespace
@@ -50,9 +50,14 @@ def test_gates_that_fit_no_modulator_need_their_duties(recording):
     refusals.check_modulator(hopeless, changed(recording, duty=recording.block.gates * 1.0))
     with pytest.raises(InputError, match=r"fit no modulator .* gets 40% of them wrong"):
         refusals.check_modulator(hopeless, recording)
+
+
+def test_gates_that_are_logged_too_seldom_for_their_carriers(recording):
     slow = changed(recording, gates=recording.block.gates[::4].repeat(4, axis=0))
+    refusals.check_gate_rate(STATED, recording)
+    refusals.check_gate_rate(STATED.changed(modulation={"kind": "held"}), slow)
     with pytest.raises(InputError, match="only once in 4 samples"):
-        refusals.check_modulator(hopeless, slow)
+        refusals.check_gate_rate(STATED, slow)
 
 
 @pytest.mark.parametrize(
