@@ -75,6 +75,16 @@ static void apply_commands(Converter *c) {
     for (int a = 0; a < ARMS; a++) hold_shifts(c, a);
 }
 
+/* Whether diodes hold every current at zero, by more than the sources move in a sample. */
+static bool all_currents_rest(const Converter *c) {
+    double margin = TWO_PI * c->grid_hz / c->settings.sample_hz;
+    for (int a = 0; a < ARMS; a++) {
+        const Arm *arm = &c->arms[a];
+        if (!arm->open || arm->current_a != 0 || arm->forward < margin || arm->forward > 1 - margin) return false;
+    }
+    return true;
+}
+
 /* Sets what holds for the whole of the coming sample. */
 static void hold_stage(Converter *c) {
     const Settings *s = &c->settings;
@@ -83,6 +93,7 @@ static void hold_stage(Converter *c) {
     c->stage.blocked |= c->trip.tripped;
     if (c->stage.blocked != was_blocked) hold_faults(c, c->stage.blocked);
     c->steps = c->usual_steps;
+    if (!is_on(s->clamps) && all_currents_rest(c)) return;
     for (int a = 0; a < ARMS; a++)
         if (c->arms[a].open) c->steps = (int)greater(c->steps, ceil(OPEN_STEPS_PER_S / s->sample_hz));
 }
