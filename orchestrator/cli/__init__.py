@@ -1,6 +1,7 @@
 """The `mmc-hil` command. Its modules import nothing heavy until a command runs."""
 
 import os
+import re
 import sys
 from typing import Annotated, NoReturn
 
@@ -72,6 +73,15 @@ def _fail(message: str, status: int) -> NoReturn:
     sys.exit(status)
 
 
+def _refuse_passwords(words: list[str]) -> None:
+    """Wherever a URL stands, even by mistake: the parser's own messages would repeat it."""
+    for word in words:
+        if "://" in word:
+            from estimator_node.urls import refuse_password
+
+            refuse_password(re.sub(r"^[^:]*=", "", word).strip("\"'"))  # after a flag or a key
+
+
 def main() -> None:
     # The matrices are small, and idle BLAS threads would spin on the cores that the node needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -80,6 +90,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
+        _refuse_passwords(sys.argv[1:])
         app(prog_name="mmc-hil")
     except InputError as error:
         _fail(str(error), 2)

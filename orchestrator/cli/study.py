@@ -61,6 +61,7 @@ def sweep_command(
 ) -> None:
     """Run a grid or random draws of a scenario. The same command resumes it."""
     from orchestrator.cli.terminal import ProgressBar, print_table
+    from orchestrator.engine.plant_choice import plant_names
     from orchestrator.results import layout
     from orchestrator.results.wording import printable
     from orchestrator.scenario.loading import parse_overrides
@@ -77,7 +78,7 @@ def sweep_command(
     if scenario is not None:
         refuse_plant_as_scenario(scenario)
     base = base_scenario(scenario, plant, estimator or (), parse_overrides(assignments or ()), warn)
-    plan = make_plan(base, grid or (), draw or (), cases, seed, swept_plant(plant or ()))
+    plan = make_plan(base, grid or (), draw or (), cases, seed, swept_plant(plant_names(plant)))
     runner = choose_runner(plan, workers, scheduler, timeout, warn)
     sweep, bar = Sweep(plan, out), ProgressBar(base.name, "cases")
     if sweep.outcomes:

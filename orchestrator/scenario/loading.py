@@ -13,6 +13,7 @@ import tomli_w
 from pydantic import ValidationError
 
 from estimator_node.plugins import name_of
+from estimator_node.urls import looks_like_url, refuse_password
 from orchestrator.scenario.complaints import complaints
 from orchestrator.scenario.magnitudes import absurd_values
 from orchestrator.scenario.model import Scenario
@@ -139,6 +140,8 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
 
 
 def _find(name: str) -> Path:
+    if looks_like_url(name):
+        refuse_password(name)
     path = Path(name)
     if name in preset_names() and not path.is_file():
         return _PRESETS / f"{name}.toml"

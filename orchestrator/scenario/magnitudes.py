@@ -5,11 +5,13 @@ import re
 from collections.abc import Iterator
 
 LARGEST, SMALLEST = 1e15, 1e-60
-# A huge value says "never" in these, or is the user's own to interpret.
-_UNBOUNDED = re.compile(
-    r"(protection|requirements|fmu|channels)\..*|.*\.(options|inputs|outputs)\..*"
+LARGEST_NEVER = 1e100
+"""For keys in which a huge value says "never". Its square is still a number."""
+_SAYS_NEVER = re.compile(
+    r"(protection|requirements|channels)\..*|.*\.(inputs|outputs)\..*"
     r"|.*(leakage_ohm|timeout_s|max_step_s|max_std_pct|stale_after_s|time_s)(\[\d+\])?"
 )
+_USERS_OWN = re.compile(r"fmu\..*|.*\.options\..*")
 
 
 def absurd_values(value: object, key: str = "") -> Iterator[str]:
@@ -20,10 +22,7 @@ def absurd_values(value: object, key: str = "") -> Iterator[str]:
     elif isinstance(value, list):
         for place, each in enumerate(value, 1):
             yield from absurd_values(each, f"{key}[{place}]")
-    elif isinstance(value, float) and not _is_allowed(value, key):
-        yield f"{key}: {value:g} is past the limits of {SMALLEST:g} to {LARGEST:g} in size"
-
-
-def _is_allowed(value: float, key: str) -> bool:
-    size = abs(value)
-    return size in (0, math.inf) or SMALLEST <= size <= LARGEST or bool(_UNBOUNDED.fullmatch(key))
+    elif isinstance(value, float) and abs(value) not in (0, math.inf):
+        least, most = (0, LARGEST_NEVER) if _SAYS_NEVER.fullmatch(key) else (SMALLEST, LARGEST)
+        if not (least <= abs(value) <= most or _USERS_OWN.fullmatch(key)):
+            yield f"{key}: {value:g} is past the limits of {least:g} to {most:g} in size"

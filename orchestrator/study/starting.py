@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from estimator_node.estimators.base import Estimator
 from estimator_node.plugins import is_only_here
+from estimator_node.urls import refuse_password
 from orchestrator.engine.notices import OnNotice
 from orchestrator.engine.plant_choice import PlantSource, plant_names, scenario_for
 from orchestrator.link.opener import check_installed
@@ -83,6 +84,7 @@ def choose_runner(
 ) -> Runner:
     if not ((workers is None or workers >= 1) and timeout_s > 0):
         raise InputError("a sweep needs at least one worker, and a timeout above 0")
+    refuse_password(scheduler or "")
     unshared = next(filter(is_only_here, _texts(plan.described())), None)
     if scheduler and unshared:
         raise InputError(f"Dask's workers cannot import {unshared}; put it in a module of its own")

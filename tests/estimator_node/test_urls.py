@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from estimator_node.mqtt.address import parse_broker
-from orchestrator import CoSimulation, InputError
+from orchestrator import CoSimulation, InputError, load_scenario, sweep
 from orchestrator.plants.rig.url import parse_url
 from orchestrator.scenario.rig_keys import RigSettings
+from tests.processes import assert_refused, mmc_hil
 
 PIECES = st.lists(st.sampled_from([*"/#?@:&=[] %\\", "12", "x"]), max_size=3).map("".join)
 SCHEMES = ["udp://", "tcp://", "mqtt://", "MQTTS://", "rio://", "https://", ""]
@@ -38,6 +39,21 @@ def test_no_refusal_or_label_repeats_a_password(scheme, user, around, rest):
 def test_a_run_refuses_it_before_anything_else(plant):
     with pytest.raises(InputError, match=r"^(?!.*same).*credentials"):
         CoSimulation("realistic", plant=plant)
+
+
+def test_a_scenario_s_name_and_a_scheduler_are_refused_too(tmp_path):
+    url = "tcp://me:se/same@127.0.0.1:1"
+    with pytest.raises(InputError, match=r"^(?!.*same).*credentials"):
+        load_scenario(url)
+    with pytest.raises(InputError, match=r"^(?!.*same).*credentials"):
+        sweep("balanced", {"modulation.index": [0.5]}, scheduler=url, out=tmp_path)
+
+
+@pytest.mark.parametrize("word", ["ws://me:se#same@h", "--unknown=mqtt://me:sesame@h"])
+def test_the_command_refuses_it_wherever_it_stands(word):
+    done = mmc_hil("fmu", "a.fmu", word)
+    assert_refused(done, 2, "credentials")
+    assert "same" not in done.stderr
 
 
 def test_an_at_sign_may_stand_in_a_topic_and_in_a_files_name():

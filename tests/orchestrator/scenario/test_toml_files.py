@@ -53,6 +53,8 @@ def test_a_stored_scenario_may_be_longer_than_a_written_one(tmp_path):
         ("converter.dc_link_v", 1e308),
         ("converter.capacitance_f", 1e-308),
         ("modulation.phase_deg", -1e308),
+        ("protection.clear_after_s", 1e308),
+        ("link.dead_timeout_s", 1e308),
     ],
 )
 def test_a_number_that_would_overflow_is_refused(key, value):
