@@ -44,4 +44,5 @@ def main() -> None:
             print(result.row(), flush=True)
 
 
-main()
+if __name__ == "__main__":
+    main()

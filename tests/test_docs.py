@@ -1,6 +1,7 @@
 """The docs' commands and code run, their links lead somewhere, and they list every key."""
 
 import contextlib
+import importlib
 import json
 import os
 import re
@@ -10,6 +11,7 @@ import signal
 import subprocess
 import sys
 import sysconfig
+import textwrap
 import tomllib
 
 import pytest
@@ -26,10 +28,21 @@ from tests.processes import PATIENCE_S, free_port
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
+# Commands that install something or take minutes, and what runs them at a smaller size.
+RUN_ELSEWHERE = {
+    "python3 -m venv .venv && .venv/bin/pip install . ": "tests/test_packaging.py",
+    "python3 -m venv .venv && .venv/bin/pip install --no-compile": "tests/test_packaging.py",
+    "python3 -m venv .venv && .venv/bin/pip install -q -e": ".ci/run",
+    "pip install -e": ".ci/run",
+    "micromamba ": ".ci/run",
+    "mmc-hil compare ": "tests/orchestrator/study/test_compare.py",
+    "mmc-hil reproduce ": "tests/orchestrator/study/test_reproduce.py",
+}
+
 
 def blocks(page, *languages):
-    found = re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-    return [(language, text) for language, text in found if language in languages]
+    found = re.findall(r"^( *)```(\w*)\n(.*?)^\1```", page.read_text("utf-8"), re.S | re.M)
+    return [(kind, textwrap.dedent(text)) for _, kind, text in found if kind in languages]
 
 
 @pytest.mark.parametrize(
@@ -88,6 +101,24 @@ def test_what_cannot_run_here_is_at_least_valid(page):
             for line in re.findall(r"^mmc-hil (.*)", text.replace("\\\n", ""), re.MULTILINE):
                 name, *arguments = shlex.split(line, comments=True)
                 commands[name].make_context(name, arguments)
+
+
+@each_page
+def test_every_other_command_is_run_elsewhere_or_marked(page):
+    assert blocks(page, "", "bash", "shell") == []  # no test would see their commands
+    for _, text in blocks(page, "sh"):
+        if not text.startswith("# Needs hardware: "):
+            for line in text.replace("\\\n", "").splitlines():
+                assert line.startswith((*RUN_ELSEWHERE, "python -m benchmarks")), line
+    assert all((ROOT / path).is_file() for path in RUN_ELSEWHERE.values())
+
+
+@pytest.mark.slow
+def test_the_benchmarks_that_are_named_load():
+    """To run them would take hours."""
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    for name in set(re.findall(r"python -m benchmarks\.?(\w*)", manual)):
+        assert callable(importlib.import_module(f"benchmarks.{name or '__main__'}").main)
 
 
 @each_page

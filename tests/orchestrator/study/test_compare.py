@@ -5,12 +5,12 @@ from dataclasses import asdict
 import pytest
 
 from orchestrator import InputError, run
+from orchestrator.cli import app
 from orchestrator.report.document import Table
 from orchestrator.study.comparison import scoring
 from orchestrator.study.comparison.compare import compare, narrow_tables
 from orchestrator.study.comparison.conditions import CONDITIONS, STARTED_APART, scenario_of
 from orchestrator.study.comparison.methods import METHODS, RATED, Method, methods_with
-from orchestrator.study.fixed_study import FixedStudy
 from orchestrator.study.offline import registry_with
 from orchestrator.study.table_files import latex
 from tests.browser import each_width, opened_report
@@ -19,9 +19,18 @@ BLIND = "tests.own_estimators:Blind"
 
 
 @pytest.mark.slow
-async def test_the_table_takes_a_users_estimator_and_writes_every_file(tmp_path):
-    *_, rated, mine = methods_with([BLIND], [f"{BLIND}.bias_v=500,900"])
-    table = compare(FixedStudy("compare", tmp_path, 1), [rated, mine], "svg", lambda *_: 0, 0.03)
+async def test_the_table_takes_a_users_estimator_and_writes_every_file(tmp_path, monkeypatch):
+    tables = []
+
+    def last_two_briefly(study, methods, *rest):
+        tables.append(compare(study, methods[-2:], *rest, 0.03))
+        return tables[0]
+
+    monkeypatch.setattr("orchestrator.study.comparison.compare.compare", last_two_briefly)
+    mine = ["--estimator", BLIND, "--tune", f"{BLIND}.bias_v=500,900"]
+    flags = ["--out", str(tmp_path), "--workers", "1", "--figures", "svg"]
+    app(["compare", *mine, *flags], standalone_mode=False)
+    (table,) = tables
     assert [row[:2] for row in table.rows] == [[RATED, "0 + 0"], [BLIND, "2 + 2"]]
     assert [row[3] for row in table.rows] == ["never", "never"]
     assert table.rows[0][5:] == table.rows[1][5:]  # tuning keeps its default, which is the rating

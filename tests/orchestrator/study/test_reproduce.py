@@ -1,8 +1,10 @@
 import csv
+import functools
 
 import pytest
 
 from orchestrator import InputError
+from orchestrator.cli import app
 from orchestrator.study.fixed_study import FixedStudy
 from orchestrator.study.paper import tables
 from orchestrator.study.paper.cases import DRAWN, SETTINGS, Setting, cases_of
@@ -14,9 +16,13 @@ from tests.needs import ROOT
 
 
 @pytest.mark.slow
-async def test_reproduce_draws_every_figure(tmp_path):
+async def test_reproduce_draws_every_figure(tmp_path, monkeypatch, capsys):
     settings = [DRAWN, Setting(0.9, suppressed=False, locked=True)]
-    reproduce(FixedStudy("reproduce", tmp_path, 1), "svg", lambda *_: None, settings, 0.25)
+    smaller = functools.partial(reproduce, settings=settings, duration_s=0.25)
+    monkeypatch.setattr("orchestrator.study.paper.reproduce.reproduce", smaller)
+    flags = ["--out", str(tmp_path), "--workers", "1", "--figures", "svg"]
+    app(["reproduce", *flags], standalone_mode=False)
+    assert capsys.readouterr().out.count("measured:") == len(CLAIMS)
     drawn = {path.stem.partition("-")[0] for path in tmp_path.glob("*.svg")}
     assert drawn == {"claim", *(f"fig{number}" for number in (5, 6, 7, 8, 9, 10, 12, 13))}
     with (tmp_path / "claims.csv").open(encoding="utf-8") as file:
