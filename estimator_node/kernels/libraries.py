@@ -51,9 +51,6 @@ _PYTHON_API = (
 )
 """In the order of `PythonApi` in python_entry.h."""
 
-loaded: list[tuple[Function, tuple[Kind, ...]]] = []
-"""What this process has asked for. `prebuild` learns from it what a wheel needs."""
-
 
 @functools.cache
 def best_vectors() -> str:
@@ -66,7 +63,6 @@ def best_vectors() -> str:
 
 
 def load_entry(function: Function, kinds: tuple[Kind, ...], checked: bool) -> Entry:
-    loaded.append((function, kinds))
     with library(function, kinds, checked, best_vectors()) as path:
         return _load(path)
 

@@ -1,11 +1,12 @@
 """Run a kernel as plain Python, on stand-ins that read NumPy's memory as the C does."""
 
+import itertools
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from estimator_node.kernels.marking import Function
+from estimator_node.kernels.marking import Function, Unshared
 
 _Index = int | slice | tuple[int | slice, ...]
 
@@ -88,8 +89,19 @@ def _as_declared(value: object, annotation: object) -> object:
     return _stand_in(value)
 
 
+def _check_unshared(function: Function, arguments: list[object], hints: list[object]) -> None:
+    arrays = {k: each.values for k, each in enumerate(arguments) if isinstance(each, _Array)}
+    for own, other in itertools.permutations(arrays, 2):
+        if hints[own] is Unshared and np.shares_memory(arrays[own], arrays[other]):
+            names = function.__code__.co_varnames
+            raise ValueError(f"{function.__name__}: {names[own]} overlaps {names[other]}")
+
+
 def call(function: Function, values: tuple[Any, ...]) -> object:
     with np.errstate(all="ignore"):
         hints = [*map(function.__annotations__.get, function.__code__.co_varnames)]
-        result = function(*map(_as_declared, values, hints))
+        arguments = [*map(_as_declared, values, hints)]
+        if any(hint is Unshared for hint in hints):
+            _check_unshared(function, arguments, hints)
+        result = function(*arguments)
     return _as_declared(result, function.__annotations__.get("return"))

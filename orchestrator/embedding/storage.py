@@ -13,7 +13,7 @@ from estimator_node.kernels.records import is_count
 from estimator_node.kernels.translation.declarations import Declarations, c_name
 from estimator_node.kernels.translation.types import ArrayKind, Kind, RecordKind
 from orchestrator.embedding.members import Member
-from orchestrator.embedding.tracing import Argument, Home
+from orchestrator.embedding.tracing import Argument, Home, is_unset
 
 ARM = "arm"
 """The C variable that holds the arm's index."""
@@ -73,7 +73,9 @@ class Storage:
             return [f"({element} *){self._table(name, element, values)}", *lengths]
         size = max(each.size for each in values)
         if first.home is Home.SCRATCH:  # on the stack, where the arms share it
-            self.before_step += [f"{element} {name}[{size}];", f"memset({name}, 0, sizeof {name});"]
+            self.before_step.append(f"{element} {name}[{size}];")
+            if not is_unset(values[0]):
+                self.before_step.append(f"memset({name}, 0, sizeof {name});")
             self.scratch_bytes += size * self._element_bytes(values[0].dtype)
             return [name, *lengths]
         self.members.append(f"{element} {name}[{size}];")

@@ -66,6 +66,11 @@ class TracedCall:
     arguments: list[Argument]
 
 
+def is_unset(array: NDArray[Any]) -> bool:
+    """Scratch of NaN, which the kernels write before they read it."""
+    return array.dtype.kind in "fV" and bool(np.isnan(array.view(np.float64)).all())
+
+
 def trace_arm(estimator: Estimator, protection: ArmProtection) -> list[TracedCall]:
     """The estimator's call and, if it is on, protection's. Both objects are spent afterwards."""
     signals = sample_members(estimator.setup)
@@ -146,4 +151,5 @@ def _arguments(first: KernelCall, second: KernelCall, owners: _Owners) -> Iterat
             yield Argument(path, home, before, member, None if again.size else again.shape)
         else:  # a constant that is not marked as one has values, where scratch has none
             is_blank = not np.shares_memory(live, again) or not before.view(np.uint8).any()
+            is_blank = is_blank or is_unset(before)
             yield Argument(path, Home.SCRATCH if is_blank else Home.STATE, before)

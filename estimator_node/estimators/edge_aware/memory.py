@@ -82,7 +82,10 @@ class FilterState(NamedTuple):
 
 
 class FilterScratch(NamedTuple):
-    """Room that one sample fills and the next one does not need."""
+    """Room that one sample fills and the next one does not need.
+
+    What starts as NaN is always written before it is read, so an export need not clear it.
+    """
 
     edges: Floats
     toggles: Records
@@ -128,7 +131,7 @@ def new_memory(
         switch_watch=np.zeros(1, switch_faults.SWITCH_WATCH),
         switch_evidence=np.zeros((3, count, switch_faults.CONDITIONS)),
         trust=np.zeros(1, TRUST),
-        coincidence=np.zeros((0, 0) if tuning["block"] else (count, count)),
+        coincidence=np.zeros((count, count) if variant.blocks and not tuning["block"] else (0, 0)),
         kept_gates=np.zeros(
             (
                 const.KEPT_GATE_SAMPLES * bool(tuning["block"]),
@@ -161,10 +164,10 @@ def new_memory(
     state.changes["next_closing"], state.changes["next_reopening"] = math.inf, tuning["open_for"]
     arm_states = len(state.x) - 3 * count
     scratch = FilterScratch(
-        edges=np.zeros((count + 1, most_edges)),
-        toggles=np.zeros(count * (most_edges + 1), states.TOGGLE),
+        edges=np.full((count + 1, most_edges), np.nan),
+        toggles=np.full(count * (most_edges + 1), np.nan, states.TOGGLE),
         H=Observation(np.zeros(count), np.zeros(arm_states)),
-        PH=np.zeros(len(state.x)),
+        PH=np.full(len(state.x), np.nan),
     )
     return constants, state, scratch
 

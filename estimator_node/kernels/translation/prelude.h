@@ -1,3 +1,7 @@
+#if defined(_MSC_VER) && !defined(restrict)
+#define restrict __restrict
+#endif
+
 /* Python's arithmetic and indexing, where C's differ. */
 static inline real square(real a) { return a * a; }
 static inline real real_min(real a, real b) { return b < a ? b : a; }
@@ -10,6 +14,16 @@ static inline int64_t long_min(int64_t a, int64_t b) { return b < a ? b : a; }
 static inline int64_t long_max(int64_t a, int64_t b) { return b > a ? b : a; }
 static inline idx int_abs(idx a) { return a < 0 ? -a : a; }
 static inline int64_t long_abs(int64_t a) { return a < 0 ? -a : a; }
+
+#if defined(__arm__) && !defined(__ARM_FEATURE_DIRECTED_ROUNDING)
+/* A Cortex-A9 has no instruction for it, and libm's takes twice as long. */
+static inline float float_floor(float a)
+{
+    float whole = fabsf(a) < 0x1p23f ? (float)(int32_t)a : a;
+    return whole > a ? whole - 1 : whole;
+}
+#define floorf float_floor
+#endif
 
 static inline idx int_mod(idx a, idx b)
 {

@@ -7,7 +7,7 @@ import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 
-from estimator_node.kernels.marking import Function, source_of
+from estimator_node.kernels.marking import Function, Unshared, source_of
 from estimator_node.kernels.products import multiply_add
 from estimator_node.kernels.translation.declarations import PRELUDE, Declarations, c_name
 from estimator_node.kernels.translation.expressions import Expressions, Scope, kind_of
@@ -160,6 +160,8 @@ class _Translation:
             declared = self._unit.declare(c_name(variable), kind)
             unused += [n for each in declared if (n := each.split()[-1].lstrip("*")) not in read]
             if variable in self._arguments:
+                if self._kernel.__annotations__.get(variable) is Unshared:
+                    declared[0] = declared[0].replace("*", "*restrict ")
                 parameters += declared
             else:
                 zero = "{0}" if isinstance(kind, TupleKind) else "0"

@@ -168,3 +168,14 @@ def test_a_kernel_takes_arrays_of_each_type_and_refuses_one_with_gaps(tmp_path):
     assert [last(np.arange(4, dtype=each)) for each in (float, int, np.int8, float)] == [3] * 4
     with pytest.raises(TypeError, match="in one aligned piece"):
         last(np.arange(4.0)[::2])
+
+
+def test_plain_python_notices_an_unshared_array_that_is_shared(tmp_path):
+    text = "from estimator_node.kernels import Unshared\n@kernel\n"
+    copy = module_of(tmp_path, text + "def copy(a: Unshared, b) -> None:\n    a[0] = b[0]\n").copy
+    x = np.arange(4.0)
+    with as_plain_python():
+        copy(x[:2], x[2:])
+        with pytest.raises(ValueError, match="copy: a overlaps b"):
+            copy(x[:3], x[2:])
+    assert x.tolist() == [2, 1, 2, 3]

@@ -70,8 +70,8 @@ def innovations_are_biased(
             score = scores[place] = keep * scores[place] + part * weight * innovation_v
             spread = spreads[place] = keep**2 * spreads[place] + part**2 * weight
             # The bias itself is about score / (2·spread).
-            significant = score**2 > const.BIAS_DEVIATIONS**2 * spread
-            biased |= significant & (abs(score) > 2 * spread * least_v)
+            if score**2 > const.BIAS_DEVIATIONS**2 * spread and abs(score) > 2 * spread * least_v:
+                biased = True
     return biased and changes.accepted > changes.next_reopening
 
 

@@ -75,29 +75,31 @@ def weigh_reading(
     watch.surplus_v = watch.surplus_v * since + missed_v
     for j in range(len(modules)):
         module = modules[j]
+        fault, weight, module_v = int(module.fault), module.weight, x[j]
         if not is_suspected(watch):
-            module.unsuspected_v = x[j]
-        level = module.gate * module.polarity if module.fault else module.weight
-        shows = module.fault > 0 or x[j] > const.LEAST_TELLING_VOLTAGE * tuning.rated_v
+            module.unsuspected_v = module_v
+        level = module.gate * module.polarity if fault else weight
+        shows = fault > 0 or module_v > const.LEAST_TELLING_VOLTAGE * tuning.rated_v
         for condition in range(CONDITIONS):
+            if condition == fault:
+                continue
             # With no current, an open switch leaves any voltage between those of both signs.
-            least = least_level(tuning, condition, level, charging and sure) - module.weight
-            most = most_level(condition, level, charging or not sure) - module.weight
+            least = least_level(tuning, condition, level, charging and sure) - weight
+            most = most_level(condition, level, charging or not sure) - weight
             # An open switch charges its module more than the model has it, and a mended one less.
-            unknown_v = max(most + module.weight, 0.0) * watch.surplus_v
-            most_v = most * x[j] + (condition > SwitchFault.SHORTED.value) * unknown_v
-            least_v = least * x[j] - (module.fault > SwitchFault.SHORTED.value) * unknown_v
+            unknown_v = max(most + weight, 0.0) * watch.surplus_v
+            most_v = most * module_v + (unknown_v if condition > SwitchFault.SHORTED.value else 0.0)
+            least_v = least * module_v - (unknown_v if fault > SwitchFault.SHORTED.value else 0.0)
             left_v = innovation_v - min(max(innovation_v, least_v), most_v)
-            against = worth * (left_v**2 > reach)
-            gain = min((innovation_v**2 - left_v**2) / (2 * variance), 1.0)
-            gain -= const.VAGUE_PREDICTION_COST * (most - least)
-            gain = (
-                -const.REFUTED_COST * against if against else max(gain, -const.REFUTED_COST * worth)
-            )
+            refuted, gain = left_v**2 > reach, -const.REFUTED_COST * worth
+            if not refuted:
+                explained = min((innovation_v**2 - left_v**2) / (2 * variance), 1.0)
+                gain = max(explained - const.VAGUE_PREDICTION_COST * (most - least), gain)
             score = min(max(evidence[SCORE, j, condition] * fading + gain, 0.0), const.MOST_SCORE)
-            evidence[SCORE, j, condition] = score = score * (shows and condition != module.fault)
+            evidence[SCORE, j, condition] = score = score if shows else 0.0
+            against = worth if refuted else 0.0
             evidence[REFUTED, j, condition] = evidence[REFUTED, j, condition] * since + against
-            missed = worth * (is_outlier and left_v**2 > plain_reach / 2)
+            missed = worth if is_outlier and left_v**2 > plain_reach / 2 else 0.0
             evidence[MISSED, j, condition] = keep * evidence[MISSED, j, condition] + missed
             best = max(best, score)
     watch.suspicion = best * (best > 0.1)

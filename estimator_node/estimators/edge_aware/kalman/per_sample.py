@@ -5,27 +5,17 @@ import math
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.edge_aware.kalman.dense import add_exchange
 from estimator_node.estimators.edge_aware.kalman.jacobians import Observation, Transition
-from estimator_node.kernels import kernel
+from estimator_node.estimators.edge_aware.setup.states import MOVING
+from estimator_node.kernels import Unshared, kernel
 
 
 @kernel
 def _times_f(F: Transition, P: Floats, columns: int) -> None:
     """P ← F·P in the first `columns`. Only the voltages' rows change."""
-    moving, count = F.by_arm.shape
-    arm, own = P[3 * count :], F.by_own
+    count = len(F.to_top)
     for j in range(count):
-        row = P[j, :columns]
-        _add_three(
-            row, own[0, j], P[count + j], own[1, j], P[2 * count + j], F.by_arm[0, j], arm[0]
-        )
-        for place in range(1, moving, 3):
-            second, third = min(place + 1, moving - 1), min(place + 2, moving - 1)
-            a = F.by_arm[place, j]
-            b = F.by_arm[second, j] if second > place else 0.0
-            c = F.by_arm[third, j] if third > second else 0.0
-            if a != 0 or b != 0 or c != 0:
-                _add_three(row, a, arm[place], b, arm[second], c, arm[third])
-    threshold = arm[moving]
+        _add_other_states(P[j], columns, F, j, P[count + j], P[2 * count + j], P[3 * count :])
+    threshold = P[3 * count + MOVING]
     for j in range(count - 1):
         to_top, from_bottom = F.to_top[j], F.from_bottom[j]
         if to_top > 0:
@@ -37,23 +27,27 @@ def _times_f(F: Transition, P: Floats, columns: int) -> None:
 
 
 @kernel
-def _add_three(
-    total: Floats, a: float, first: Floats, b: float, second: Floats, c: float, third: Floats
+def _add_other_states(
+    row: Unshared, columns: int, F: Transition, j: int, second: Floats, third: Floats, arm: Floats
 ) -> None:
-    """One pass over `total` for three rows takes half the time of three passes."""
-    for column in range(len(total)):
-        total[column] += a * first[column] + b * second[column] + c * third[column]
+    """Add to voltage j's row those of its module's other states and the arm's, in one pass."""
+    for c in range(columns):
+        total = row[c] + F.by_own[0, j] * second[c] + F.by_own[1, j] * third[c]
+        for place in range(MOVING):  # a constant, so that it is unrolled and `c` is vectorised
+            total += F.by_arm[place, j] * arm[place, c]
+        row[c] = total
 
 
 @kernel
-def propagate(P: Floats, F: Transition, process_noise: Floats, samples: float) -> None:
+def propagate(P: Unshared, F: Transition, process_noise: Floats, samples: float) -> None:
     """P ← F·P·Fᵀ + Q, as F·(F·P)ᵀ + Q. Each state also gains its `process_noise` a sample."""
     count, size = len(F.to_top), len(P)
     _times_f(F, P, size)
     for j in range(count):
         for r in range(j):
             P[r, j], P[j, r] = P[j, r], P[r, j]
-        for r in range(count, size):
+    for r in range(count, size):
+        for j in range(count):
             P[r, j] = P[j, r]
     _times_f(F, P, count)
     for j in range(count):
@@ -83,7 +77,7 @@ def project(P: Floats, H: Observation, PH: Floats) -> float:
 
 
 @kernel
-def _add_rows(total: Floats, weights: Floats, rows: Floats) -> None:
+def _add_rows(total: Unshared, weights: Floats, rows: Floats) -> None:
     for r in range(len(weights)):
         weight, row = weights[r], rows[r]
         if weight != 0:
@@ -92,7 +86,7 @@ def _add_rows(total: Floats, weights: Floats, rows: Floats) -> None:
 
 
 @kernel
-def correct(x: Floats, P: Floats, PH: Floats, innovation: float, variance: float) -> None:
+def correct(x: Floats, P: Unshared, PH: Unshared, innovation: float, variance: float) -> None:
     """x ← x + K·ν and P ← P − u·uᵀ with u = P·Hᵀ/√S, which keeps P exactly symmetric."""
     size, scale = len(x), 1 / math.sqrt(variance)
     for c in range(size):

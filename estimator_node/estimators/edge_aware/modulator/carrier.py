@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from estimator_node.estimators.base import Floats
 from estimator_node.estimators.edge_aware.modulator.reference import (
     BALANCE,
     LAG,
@@ -23,7 +24,7 @@ from estimator_node.estimators.edge_aware.modulator.reference import (
     update_end,
 )
 from estimator_node.estimators.edge_aware.setup import const
-from estimator_node.kernels import Record, Records, kernel
+from estimator_node.kernels import Record, Records, Unshared, kernel
 
 
 @kernel
@@ -193,11 +194,17 @@ def _cut(tuning: Record, modulator: Record, comparator: Record, sign: float, mar
     pull, shrink = sign * novelty * pull / spread, novelty * shrink
     for r in range(STATES):
         y[r] += pull * gain[r]
-        for c in range(STATES):
-            Y[r, c] -= gain[r] * gain[c] * shrink
+    _subtract_outer(Y, gain, shrink)
     former = modulator.end
     update_end(tuning, modulator)
     modulator.corrected += modulator.end - former
+
+
+@kernel
+def _subtract_outer(Y: Unshared, gain: Floats, scale: float) -> None:
+    for r in range(STATES):
+        for c in range(STATES):
+            Y[r, c] -= gain[r] * gain[c] * scale
 
 
 @kernel

@@ -8,9 +8,12 @@ from estimator_node.estimators.edge_aware.inputs.current import sign_is_sure
 from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.kernels import Record, Records, kernel
 
+FaultCode = int | float
+"""A `SwitchFault`'s value. A record holds it as a float, and an int is quicker to compare."""
+
 
 @kernel
-def conducts(fault: float, level: float, charging: bool, exposed: float) -> float:
+def conducts(fault: FaultCode, level: float, charging: bool, exposed: float) -> float:
     """The level that a module with this fault has, out of dead time.
 
     `exposed` is whether its level 0 needs the open switch. A half bridge's needs the lower one. A
@@ -26,14 +29,14 @@ def conducts(fault: float, level: float, charging: bool, exposed: float) -> floa
 
 
 @kernel
-def least_level(tuning: Record, fault: float, level: float, charging: bool) -> float:
+def least_level(tuning: Record, fault: FaultCode, level: float, charging: bool) -> float:
     """Of what `conducts` may give."""
     exposed = (fault == SwitchFault.LOWER_OPEN.value) != (tuning.full_bridges > 0)
     return conducts(fault, level, charging, float(exposed))
 
 
 @kernel
-def most_level(fault: float, level: float, charging: bool) -> float:
+def most_level(fault: FaultCode, level: float, charging: bool) -> float:
     return conducts(fault, level, charging, float(fault == SwitchFault.LOWER_OPEN.value))
 
 

@@ -20,7 +20,7 @@ def note_gates(tuning: Record, state: FilterState) -> None:
     if tuning.block:
         _keep_gates(state.kept_gates, modules, state.voltage[0].offered)
         return
-    for j in range(len(modules)):
+    for j in range(len(state.coincidence)):  # an export has no use for it
         if modules[j].gate:
             for c in range(len(modules)):
                 state.coincidence[j, c] += modules[c].gate
