@@ -37,7 +37,7 @@ def correct(
     """
     tuning, x, P, modules = constants.tuning[0], state.x, state.P, state.modules
     seen, voltage, current = state.measurement[0], state.voltage[0], state.current[0]
-    blocking, watch = state.blocking[0], state.switch_watch[0]
+    watch = state.switch_watch[0]
     if watch.failed and switch_faults.is_floating(modules):
         return math.nan
     measurement.weigh_modules(
@@ -57,58 +57,103 @@ def correct(
         switch_faults.withdraw(watch, state.switch_evidence, modules)
     if watch.failed and not sign_is_sure(current, seen.seen_a):
         return math.nan  # an open switch holds the current at zero, with any voltage across it
-    may_be_blocked = blocking.blocked > 0 or blocking.idle_for > tuning.fault_memory / 4
-    if not (may_be_blocked or lost >= 0 or state.trust[0].implausible):
-        switch_faults.weigh_reading(
-            tuning, watch, state.switch_evidence, current, modules, x, seen, innovation_v, variance,
-            state.trust[0].amiss_for > tuning.fault_memory and not watch.failed,
-        )  # fmt: skip
-    suspected = switch_faults.is_suspected(watch)
-    accepted = screening.accept(
-        tuning,
-        voltage,
-        seen,
-        innovation_v,
-        variance,
-        HPH,
-        blocking.idle_for <= tuning.toggle_memory,
-    )
+    if lost < 0:
+        _look_for_failed_switches(tuning, state, innovation_v, variance)
+    switching = state.blocking[0].idle_for <= tuning.toggle_memory
+    accepted = screening.accept(tuning, voltage, seen, innovation_v, variance, HPH, switching)
     whole = not accepted and screening.is_whole_modules(innovation_v, variance, seen.mean_v)
-    if not (suspected or watch.failed):
-        # A rare outlier is put down only to the nearest edges, since it costs nothing as it is.
-        # One of whole modules teaches nothing: the gate catches the next one just as well.
-        if accepted or state.trust[0].rejected > const.REJECTED_SHARE:
-            bins = const.AGE_BINS
-        else:
-            bins = 0 if whole else const.NEAR_BINS
-        screening.learn_edges(tuning, voltage, seen, innovation_v, variance, bins)
+    _learn_edges(tuning, state, innovation_v, variance, accepted, whole)
     trust.note_reading(tuning, state.trust[0], voltage, seen, innovation_v, accepted)
     visibility.note_gates(tuning, state)
-    repeated = v_arm == voltage.last_used_v  # the same outlier again is no more evidence
+
+    # The same reading again is no more evidence, nor is one that a switch or blocking may explain.
+    telling = v_arm != voltage.last_used_v and not state.blocking[0].idle_for
+    telling &= not switch_faults.is_suspected(watch)
     voltage.last_used_v = v_arm
-    telling = not (suspected or repeated or blocking.idle_for > 0)
     if telling:
         voltage_steps.note_level(tuning, state.steps[0], P, seen, innovation_v)
-    if not accepted:
-        if telling and lost < 0 and not whole:
-            worth = voltage.variance / (voltage.variance + seen.edge_variance)
-            voltage_steps.note_outlier(
-                tuning, state.steps[0], modules, P, seen, innovation_v, worth
-            )
-            at_gate_v = math.copysign(const.GATE_DEVIATIONS * math.sqrt(variance), innovation_v)
-            variance += screening.lasting_variance(tuning, voltage, seen)
-            _look_for_changes(tuning, state, scratch, at_gate_v, variance, HPH)
-        return innovation_v
-    voltage_steps.note_reading(tuning, state.steps[0], modules, voltage.variance / variance)
+    if accepted:
+        _take_reading(tuning, state, scratch, innovation_v, variance, HPH)
+    elif telling and lost < 0 and not whole:
+        _take_outlier(tuning, state, scratch, innovation_v, variance, HPH)
+    return innovation_v
+
+
+@kernel
+def _look_for_failed_switches(
+    tuning: Record, state: FilterState, innovation_v: float, variance: float
+) -> None:
+    watch, blocking, verdict = state.switch_watch[0], state.blocking[0], state.trust[0]
+    may_be_blocked = blocking.blocked > 0 or blocking.idle_for > tuning.fault_memory / 4
+    if may_be_blocked or verdict.implausible > 0:
+        return
+    in_doubt = verdict.amiss_for > tuning.fault_memory and not watch.failed
+    switch_faults.weigh_reading(
+        tuning, watch, state.switch_evidence, state.current[0], state.modules, state.x,
+        state.measurement[0], innovation_v, variance, in_doubt,
+    )  # fmt: skip
+
+
+@kernel
+def _learn_edges(
+    tuning: Record,
+    state: FilterState,
+    innovation_v: float,
+    variance: float,
+    accepted: bool,
+    whole: bool,
+) -> None:
+    """A rare outlier is put down only to the nearest edges, since it costs nothing as it is.
+
+    One of `whole` modules teaches nothing: the gate catches the next one just as well.
+    """
+    watch, bins = state.switch_watch[0], 0 if whole else const.NEAR_BINS
+    if switch_faults.is_suspected(watch) or watch.failed > 0:
+        return
+    if accepted or state.trust[0].rejected > const.REJECTED_SHARE:
+        bins = const.AGE_BINS
+    screening.learn_edges(
+        tuning, state.voltage[0], state.measurement[0], innovation_v, variance, bins
+    )
+
+
+@kernel
+def _take_reading(
+    tuning: Record,
+    state: FilterState,
+    scratch: FilterScratch,
+    innovation_v: float,
+    variance: float,
+    HPH: float,
+) -> None:
+    seen, voltage = state.measurement[0], state.voltage[0]
+    voltage_steps.note_reading(tuning, state.steps[0], state.modules, voltage.variance / variance)
     variance += screening.lasting_variance(tuning, voltage, seen)
-    if state.modulator[0].margin_variance > const.SETTLED_MARGIN**2:  # edges err alike for a while
-        variance += (
-            tuning.recurrence * seen.blur_variance * tuning.rated_v**2 * (tuning.settling > 0)
-        )
+    if tuning.settling > 0 and state.modulator[0].margin_variance > const.SETTLED_MARGIN**2:
+        variance += tuning.recurrence * seen.blur_variance * tuning.rated_v**2  # edges err alike
     trust.note_edge_slope(tuning, state.trust[0], seen.per_lag_v, voltage.variance / variance)
     _use_readings(tuning, state, scratch, innovation_v, HPH, variance - HPH)
     _look_for_changes(tuning, state, scratch, innovation_v, variance, HPH)
-    return innovation_v
+
+
+@kernel
+def _take_outlier(
+    tuning: Record,
+    state: FilterState,
+    scratch: FilterScratch,
+    innovation_v: float,
+    variance: float,
+    HPH: float,
+) -> None:
+    """It moves no estimate, but may be the sign of a step or of a changed module."""
+    seen, voltage = state.measurement[0], state.voltage[0]
+    worth = voltage.variance / (voltage.variance + seen.edge_variance)
+    voltage_steps.note_outlier(
+        tuning, state.steps[0], state.modules, state.P, seen, innovation_v, worth
+    )
+    at_gate_v = math.copysign(const.GATE_DEVIATIONS * math.sqrt(variance), innovation_v)
+    variance += screening.lasting_variance(tuning, voltage, seen)
+    _look_for_changes(tuning, state, scratch, at_gate_v, variance, HPH)
 
 
 @kernel

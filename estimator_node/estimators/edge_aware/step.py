@@ -92,6 +92,7 @@ def run_filter(
 
         # A sensor goes on following edges that were lost.
         voltage.known_for = voltage.known_for + 1 if missing <= 1 else 0
+        voltage.unknown_for = 0 if missing <= 1 else voltage.unknown_for + 1
         settled = voltage.known_for > math.ceil(
             tuning.voltage_delay + tuning.settling + tuning.dead_share
         )
@@ -278,7 +279,8 @@ def _predict(
 ) -> None:
     tuning, x, P, modules = constants.tuning[0], state.x, state.P, state.modules
     count, current = len(modules), state.current[0]
-    if not live and current.missing * tuning.cycles_per_sample > const.COASTING_CYCLES:
+    blind_for = max(current.missing, state.voltage[0].unknown_for)
+    if not live and blind_for * tuning.cycles_per_sample > const.COASTING_CYCLES:
         # The voltages are held, and could by now be anywhere in their ripple.
         for j in range(count):
             modules[j].inserted, modules[j].due = modules[j].gate * modules[j].polarity, math.inf
@@ -311,7 +313,7 @@ def _adapt(constants: FilterConstants, state: FilterState, PH: Floats) -> None:
     if charging.has_moved(tuning, state.charging[0], x, now):
         restarting.forget_parameters(tuning, x, P, constants.prior)
         for j in range(len(state.modules)):
-            covariance.add_own(P, j, (const.CHARGING_ERROR_SHARE * tuning.rated_v) ** 2)
+            covariance.add_own(P, j, (const.MODEL_ERROR_SHARE * tuning.rated_v) ** 2)
         changes.begin_again(tuning, noticed, state.former)
         dormant.put_to_sleep(sleepers)
         state.trust[0].unlearnt = 1.0

@@ -27,6 +27,6 @@ def note_corrections(tuning: Record, trust: Record, modules: Records, x: Floats)
         correction_v = min(max(x[j] - module.predicted_v, -leap_v), leap_v)
         module.pulled_v = keep * module.pulled_v + correction_v
         module.pulled_variance = keep * keep * module.pulled_variance + correction_v**2
-        excess = module.pulled_v**2 - const.WHITE_PULL_DEVIATIONS**2 * module.pulled_variance
+        excess = module.pulled_v**2 - const.TELLING_DEVIATIONS**2 * module.pulled_variance
         most = max(most, excess)
-    trust.pull_variance = max(keep * trust.pull_variance, const.PULL_SHARE**2 * most)
+    trust.pull_variance = max(keep * trust.pull_variance, const.MISFIT_SHARE**2 * most)

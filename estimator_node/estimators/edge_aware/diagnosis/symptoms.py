@@ -85,7 +85,7 @@ def find_symptoms(
         senseless |= x[ELASTANCE * count + j] < 1 / const.PLAUSIBLE_FACTOR
     shows[Doubt.NAMEPLATE.value] = trust.restarted_for > 0 or trust.implausible > 0 or senseless
     shows[Doubt.CLIPPING.value] = trust.clipped > const.CLIPPED_SHARE
-    exact = trust.innovation_squares < (const.EXACT_SHARE * tuning.rated_v) ** 2
+    exact = trust.innovation_squares < (const.LEAST_BIAS_SHARE * tuning.rated_v) ** 2
     misfits = modulator.guessed > 0 and modulator.misfit > const.UNFIT_MISFIT
     shows[Doubt.MODULATOR.value] = misfits and not exact
     of_modules = trust.innovation_squares > (0.05 * tuning.rated_v) ** 2

@@ -154,9 +154,9 @@ def unseen_variance(tuning: Record, trust: Record, voltage: Record, x: Floats) -
     variance += (const.EDGE_BIAS_SHARE * trust.edge_share) ** 2 * noise
     variance += absorbed_variance(tuning, trust)
     # The innovations hold the model's errors. These average out over cycles, unless it misfits.
-    misfit_v = const.MISFIT_INNOVATION_SHARE * max(trust.innovation_v, trust.just_innovation_v)
+    misfit_v = const.MISFIT_SHARE * max(trust.innovation_v, trust.just_innovation_v)
     if trust.verdict:
-        variance += misfit_v**2 + (const.UNTRUSTED_VOLTAGE_SHARE * tuning.rated_v) ** 2
+        variance += misfit_v**2 + (const.MODEL_ERROR_SHARE * tuning.rated_v) ** 2
     else:
         variance += misfit_v**2 * trust.unlearnt
     return float(variance)

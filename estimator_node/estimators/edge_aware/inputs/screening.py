@@ -24,6 +24,7 @@ VOLTAGE = record_type(
     "last_inserted",
     "frozen",
     "known_for",  # samples since a gate was last lost
+    "unknown_for",  # and for which several have been
     "unsigned_for",  # readings for which the current's sign has been in doubt
     "offered",
     "accepted",
@@ -96,11 +97,10 @@ def lasting_variance(tuning: Record, voltage: Record, measurement: Record) -> fl
     """
     edges, junctions = measurement.edge_variance, measurement.junction_variance
     edges *= edges / (edges + voltage.variance * measurement.noise_share)
-    # A current that passes through zero leaves its sign in doubt only briefly, and at random.
+    # A current that only passes through zero leaves its sign in doubt briefly. One that rests there
+    # makes the same error again and again.
     resting_for = max(voltage.unsigned_for - tuning.recurrence, 0.0)
-    junctions = lasting(tuning, junctions, resting_for) + junctions * max(
-        tuning.recurrence / 2.5 - 5, -1.0
-    )
+    junctions = lasting(tuning, junctions, resting_for + tuning.crossing) - junctions
     return float(tuning.recurrence * edges + junctions)
 
 
@@ -145,9 +145,8 @@ def is_whole_modules(innovation_v: float, variance: float, mean_v: float) -> boo
     """Whether an outlier is just what a module in the other state would give."""
     modules = np.rint(innovation_v / mean_v)
     left_v = innovation_v - modules * mean_v
-    return bool(
-        modules != 0 and left_v**2 < 9 * variance + (const.MODULE_SPREAD_SHARE * mean_v) ** 2
-    )
+    reach = const.TELLING_DEVIATIONS**2 * variance + (const.FAULT_MODEL_ERROR * mean_v) ** 2
+    return bool(modules != 0 and left_v**2 < reach)
 
 
 @kernel

@@ -8,14 +8,13 @@ A section is the least run of whole groups that is also one of whole sensors: on
 several groups, or one group under several sensors.
 """
 
-import math
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from estimator_node.estimators.edge_aware.setup.sections import even_parts, sections_of
 from estimator_node.kernels import Records, record_type
 
 SPREAD = 3
@@ -82,7 +81,7 @@ def new_layout(bounds: Sequence[int], arm_states: int, most_modules: int) -> Lay
         for sensor in range(first_sensor, end_sensor):
             offset_row = rows[-1].get(arm.stop + sensor, -1)
             sensors.append((*bounds[sensor : sensor + 2], section, near.start, offset_row))
-        for first, end in _parts(*span, most_modules):
+        for first, end in even_parts(*span, most_modules):
             # The clamp below the last module belongs to the group, and so does what it spreads.
             low, high = max(first - SPREAD, 0), min(end + SPREAD + 1, count)
             second, third = (range(run * count + first, run * count + end) for run in (1, 2))
@@ -124,17 +123,6 @@ def new_layout(bounds: Sequence[int], arm_states: int, most_modules: int) -> Lay
         reach=reach,
         summed=np.array([*_pieces(in_sums, 0)], PIECE),
     )
-
-
-def sections_of(bounds: Sequence[int], most_modules: int) -> list[tuple[int, int]]:
-    """Each section's first sensor, and the one past its last."""
-    return _parts(0, len(bounds) - 1, max(most_modules // int(max(np.diff(bounds))), 1))
-
-
-def _parts(first: int, end: int, most: int) -> list[tuple[int, int]]:
-    """As few as will do, of nearly the same length."""
-    parts = math.ceil((end - first) / most)
-    return [*pairwise(first + part * (end - first) // parts for part in range(parts + 1))]
 
 
 def _pieces(entries: Sequence[tuple[int, ...]], row_step: int) -> Iterator[tuple[int, ...]]:

@@ -24,8 +24,8 @@ def soften_clamps(modules: Records, x: Floats) -> None:
             a = top.clamp_coulomb_per_v * pair_f / (pair_f + top.clamp_coulomb_per_v)
             spread_v = const.CLAMP_SPREAD_SHARE * top.apart_std_v
             z, tail = abs(top.forward_v) / spread_v, 0.0
-            reached_v = max(min(top.forward_v, 0.0) + const.CLAMP_REACH_DEVIATIONS * spread_v, 0.0)
-            top.clamp_error_a += const.CLAMP_REACH_DEVIATIONS * reached_v * top.clamp_a_per_v
+            reached_v = max(min(top.forward_v, 0.0) + const.SURE_SIGN_DEVIATIONS * spread_v, 0.0)
+            top.clamp_error_a += const.SURE_SIGN_DEVIATIONS * reached_v * top.clamp_a_per_v
             if z < const.CLAMP_SURE_DEVIATIONS:
                 tail = math.erfc(z / math.sqrt(2)) / 2
                 # Over σ and σ²: E[max(0, u)] − max(0, E[u]), and the variance beyond the slope.

@@ -10,6 +10,7 @@ from estimator_node.estimators.base import Floats
 from estimator_node.estimators.edge_aware.adaptation.changes import FORMER_VARIANCE
 from estimator_node.estimators.edge_aware.adaptation.dormant import hidden_variance
 from estimator_node.estimators.edge_aware.diagnosis import trust
+from estimator_node.estimators.edge_aware.inputs.current import ripple_squares
 from estimator_node.estimators.edge_aware.kalman import covariance, steps
 from estimator_node.estimators.edge_aware.memory import FilterState
 from estimator_node.estimators.edge_aware.modulator.carrier import is_locked
@@ -50,10 +51,11 @@ def read_covariance(tuning: Record, state: FilterState) -> None:
     learnt_for = state.changes[0].accepted - state.changes[0].learning_since
     block_factor = 1 + const.BLOCK_VARIANCE_SHARE * tuning.block
     model_share = const.CAPACITANCE_MODEL_FACTOR * learnt_for / (learnt_for + tuning.settled_after)
-    # A capacitance is read from the ripple, about I/(2·ω·C), and so is an error that was absorbed.
-    ripple_per_a = tuning.period_s * tuning.per_farad / (2 * tuning.step_rad)
-    ripple_squares = ripple_per_a**2 * (state.current[0].squares + state.current[0].variance)
-    absorbed = min(trust.absorbed_variance(tuning, state.trust[0]) / ripple_squares, 0.1)
+    # An error that was absorbed may be in a capacitance, read from the ripple, or in a leakage.
+    absorbed = trust.absorbed_variance(tuning, state.trust[0])
+    least = (const.LEAST_BIAS_SHARE / 10 * tuning.rated_v) ** 2  # no model is known to be better
+    absorbed_share = min((absorbed + least) / ripple_squares(tuning, state.current[0]), 0.1)
+    absorbed_drain = absorbed * (tuning.capacitance_f * tuning.memory_rate / tuning.period_s) ** 2
     for j in range(count):
         module, elastance, leakage = modules[j], ELASTANCE * count + j, LEAKAGE * count + j
         variance = covariance.variance(P, j)
@@ -67,10 +69,10 @@ def read_covariance(tuning: Record, state: FilterState) -> None:
         own, former = covariance.variance(P, elastance), state.former[FORMER_VARIANCE, elastance]
         settled = min(own, former) if former else own
         own += model_share * settled * max(1 - settled / const.ELASTANCE_PRIOR_STD**2, 0.0)
-        share_variance = inverse**2 * own + tuning.capacitance_gain_variance + absorbed
+        share_variance = inverse**2 * own + tuning.capacitance_gain_variance + absorbed_share
         module.capacitance_f = tuning.capacitance_f * inverse
         module.capacitance_std_f = module.capacitance_f * math.sqrt(share_variance)
-        module.leakage_std_a = math.sqrt(covariance.variance(P, leakage))
+        module.leakage_std_a = math.sqrt(covariance.variance(P, leakage) + absorbed_drain)
 
 
 @kernel

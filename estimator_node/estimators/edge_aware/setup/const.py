@@ -1,5 +1,15 @@
 """Every constant of the filter, with its unit and its reason. `tuning.py` scales them."""
 
+# ---- Evidence, in standard deviations
+
+# A current or a diode's voltage this far from zero has a sure sign.
+SURE_SIGN_DEVIATIONS = 2.0
+# A difference this large is not put down to chance: a gate's from its edge, a reading's from a
+# fault's prediction, a parameter's from its former value, or a sum of corrections from zero.
+TELLING_DEVIATIONS = 3.0
+# A reading past this is an outlier. In a blocked arm, a current within it is noise.
+GATE_DEVIATIONS = 5.0
+
 # ---- The prior
 
 # The first σ of one module's elastance against the others', as a share. Capacitors' tolerance.
@@ -129,17 +139,13 @@ SAMPLES_TO_JUDGE_SPIKES = 10
 NOISE_MEMORY_SAMPLES = 500
 # Per sample, how fast the slope follows what the harmonics miss. Faster would follow the ripple.
 SLOPE_RATE = 0.25
-# A current this many σ from zero has a sure sign.
-SURE_SIGN_DEVIATIONS = 2.0
-# In a blocked arm, a current under this many σ is taken for noise.
-FLOWING_DEVIATIONS = 5.0
 # The share of the current's scatter that is noise. The rest is ripple, which the model explains.
 WHITE_CURRENT_SHARE = 0.15
 # By what share of its RMS value the current may change unseen while its sensor is out.
 UNSEEN_CURRENT_SHARE = 0.2
 # The share of the current's variance that differs between modules inserted at different times.
 UNSHARED_CURRENT_SHARE = 0.005
-# For how many output cycles the voltages are carried on with neither sensor.
+# For how many output cycles the voltages are carried on without gates, or with neither sensor.
 COASTING_CYCLES = 5
 # An extreme reading that repeats this often, with none beyond, is the end of the sensor's range.
 CLIPPED_REPEATS = 12
@@ -163,14 +169,11 @@ CLAMP_CHARGE_ERROR = 0.7
 CLAMP_SURE_DEVIATIONS = 4.0
 # The share by which its charge is then off, from its inductance and resistance alone.
 CLAMP_SURE_CHARGE_ERROR = 0.3
-# How far a clamp's current may be off: a share of itself, and what so many σ would drive.
+# How far a clamp's current may be off: this share of itself, and what its voltage's doubt drives.
 CLAMP_CURRENT_ERROR = 0.5
-CLAMP_REACH_DEVIATIONS = 2.0
 
 # ---- The arm's voltage
 
-# An innovation past this many σ is an outlier.
-GATE_DEVIATIONS = 5.0
 # The least noise that the arm voltage is taken to have, as a share of the link: the model's error.
 LEAST_NOISE_SHARE = 1e-5
 # The first guess of that noise where `[sensors]` states none, as a share of the link.
@@ -218,8 +221,6 @@ BLOCKED_MODULE_SHARE = 0.2
 MORE_THAN_DEAD_TIME_MODULES = 2.5
 # Of the modules' sum. A blocked arm that shows less carries no current through them.
 WHOLE_ARM_SHARE = 0.75
-# How far a module may be from the mean, as a share, for an outlier to be put down to one.
-MODULE_SPREAD_SHARE = 0.03
 
 # ---- Changes in the modules
 
@@ -243,8 +244,6 @@ SHARED_BIAS_SHARE = 0.7
 # moves less than this in a cycle. In rated voltages.
 CHARGING_SHARE = 0.25
 STEADY_SHARE = 0.01
-# What the parameters' errors may then have left in each module, in rated voltages.
-CHARGING_ERROR_SHARE = 0.005
 # How often in an output cycle the dormant states' evidence is weighed.
 DORMANT_CHECKS_PER_CYCLE = 2
 # A dormant state wakes at evidence of this many σ, if its mean is also this many prior σ. Small
@@ -262,7 +261,7 @@ HIDDEN_COVERED_SHARE = 0.3
 
 # ---- Failed switches
 
-# The error of a fault's prediction, in rated voltages. A failed module's estimate soon strays.
+# How far the step of one whole module may be from its estimate, in rated voltages.
 FAULT_MODEL_ERROR = 0.1
 # An emptier module, in rated voltages, cannot be told from a bypassed one.
 LEAST_TELLING_VOLTAGE = 0.3
@@ -283,8 +282,7 @@ NEAR_AN_EDGE_WORTH = 0.375
 CLEAR_LEAD = 3.0
 # The most of the recent outliers that a fault may leave unexplained.
 MOST_MISSED_SHARE = 0.25
-# For how long that evidence is kept, and waited for: a cycle, but within these seconds.
-LEAST_FAULT_MEMORY_S = 0.01
+# For how long that evidence is kept, and waited for: a cycle, but at most these seconds.
 MOST_FAULT_MEMORY_S = 0.05
 
 # ---- Trust, and what is reported
@@ -295,8 +293,6 @@ TRUST_MEMORY_CYCLES = 2.0
 CYCLES_TO_NAME = 5.0
 # The share of wrong gates past which the modulator is not the stated one.
 UNFIT_MISFIT = 0.015
-# With innovations under this share of rated voltage, misplaced edges do no harm.
-EXACT_SHARE = 5e-4
 # More outliers than this share, away from edges, are a misfit.
 REJECTED_SHARE = 0.15
 # A sensor that clips in more than this share of the samples is named.
@@ -319,16 +315,14 @@ USEFUL_STD_SHARE = 0.01
 IMPOSSIBLE_CLAMP_SHARE = 0.15
 # A current's lag is corrected by its slope, which holds only up to this angle of the output.
 MOST_CURRENT_LAG_RAD = 0.1
-# A sum of corrections within this many σ may be chance. Each σ gains this share of what is beyond.
-WHITE_PULL_DEVIATIONS = 3.0
-PULL_SHARE = 0.5
+# Each σ gains this share of an error that was absorbed, and of the mean innovation under a misfit.
+MISFIT_SHARE = 0.5
+# What wrong parameters may have left in a module, in rated voltages: in doubt, or after charging.
+MODEL_ERROR_SHARE = 0.005
 # An absorbed error is at most this many times the mean innovation that it leaves.
 MOST_PULL_INNOVATIONS = 3.0
-# A correction counts toward that sum with at most this share of rated voltage.
+# A correction counts toward an absorbed error with at most this share of rated voltage.
 LEAP_SHARE = 0.002
-# While untrusted, each σ gains this share of the mean innovation, and this of rated voltage.
-MISFIT_INNOVATION_SHARE = 0.5
-UNTRUSTED_VOLTAGE_SHARE = 0.005
 # At no load the junctions' sign follows the gates. This share of their drops then looks like
 # voltage.
 UNSURE_JUNCTION_SHARE = 0.6

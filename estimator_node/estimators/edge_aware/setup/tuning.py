@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimator_node.estimators.base import ArmSetup, Floats
-from estimator_node.estimators.edge_aware.kalman.groups import sections_of
 from estimator_node.estimators.edge_aware.setup import const
+from estimator_node.estimators.edge_aware.setup.sections import sections_of
 from estimator_node.estimators.sensor_response import mean_delay_s, settling_s
 from estimator_node.kernels import Records, one_record
 from plant_models.modulation import LATCHES_PER_PERIOD
@@ -187,6 +187,8 @@ def _modulator(setup: ArmSetup) -> dict[str, float]:
         "turns_per_sample": turns,
         "cycles_per_sample": min(cycles, 0.5),
         "recurrence": max(1 / (const.INDEPENDENT_READINGS_PER_CYCLE * cycles), 1),
+        # A zero crossing's samples that err alike: a hundredth of a cycle, less its noisy ends.
+        "crossing": max(0.01 / cycles - 2, 0),
         "quarter_cycle": max(0.25 / cycles, 5),
         "step_rad": step_rad,
         "step_cos": math.cos(step_rad),
@@ -296,7 +298,7 @@ def _changes(setup: ArmSetup) -> dict[str, float]:
         "step_after": max(const.OUTLIERS_OF_A_STEP, const.STEP_AFTER_S * setup.sample_hz),
         "prompt_rate": 1 / max(const.PROMPT_MEMORY_S * setup.sample_hz, 30),
         "fault_memory": min(
-            max(cycle, const.LEAST_FAULT_MEMORY_S * setup.sample_hz),
+            max(cycle, const.PROMPT_MEMORY_S * setup.sample_hz),
             const.MOST_FAULT_MEMORY_S * setup.sample_hz,
         ),
         "memory_rate": min(1 / (const.TRUST_MEMORY_CYCLES * cycle), 0.02),

@@ -53,7 +53,8 @@ def test_f_is_the_slope_of_the_circuit(new_parts, step):
     given[:, ARM : ARM + states.MOVING] = parts.F.by_arm.T
     # F leaves out what is of second order in the interval, such as the ripple's pull on a duty.
     assert (np.abs(given - slopes) <= 0.03 * np.abs(slopes).max(axis=0) + 1e-9).all()
-    assert given[:, MODULES : ARM + states.MOVING].any(axis=0).all()
+    # A long arm's current has too little ripple to follow.
+    assert given.any(axis=0).sum() == ARM + states.MOVING - (step is integrate_by_clamp)
 
 
 def test_a_conducting_clamp_evens_out_the_errors_of_its_modules(new_parts):
