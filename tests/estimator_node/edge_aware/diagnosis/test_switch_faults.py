@@ -70,7 +70,7 @@ def test_a_suspicion_that_nothing_bears_out_fades(parts):
 
 def test_a_shorted_module_gives_back_the_charge_that_was_counted_meanwhile(parts):
     read(parts, SHORTED, 30, in_doubt=True)
-    parts.x[2], before = 130.0, parts.P[2, 2]
+    parts.x[2], before = 110.0, parts.P[2, 2]
     read(parts, SHORTED, 60)
     switch_faults.pay_for_delay(parts.switch_watch, parts.modules, parts.x, parts.P)
-    assert (parts.x[2], parts.P[2, 2] - before) == pytest.approx((100, 30**2))
+    assert (parts.x[2], parts.P[2, 2] - before) == pytest.approx((100, 10**2))
