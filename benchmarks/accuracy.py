@@ -20,7 +20,6 @@ from tests import traces
 from tests.estimator_node.converters import (
     SEEDS,
     random_converter,
-    random_limit_pct,
     resized,
     varied_converter,
 )
@@ -100,15 +99,14 @@ def family_rows() -> Iterable[list[object]]:
     for label, make, duration_s in families:
         outcomes = [score(*case) for case in simulated(make, duration_s, FRESH_SEEDS)]
         quiet = [outcome for outcome in outcomes if not outcome.warnings]
-        shares = [each.max_pct / random_limit_pct(each.error_pct.shape[2]) for each in quiet]
+        largest_pct = [each.max_pct for each in quiet]
         errors_pct = np.concatenate([each.capacitance_error_pct.ravel() for each in outcomes])
         stds_pct = np.concatenate([each.capacitance_std_pct.ravel() for each in outcomes])
         yield [
             f"{label}, {duration_s:g} s",
-            sum(share <= 1 for share in shares),
             len(outcomes) - len(quiet),
-            np.median(shares),
-            f"{max(shares):.2f}",
+            np.median(largest_pct),
+            max(largest_pct),
             f"{100 * min(each.covered_share for each in quiet):.1f}",
             np.sqrt(np.mean(errors_pct**2)),
             f"{100 * np.mean(errors_pct <= 3 * stds_pct):.1f}",
@@ -174,7 +172,7 @@ TABLES = {
     ),
     "converters": (
         family_rows,
-        "Converters | Within the aim | Warned | Error / aim: median | worst | Least within 3σ, % | "
+        "Converters | Warned | Largest error, %: median | worst | Least within 3σ, % | "
         "Capacitances: RMS error, % | within 3σ, % | median error / σ",
     ),
     "groups": (

@@ -36,7 +36,9 @@ def test_harmonics_stand_in_for_a_current_and_own_up_to_it(parts, stand_in):
 
 def test_a_spike_is_dropped_and_a_jump_that_lasts_pays_for_the_charge_that_was_missed(parts):
     take(parts, SINE_A[:300])
-    assert take(parts, SINE_A[300:302] + [30, 0])[0] == pytest.approx(SINE_A[300:302], abs=0.5)
+    assert take(parts, [SINE_A[300] + 30, SINE_A[301]])[0] == pytest.approx(
+        SINE_A[300:302], abs=0.5
+    )
     assert take(parts, SINE_A[302:305] + 30)[0, -1] == SINE_A[304] + 30
     assert abs(parts.current["missed_a"]) > 30
 
