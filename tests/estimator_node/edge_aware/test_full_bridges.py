@@ -85,3 +85,16 @@ def test_a_failed_switch_is_laid_to_its_module(switch, fault):
     assert [(each.arm, each.module, each.cause) for each in alarms] == [
         ("lower", 5, FULL_BRIDGE_FAULT_TEXTS[fault])
     ]
+
+
+@pytest.mark.parametrize("switch", ["shorted", "upper-open", "lower-open"])
+def test_a_switch_that_works_again_is_cleared_with_no_reversed_level_to_show_it(switch):
+    where = {"arm": "lower", "module": 5}
+    events = [
+        where | {"time_s": 0.1, "switch": switch},
+        where | {"time_s": 0.25, "switch": "healthy"},
+    ]
+    changes = {"duration_s": 0.5, "modulation.index": 0.8, "events": events}
+    alarms = accusations(*run("full-bridge", changes))
+    assert [(each.module, each.active) for each in alarms] == [(5, True), (5, False)]
+    assert alarms[0].time_s < 0.25 < alarms[1].time_s

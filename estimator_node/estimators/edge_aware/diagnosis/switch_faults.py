@@ -56,6 +56,8 @@ def weigh_reading(
     A fault must explain the readings better than edges that have been learnt to be noisy do. On an
     arm that is `in_doubt` already, it must also do so for longer.
     """
+    if tuning.full_bridges and watch.failed and not seen.near_an_edge:
+        _watch_level_zero(tuning, watch, evidence, modules, seen.seen_a > 0)
     variance += (const.FAULT_MODEL_ERROR * tuning.rated_v) ** 2
     plain_variance = variance - seen.edge_variance
     if not watch.suspicion and innovation_v**2 < plain_variance:
@@ -81,7 +83,7 @@ def weigh_reading(
         level = module.gate * module.polarity if fault else weight
         shows = fault > 0 or module_v > const.LEAST_TELLING_VOLTAGE * tuning.rated_v
         for condition in range(CONDITIONS):
-            if condition == fault:
+            if not _may_follow(fault, condition):
                 continue
             # With no current, an open switch leaves any voltage between those of both signs.
             least = least_level(tuning, condition, level, charging and sure) - weight
@@ -110,6 +112,32 @@ def weigh_reading(
 
 
 @kernel
+def _may_follow(fault: float, condition: int) -> bool:
+    """A failed module must be sound again before its lower switch is found open.
+
+    That hypothesis fits a mended full bridge as well as the sound one does.
+    """
+    return condition != fault and not (fault > 0 and condition == SwitchFault.LOWER_OPEN.value)
+
+
+@kernel
+def _watch_level_zero(
+    tuning: Record, watch: Record, evidence: Floats, modules: Records, charging: bool
+) -> None:
+    """A full bridge's fault may show only at level 0, where no single reading refutes it.
+
+    It is over if it did show there, and then fails to in half a cycle's worth of such readings.
+    """
+    for j in range(len(modules)):
+        module = modules[j]
+        least = least_level(tuning, module.fault, 0.0, charging)
+        if least < most_level(module.fault, 0.0, charging) and not module.gate:
+            module.spared_for = 1 if module.exposed else module.spared_for + (module.spared_for > 0)
+            if module.spared_for > 2 * tuning.quarter_cycle:
+                _set_condition(watch, evidence, modules, j, SwitchFault.NONE.value)
+
+
+@kernel
 def _decide(
     tuning: Record,
     watch: Record,
@@ -134,7 +162,7 @@ def _decide(
     for j in range(len(modules)):
         for condition in range(CONDITIONS):
             lead = refuted[j, condition] - refuted[best, chosen]
-            if condition == modules[j].fault:
+            if not _may_follow(modules[j].fault, condition):
                 continue
             if j != best:
                 module_lead = min(module_lead, lead)
@@ -163,7 +191,7 @@ def _set_condition(
     watch.failed += int(condition > 0) - int(modules[j].fault > 0)
     modules[j].fault = modules[j].named = condition
     modules[j].exposed = condition == SwitchFault.LOWER_OPEN.value
-    watch.changed = j + 1
+    modules[j].spared_for, watch.changed = 0, j + 1
     modules[j - 1].held = j > 0 and condition == SwitchFault.LOWER_OPEN.value
     watch.surplus_v = watch.suspicion = watch.outliers = watch.likely_for = evidence[:] = 0.0
 

@@ -56,6 +56,7 @@ MODULE = record_type(
     "fault",  # the `SwitchFault` that the model has
     "named",  # and the one that is reported
     "exposed",  # whether its level 0 needs the failed switch, as the readings last showed
+    "spared_for",  # readings since it last did, or 0 if it never has
     "unsuspected_v",  # its voltage when no fault was last suspected
     # The circuit through one interval
     "per_farad",
