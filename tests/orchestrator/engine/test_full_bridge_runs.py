@@ -70,7 +70,7 @@ def test_the_report_shows_the_link_the_grid_the_power_and_the_blocking(in_proces
     assert active_kw[9] < link_kw[9] < 1.05 * active_kw[9]
     assert abs(active_kw[12]) < 1
     (blocked,) = views["blocked"][""]
-    assert blocked.x[blocked.y == 1][0] == pytest.approx(0.21, abs=0.01)
+    assert blocked.x[blocked.y == 1][0] == pytest.approx(0.201, abs=0.001)
 
 
 class SortsItsOwnLevels(ConverterController):

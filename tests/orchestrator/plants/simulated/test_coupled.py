@@ -184,6 +184,12 @@ def test_a_run_records_and_exports_the_outputs(table, tmp_path):
     )
 
 
+def test_the_emulator_couples_them_too(table, tmp_path):
+    scenario = coupled(table, duration_s=0.01)
+    run = orchestrator.run(scenario, plant="emulator://", out=tmp_path / "run", **QUICK)
+    np.testing.assert_allclose(run.read().i_arm, simulate(scenario).i_arm, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("mishap", "cause"),
     [
