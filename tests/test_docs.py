@@ -57,7 +57,7 @@ def test_commands_and_code_run(page, tmp_path):
     """A page's blocks share one folder, and what they leave in the background."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
-    ports = {shown: str(free_port()) for shown in ("1883", "12000")}
+    ports = {shown: str(free_port()) for shown in ("1883", "12000", "12001")}
     log = tmp_path / "log.txt"
     with contextlib.ExitStack() as stack:
         output = stack.enter_context(log.open("w"))
@@ -65,7 +65,7 @@ def test_commands_and_code_run(page, tmp_path):
             command = [sys.executable, "-c", text]
             if language == "console":
                 script = "\n".join(re.findall(r"^\$ (.*)", text, re.MULTILINE))
-                script = re.sub(r"\b(1883|12000)\b", lambda shown: ports[shown[0]], script)
+                script = re.sub(r"\b(1883|1200[01])\b", lambda shown: ports[shown[0]], script)
                 command = [need_program("bash"), "-ec", script]
             process = subprocess.Popen(
                 command,
