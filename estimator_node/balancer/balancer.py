@@ -58,7 +58,9 @@ class Balancer:
         for arm, controller in enumerate(self.controllers):
             voltage_v = estimates[arm].voltage_v[row].copy()
             if self._lookaheads:
-                voltage_v = self._lookaheads[arm].predict(samples[arm], row, voltage_v)
+                found_f = estimates[arm].capacitance_f
+                found_f = None if found_f is None else found_f[row]
+                voltage_v = self._lookaheads[arm].predict(samples[arm], row, voltage_v, found_f)
             offsets = controller.update(voltage_v, float(samples[arm].i_arm[row]))
             try:
                 command[arm] = offsets

@@ -15,6 +15,7 @@ from estimator_node.estimators.base import ArmSamples, ArmSetup, Floats
 
 _ORDERS_KEPT = 16
 _POINTS = 5  # in each period, at which the charge is summed
+_PLAUSIBLE_FACTOR = 2  # between an estimated capacitance and the nameplate's
 _LONGEST_CYCLE = 2000  # in periods; a longer one's waveforms hardly move within a few
 
 
@@ -23,7 +24,7 @@ class Lookahead:
 
     def __init__(self, setup: ArmSetup, period_samples: int) -> None:
         converter, period_s = setup.converter, period_samples / setup.sample_hz
-        self._volts_per_amp = period_s / _POINTS / converter.capacitance_f
+        self._point_s, self._nameplate_f = period_s / _POINTS, converter.capacitance_f
         self._cycle = 1 / (setup.modulation.output_hz * period_s)
         self._orders = np.zeros((_ORDERS_KEPT, converter.modules))  # the newest first
         # The arm current and the count of inserted modules at each period's end, the newest last.
@@ -31,7 +32,9 @@ class Lookahead:
         self._ages = np.arange(1.0 - self._past.shape[1], 1)
         self._ahead = (np.arange(_ORDERS_KEPT * _POINTS) + 0.5) / _POINTS
 
-    def predict(self, samples: ArmSamples, row: int, voltage_v: Floats) -> Floats:
+    def predict(
+        self, samples: ArmSamples, row: int, voltage_v: Floats, capacitance_f: Floats | None = None
+    ) -> Floats:
         """The voltages once the orders that are on their way have had their turn."""
         states = samples.gates[row] > 0 if samples.levels is None else samples.levels[row]
         self._note(samples.i_arm[row], float(states.sum()))
@@ -46,8 +49,9 @@ class Lookahead:
         rank = (-coming).argsort(axis=1).argsort(axis=1)[:, None, :]
         rank = np.where(current_a < 0, len(voltage_v) - 1 - rank, rank)
         inserted = np.clip(count - rank, 0, 1) * coming.any(axis=1).reshape(-1, 1, 1)
-        # ΔV_j = Σ S_j·i·Δt / C
-        return np.asarray(voltage_v + self._volts_per_amp * (inserted * current_a).sum(axis=(0, 1)))
+        # ΔV_j = Σ S_j·i·Δt / C_j
+        charge_c = self._point_s * (inserted * current_a).sum(axis=(0, 1))
+        return np.asarray(voltage_v + charge_c / self._plausible_f(capacitance_f))
 
     def sent(self, offsets: Floats | float) -> None:
         self._orders[1:] = self._orders[:-1]
@@ -60,6 +64,15 @@ class Lookahead:
 
     def state(self) -> dict[str, NDArray[Any]]:
         return {"orders": self._orders, "past": self._past}
+
+    def _plausible_f(self, estimated_f: Floats | None) -> Floats | float:
+        if estimated_f is None:
+            return self._nameplate_f
+        least_f, most_f = (
+            self._nameplate_f / _PLAUSIBLE_FACTOR,
+            self._nameplate_f * _PLAUSIBLE_FACTOR,
+        )
+        return np.fmax(np.fmin(estimated_f, most_f), least_f)
 
     def _note(self, current_a: float, count: float) -> None:
         self._past[:, :-1] = self._past[:, 1:]
