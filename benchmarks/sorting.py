@@ -1,13 +1,15 @@
-"""The spread of `sorted`'s modules: sorted from estimates, from true voltages, and rotated."""
+"""The spread of a preset's modules: sorted from estimates, from true voltages, and rotated.
 
+`python -m benchmarks.sorting [PRESET [SEEDS]]`, by default `sorted` and five seeds.
+"""
+
+import sys
 import tempfile
 
 import numpy as np
 
 from orchestrator import Block, Scenario, load_scenario, run
 from orchestrator.plants.simulated.simulation import simulate
-
-SEEDS = range(1, 6)
 
 
 def figures(block: Block, sample_hz: float) -> list[float]:
@@ -23,8 +25,8 @@ def closed_loop(scenario: Scenario) -> Block:
         return run(scenario, in_process=True, report=False, out=out).read()
 
 
-def main() -> None:
-    preset = load_scenario("sorted")
+def main(name: str = "sorted", count: str = "5") -> None:
+    preset, seeds = load_scenario(name), range(1, int(count) + 1)
     period = preset.balancer.period_samples(preset.sample_hz)
     sensed = {"balancer": None, "control.sort_every": period, "control.module_noise": 0.0}
     ways = {
@@ -34,12 +36,12 @@ def main() -> None:
         "Rotation": (simulate, {}),  # with no node, no command ever comes
     }
     print("| Order from | Largest spread | Mean spread | Switching rate |\n|---|---|---|---|")
-    for name, (way, keys) in ways.items():
-        scenarios = [load_scenario(preset, keys | {"truth.seed": seed}) for seed in SEEDS]
+    for order, (way, keys) in ways.items():
+        scenarios = [load_scenario(preset, keys | {"truth.seed": seed}) for seed in seeds]
         rows = [figures(way(each), preset.sample_hz) for each in scenarios]
         largest_v, mean_v, switching_hz = np.median(rows, axis=0)
-        print(f"| {name} | {largest_v:.0f} V | {mean_v:.0f} V | {switching_hz:.0f} Hz |")
+        print(f"| {order} | {largest_v:.0f} V | {mean_v:.0f} V | {switching_hz:.0f} Hz |")
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -9,6 +9,10 @@ The error and one sensor's noise are in per cent of a module. Clamps and the nam
 the error to about 4 %. `python -m benchmarks.accuracy groups` prints it beside real runs.
 """
 
+import math
+
+USUAL_NOISE_SHARE = 0.001
+"""Of a voltage sensor's range, where the scenario states none."""
 _SCALE_PCT, _MODULES_POWER, _NOISE_POWER, _UNMEASURED_PCT = 0.053, 0.72, 0.85, 4.0
 
 
@@ -17,6 +21,18 @@ def expected_error_pct(modules: int, sensors: int, noise_share: float) -> float:
     noise_pct = 100 * noise_share * modules / sensors
     measured_pct = _SCALE_PCT * modules**_MODULES_POWER * noise_pct**_NOISE_POWER
     return float(1 / (1 / measured_pct + 1 / _UNMEASURED_PCT))
+
+
+def sorted_rms_error_pct(modules: int, sensors: int, noise_share: float) -> float:
+    """The same for an arm that is sorted from its estimates, as an RMS error.
+
+    A fit to `hvdc` with M = 40 to 400 modules a sensor, and 0.01 to 0.3 % noise, good to a third:
+
+        error² = (0.048·M^0.25·noise^0.75)² + (0.0015·M)²
+    """
+    spanned = modules / sensors
+    noise_pct = 100 * noise_share * spanned
+    return math.hypot(0.048 * spanned**0.25 * noise_pct**0.75, 0.0015 * spanned)
 
 
 def sensors_needed(modules: int, noise_share: float, wanted_pct: float) -> int | None:

@@ -3,11 +3,16 @@
 import math
 from collections.abc import Iterator
 
-from estimator_node.estimators.expected_error import expected_error_pct, sensors_needed
+from estimator_node.estimators.expected_error import (
+    USUAL_NOISE_SHARE,
+    expected_error_pct,
+    sensors_needed,
+)
 from estimator_node.estimators.observability import HIDDEN_BELOW, judge_sampling
 from orchestrator.scenario.fault_check import fault_figures
 from orchestrator.scenario.figure import Figure
 from orchestrator.scenario.model import Scenario
+from orchestrator.scenario.sorting_check import sorting_figures
 from orchestrator.scenario.unlikely_values import unlikely_values
 from plant_models import design
 from plant_models.averaged import SteadyState, steady_state
@@ -18,7 +23,6 @@ from plant_models.parameters import Sensors
 RESONANCE_MARGIN = 0.15
 """How near the resonance may come to the output frequency, as a share of that."""
 _DIFFERENCE_SHARE = 0.01
-_USUAL_NOISE_SHARE = 0.001
 _CHARGED_AFTER_TIME_CONSTANTS = 3
 _LEAST_PHASE_MARGIN_DEG = 30
 _UNBALANCED = (
@@ -58,6 +62,7 @@ def design_figures(
     return [
         *(_clamp(scenario, state, difference_v, diode_peak_a) if converter.clamps else ()),
         *_balancing(scenario, state),
+        *sorting_figures(scenario),
         *(_operating_point(scenario, state) if state else ()),
         *_current_loops(scenario),
         *fault_figures(scenario, state),
@@ -85,7 +90,7 @@ def accuracy_figures(scenario: Scenario, wanted_pct: float | None) -> Iterator[F
         used = "one voltage sensor" if groups == 1 else f"{groups} voltage sensors"
         yield Figure("Estimator's error", f"roughly {error_pct:.2g} % at most, with {used} an arm")
     if wanted_pct is not None:
-        noise_share = noise_share or _USUAL_NOISE_SHARE
+        noise_share = noise_share or USUAL_NOISE_SHARE
         needed = sensors_needed(converter.modules, noise_share, wanted_pct)
         count = f"about {needed} an arm" if needed else "more than one for each two modules"
         noise = f"each with a noise of {100 * noise_share:.2g} % of its range"

@@ -87,6 +87,9 @@ def test_a_sorter_counts_the_charge_of_the_orders_on_their_way(current_a, in_for
         signed_offset=orders[None, in_force],
     )
     assert lookahead.predict(samples, 0, np.zeros(3)) == pytest.approx(gain_v)
+    found_f = np.array([0.004, 0.0, 1.0])  # the last two are taken as half and twice the nameplate
+    scaled_v = np.multiply(gain_v, [1.5, 2, 0.5])
+    assert lookahead.predict(samples, 0, np.zeros(3), found_f) == pytest.approx(scaled_v)
 
 
 class Echo(Controller):

@@ -181,3 +181,20 @@ def test_our_control_is_not_assumed_where_another_takes_its_place():
     assert design_warnings(load_scenario("imbalanced"), our_plant=False) == []
     figures = design_figures(load_scenario("realistic", OWN | {"control.circulating_hz": 100}))
     assert "suppressed" not in [each.value for each in figures]
+
+
+@pytest.mark.parametrize(
+    ("changes", "harm"),
+    [({}, "widen the spread by"), ({"balancer.max_std_pct": 2.0}, "will only take turns")],
+)
+def test_one_sensor_cannot_serve_to_sort_a_long_arm_and_the_advice_does(changes, harm):
+    def warnings(groups):
+        sensors = {"sensors.voltage_groups": groups, "sensors.voltage_noise_v": 480.0 / groups}
+        return design_warnings(load_scenario("hvdc", changes | sensors))
+
+    (warning,) = warnings(1)
+    assert warning.startswith("one voltage sensor cannot serve to sort 400 modules")
+    assert harm in warning
+    advised = int(warning.partition("voltage_groups = ")[2].split()[0])
+    assert warnings(advised) == []
+    assert "cannot serve" in warnings(advised - 1)[0]
