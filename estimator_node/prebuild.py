@@ -19,6 +19,7 @@ from estimator_node.estimators.registry import DEFAULT_ESTIMATOR, Registry
 from estimator_node.kernels import libraries
 from estimator_node.kernels.calling import called_through
 from estimator_node.kernels.marking import Function
+from estimator_node.kernels.translation.python_entry import entry_source
 from estimator_node.kernels.translation.types import Kind, argument_kinds
 from estimator_node.protection.monitor import ArmProtection
 from estimator_node.protection.settings import ProtectionSettings
@@ -67,20 +68,25 @@ def _run_every_estimator() -> None:
             ArmProtection(setup, ProtectionSettings()).update(samples, estimates, 0)
 
 
+def _vector_choices(function: Function, kinds: tuple[Kind, ...]) -> list[str]:
+    if toolchain.host_processor() != "x86_64":
+        return ["baseline"]
+    return ["baseline", "avx2"] + ["avx512"] * ("AVX512" in entry_source(function, kinds, False))
+
+
 def prebuild(folder: Path) -> None:
     """The kernels' types follow from their arguments, so each estimator is run on a few samples."""
-    choices = libraries.VECTOR_FLAGS if toolchain.host_processor() == "x86_64" else ["baseline"]
     entries: dict[tuple[Function, tuple[Kind, ...]], libraries.Entry] = {}
 
-    def copy(function: Function, kinds: tuple[Kind, ...], vectors: str) -> None:
+    def copy(function: Function, kinds: tuple[Kind, ...], vectors: str) -> Path:
         with libraries.library(function, kinds, False, vectors) as path:
-            shutil.copyfile(path, folder / path.name)
+            return shutil.copyfile(path, folder / path.name)
 
     def build_and_call(function: Function, values: tuple[Any, ...]) -> object:
         if (key := (function, argument_kinds(function, values))) not in entries:
             with ThreadPoolExecutor() as threads:
-                list(threads.map(functools.partial(copy, *key), choices))
-            entries[key] = libraries.load_entry(*key, False)
+                baseline, *_ = threads.map(functools.partial(copy, *key), _vector_choices(*key))
+            entries[key] = libraries.load(baseline)
         return entries[key](values)
 
     with called_through(build_and_call):

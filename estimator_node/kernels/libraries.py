@@ -26,12 +26,8 @@ Entry = Callable[[tuple[Any, ...]], Any]
 
 PREBUILT = Path(__file__).with_name("prebuilt")
 """A wheel brings its libraries here."""
-VECTOR_FLAGS = {
-    "baseline": (),
-    "avx2": ("-mavx2",),
-    "avx512": ("-mavx2", "-mavx512f", "-mavx512vl", "-mavx512dq", "-mprefer-vector-width=256"),
-}
-"""Each gives the same results, bit for bit. Only `multiply_add` is the quicker for 512 bits."""
+VECTOR_FLAGS = {"baseline": (), "avx2": ("-mavx2",), "avx512": ("-mavx2", "-DPRODUCTS_IN_AVX512")}
+"""Each gives the same results, bit for bit. The last two differ only in `multiply_add`."""
 CACHED_LIBRARIES = 400
 _SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 _PYTHON_API = (
@@ -63,8 +59,13 @@ def best_vectors() -> str:
 
 
 def load_entry(function: Function, kinds: tuple[Kind, ...], checked: bool) -> Entry:
-    with library(function, kinds, checked, best_vectors()) as path:
-        return _load(path)
+    vectors = best_vectors()
+    if vectors == "avx512":  # a wheel has such a library only where it differs
+        for each in (vectors, "avx2"):
+            if path := _find(PREBUILT, _stem(function, kinds, checked, each)):
+                return load(path)
+    with library(function, kinds, checked, vectors) as path:
+        return load(path)
 
 
 @contextlib.contextmanager
@@ -124,7 +125,7 @@ def _file_name(stem: str, content: bytes) -> str:
     return f"{stem}-{hashlib.sha256(content).hexdigest()[:16]}{_SUFFIX}"
 
 
-def _load(path: Path) -> Entry:
+def load(path: Path) -> Entry:
     try:
         library = ctypes.PyDLL(str(path.absolute()))
     except OSError as error:

@@ -129,14 +129,18 @@ class ArmProtection:
         """The kernel checks no bounds."""
         names = ["v_arm", "i_arm", "gates", "levels"]
         names += ["v_group"] * (len(self._watches) > FIRST_GROUP and samples.v_group is not None)
-        arrays = dict.fromkeys(("v_group", *_ESTIMATES), _ABSENT)
+        arrays: dict[str, Any] = dict.fromkeys(("v_group", *_ESTIMATES), _ABSENT)
         arrays |= {name: kernel_input(self._setup, samples, name) for name in names}
         for name in _ESTIMATES:
             if (values := getattr(estimates, name)) is not None:
                 arrays[name] = np.ascontiguousarray(values, np.float64)
                 if (shape := arrays[name].shape) != samples.gates.shape:
                     raise ValueError(f"estimates have shape {shape}, not {samples.gates.shape}")
-        verdicts = {"doubt": _NO_FLAGS, "switch_fault": _NO_FAULTS, "arrived": arrived}
+        verdicts: dict[str, Any] = {
+            "doubt": _NO_FLAGS,
+            "switch_fault": _NO_FAULTS,
+            "arrived": arrived,
+        }
         if isinstance(estimates, DiagnosedEstimates):
             verdicts |= {"doubt": estimates.doubt, "switch_fault": estimates.switch_fault}
         return Rows(**arrays, **verdicts)

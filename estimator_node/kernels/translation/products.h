@@ -1,7 +1,15 @@
 /* `multiply_add` of products.py. The sums of a tile of 4 rows and a few vectors stay in registers. */
 #include <string.h>
 
-#if defined(__GNUC__) && defined(__AVX512F__)
+/* Only these functions get AVX-512. Given it, GCC 12 fuses the products of a rotation with their
+ * sums in spite of -ffp-contract=off, which changes the last bit. */
+#if defined(__GNUC__) && defined(PRODUCTS_IN_AVX512)
+#define TARGET __attribute__((target("avx512f")))
+#else
+#define TARGET
+#endif
+
+#if defined(__GNUC__) && defined(PRODUCTS_IN_AVX512)
 typedef real lanes __attribute__((vector_size(64)));
 #elif defined(__GNUC__) && defined(__AVX__)
 typedef real lanes __attribute__((vector_size(32)));
@@ -14,7 +22,7 @@ enum { LANES = sizeof(lanes) / sizeof(real), PRODUCT_ROWS = 4 };
 enum { MOST_VECTORS = sizeof(lanes) == 64 ? 4 : 2 }; /* AVX-512 has twice the registers */
 
 #ifdef __GNUC__
-#define UNROLLED static inline __attribute__((always_inline))
+#define UNROLLED TARGET static inline __attribute__((always_inline))
 #else
 #define UNROLLED static inline
 #endif
@@ -47,7 +55,7 @@ UNROLLED void add_tile(product_terms p, idx row, idx column, int vectors)
         }
 }
 
-static void multiply_add(real *total, idx rows, idx total_width, real scale, const real *left,
+TARGET static void multiply_add(real *total, idx rows, idx total_width, real scale, const real *left,
     idx left_width, idx first, bool transposed, const real *right, idx terms, idx right_width,
     idx column, idx end)
 {

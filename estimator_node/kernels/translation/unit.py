@@ -7,8 +7,7 @@ import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 
-from estimator_node.kernels.marking import Function, Unshared, source_of
-from estimator_node.kernels.products import multiply_add
+from estimator_node.kernels.marking import Function, Unshared
 from estimator_node.kernels.translation.declarations import PRELUDE, Declarations, c_name
 from estimator_node.kernels.translation.expressions import Expressions, Scope, kind_of
 from estimator_node.kernels.translation.statements import Refusal, Statements, names_in
@@ -32,6 +31,7 @@ static idx checked(idx i, idx length, const char *place)
     return i;
 }
 """
+_PRODUCT = "estimator_node.kernels.products.multiply_add"  # by name, since it imports us
 _PRODUCTS = Path(__file__).with_name("products.h").read_text(encoding="utf-8")
 
 
@@ -142,7 +142,7 @@ class _Translation:
             raise Unsupported(f"{callee.__name__} takes {len(names)} arguments")
         hints = map(callee.__annotations__.get, names)
         kinds = tuple(map(declared_as, hints, map(kind_of, values)))
-        if callee is source_of(multiply_add):
+        if f"{callee.__module__}.{callee.__name__}" == _PRODUCT:
             self._multiplies = True
             return _product(values)
         self._callees.append(function := self._unit.function(callee, kinds))
