@@ -114,6 +114,8 @@ def next_change(
         if trusted and len(rows.doubt) > 0:  # a failed signal has an alarm of its own
             changes += _judge_diagnosis(limits, latches, arm, rows, k)
             trusted = rows.doubt[k] == Doubt.NONE.value
+        elif len(rows.doubt) > 0:
+            changes += _judge_own_sensors(latches, watches, rows, k)
         if not arm.charged:
             _follow_charging(limits, arm, rows, k, mean_v, trusted, inserted > 0)
         drained_a = 0.0
@@ -176,6 +178,18 @@ def _judge_diagnosis(limits: Record, latches: Records, arm: Record, rows: Rows, 
     for j in range(rows.switch_fault.shape[1]):
         fault, own = rows.switch_fault[k, j], latches[_OF_THE_ARM + j * _OF_EACH_MODULE :]
         changes += judge(own[_SWITCH_FAULT], fault > 0, fault == 0, fault, math.nan)
+    return changes
+
+
+@kernel
+def _judge_own_sensors(latches: Records, watches: Records, rows: Rows, k: int) -> int:
+    """A short stills its module's own sensor, so that sensor's alarm must not hide the fault."""
+    changes = 0
+    for each in range(FIRST_GROUP, len(watches)):
+        watch, j = watches[each], int(watches[each].first)
+        if watch.failing and watch.end == j + 1:
+            fault, own = rows.switch_fault[k, j], latches[_OF_THE_ARM + j * _OF_EACH_MODULE :]
+            changes += judge(own[_SWITCH_FAULT], fault > 0, False, fault, math.nan)
     return changes
 
 

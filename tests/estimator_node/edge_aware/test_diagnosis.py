@@ -69,6 +69,14 @@ def test_a_failed_switch_is_named_behind_a_groups_sensor(fault, groups):
     assert_named(scenario, simulate(scenario), fault, ("upper", 6), 0.15)
 
 
+def test_a_short_is_named_although_it_stills_its_modules_own_sensor():
+    event = {"time_s": 0.1, "arm": "upper", "module": 6, "switch": "shorted"}
+    sensors = {"sensors.voltage_groups": 8, "sensors.voltage_noise_v": 1.2}
+    scenario = load_scenario("realistic", sensors | {"duration_s": 0.15, "events": [event]})
+    alarms = [alarm for alarm in watch(scenario, [simulate(scenario)]) if alarm.module]
+    assert named(alarms) == [("switch-fault", "upper", 6, True)]
+
+
 @pytest.mark.parametrize(
     "sensor", [{"time_constant_s": 32e-6}, {"delay_s": 1e-4}, {"average_s": 1e-4}], ids=str
 )

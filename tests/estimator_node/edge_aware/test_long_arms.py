@@ -48,6 +48,7 @@ def test_blocks_lose_little_against_a_covariance_for_each_sample(overrides, monk
     assert not np.array_equal(fast.error_pct, exact.error_pct)
     assert fast.rms_pct <= 1.1 * exact.rms_pct
     assert fast.covered_share >= 0.95
+    assert fast.std_over_rms <= 3
     assert fast.warnings == []
 
 
@@ -82,10 +83,18 @@ def test_a_slow_sensor_that_nobody_stated_is_named():
     assert any("does not follow the gates' edges" in each for each in outcome.warnings)
 
 
-def test_the_longest_arm_starts_up():
-    outcome = score(*long_arm(400, {"duration_s": 0.03}))
+def test_the_longest_arm_starts_up_and_suspects_nothing_in_its_noise():
+    outcome = score(*long_arm(400, {"duration_s": 0.1}))
     assert outcome.rms_pct < 2
     assert outcome.covered_share >= 0.95
+    assert outcome.std_over_rms <= 3
+    assert outcome.warnings == []
+
+
+def test_a_sorted_arm_on_one_sensor_does_not_reopen_its_parameters():
+    sorting = {"modulation.kind": "nearest-level", "control.sort_every": 10, "duration_s": 0.4}
+    for health in score(*long_arm(200, SORTED | sorting)).healths:
+        assert health.figures["changes_noticed"] == 0
 
 
 @pytest.mark.parametrize(("modules", "groups"), [(20, 4), (17, 3), (8, 8)])
