@@ -32,6 +32,7 @@ SWITCH_WATCH = record_type(
     "outliers",  # the recent readings that were off by about a module
     "surplus_v",  # what an open switch can have added to its module since the suspicion began
     Count("last_time"),  # of the last reading that was weighed
+    Count("look_until"),  # on a long arm, the time up to which readings are weighed
     "likely_for",  # samples for which some fault has been likely
     "changed",  # the module, counted from 1, whose voltage has yet to pay for a new condition
     "failed",  # how many modules the model has as failed
@@ -62,6 +63,8 @@ def weigh_reading(
     plain_variance = variance - seen.edge_variance
     if not watch.suspicion and innovation_v**2 < plain_variance:
         return  # nothing is wrong, and no score has anything to lose
+    if tuning.block and not _calls_for_a_look(watch, evidence, seen, innovation_v, plain_variance):
+        return
     elapsed, watch.last_time = seen.now - watch.last_time, seen.now
     keep = math.exp(-elapsed / tuning.fault_memory)
     # Near an edge a sound module may be in the other state too, and on a long arm one often is.
@@ -96,6 +99,8 @@ def weigh_reading(
             refuted, gain = left_v**2 > reach, -const.REFUTED_COST * worth
             if not refuted:
                 explained = min((innovation_v**2 - left_v**2) / (2 * variance), 1.0)
+                if tuning.block and least == most == 0:  # noise would pass for the surplus
+                    explained = 0.0
                 gain = max(explained - const.VAGUE_PREDICTION_COST * (most - least), gain)
             score = min(max(evidence[SCORE, j, condition] * fading + gain, 0.0), const.MOST_SCORE)
             evidence[SCORE, j, condition] = score = score if shows else 0.0
@@ -135,6 +140,20 @@ def _watch_level_zero(
             module.spared_for = 1 if module.exposed else module.spared_for + (module.spared_for > 0)
             if module.spared_for > 2 * tuning.quarter_cycle:
                 _set_condition(watch, evidence, modules, j, SwitchFault.NONE.value)
+
+
+@kernel
+def _calls_for_a_look(
+    watch: Record, evidence: Floats, seen: Record, innovation_v: float, variance: float
+) -> bool:
+    """A long arm's noise nearly always fits one of its hypotheses, so it takes an outlier."""
+    if innovation_v**2 > const.REFUTING_DEVIATIONS**2 * variance:
+        watch.look_until = seen.now + const.LOOK_AFTER_OUTLIER_SAMPLES
+    if seen.now < watch.look_until or is_suspected(watch):
+        return True
+    if watch.suspicion:
+        watch.suspicion = watch.outliers = evidence[:] = 0.0
+    return False
 
 
 @kernel

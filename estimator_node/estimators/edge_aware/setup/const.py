@@ -270,6 +270,8 @@ REFUTING_DEVIATIONS = 3.0
 # Scores count telling readings. A prediction that spans a whole module pays this, which dead time
 # alone cannot earn back.
 VAGUE_PREDICTION_COST = 0.25
+# For so many samples after an outlier a long arm's faults are weighed. A real one gives more.
+LOOK_AFTER_OUTLIER_SAMPLES = 24
 # The scores at which a fault is suspected and named, and the most, so that it can be unsaid.
 SUSPECTED_SCORE = 2.5
 NAMED_SCORE = 12.0
