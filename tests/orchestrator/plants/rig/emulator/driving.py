@@ -6,9 +6,27 @@ import threading
 
 import numpy as np
 
+from orchestrator import load_scenario
 from orchestrator.plants.rig.emulator.running import open_emulator
 from orchestrator.scenario.rig_keys import EmulatorSettings
 from tests.orchestrator.plants.rig.rigs import labview
+
+
+def slow_sorted(times, overrides):
+    """`sorted` in slow motion: the same samples, which a busy machine can make in real time."""
+    usual = load_scenario("sorted")
+    converter = usual.converter
+    keys = {
+        "sample_hz": usual.sample_hz / times,
+        "modulation.output_hz": usual.modulation.output_hz / times,
+        "converter.capacitance_f": converter.capacitance_f * times,
+        "converter.arm_inductance_h": converter.arm_inductance_h * times,
+        "converter.dead_time_s": converter.dead_time_s * times,
+        "load.inductance_h": usual.load.inductance_h * times,
+        "balancer.period_s": usual.balancer.period_s * times,
+        "rig.stale_after_s": 0.1 * times,
+    }
+    return load_scenario("sorted", keys | overrides)
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ import pytest
 
 from orchestrator import ConverterController, CoSimulation, load_scenario
 from orchestrator.plants.simulated.simulation import simulate
-from tests.orchestrator.plants.rig.emulator.driving import drive, running
+from tests.orchestrator.plants.rig.emulator.driving import drive, running, slow_sorted
 from tests.orchestrator.plants.rig.rigs import free_url, scenario_of
 from tests.processes import until
 
@@ -86,23 +86,28 @@ def test_a_controller_gets_them_until_they_are_stale_and_again_when_they_come_ba
 async def test_the_nodes_estimates_sort_it_and_it_falls_back_while_the_node_is_dead(
     mmc_node, tmp_path
 ):
-    """Estimates may be seconds old here, so that a busy machine does not pass for a dead node."""
-    scenario = scenario_of(np.inf, "sorted", rig__stale_after_s=1.0, **KEYS)
+    keys = {"duration_s": np.inf, "rig.commands": KEYS["rig__commands"]}
+    scenario = slow_sorted(20, keys | {"rig.silence_timeout_s": 60.0})
     url = free_url("tcp", "format=labview")
     options = {"broker": mmc_node.broker, "node": mmc_node.name, "out": tmp_path, "report": False}
 
-    async def step_until(condition):
-        async with asyncio.timeout(120):
-            while not condition(emulator.counters):
-                await simulation.step(100)
+    async def until_more(counter, count):
+        before = emulator.counters.get(counter, 0)
+        await until(lambda: going.done() or emulator.counters.get(counter, 0) >= before + count)
+        assert not going.done(), going.exception()
 
     with contextlib.ExitStack() as stack:
         async with CoSimulation(scenario, plant=url, allow_commands=True, **options) as simulation:
             emulator = stack.enter_context(running(scenario, url, samples_per_frame=10))
-            await step_until(lambda counters: counters.get("samples_on_estimates", 0) > 3000)
+            going = asyncio.create_task(simulation.step(10**9))
+            await until_more("samples_on_estimates", 500)
             mmc_node.kill()
-            fallbacks = emulator.counters["estimate_fallbacks"]
-            await until(lambda: emulator.counters["estimate_fallbacks"] > fallbacks)
-            before = emulator.counters["samples_on_estimates"]
+            await until_more("samples", 2000)  # twice as long as estimates last
+            while_dead = emulator.counters
+            await until_more("samples", 100)
+            assert emulator.counters["samples_on_estimates"] == while_dead["samples_on_estimates"]
+            assert while_dead["estimate_fallbacks"] > 0
             await mmc_node.start()
-            await step_until(lambda counters: counters["samples_on_estimates"] > before + 1000)
+            await until_more("samples_on_estimates", 500)
+            going.cancel()
+            await asyncio.wait([going])
