@@ -11,7 +11,11 @@ from estimator_node.estimators.edge_aware.adaptation import changes, charging, d
 from estimator_node.estimators.edge_aware.correcting import correct
 from estimator_node.estimators.edge_aware.diagnosis import pull, switch_faults, symptoms, trust
 from estimator_node.estimators.edge_aware.inputs import blocking, screening
-from estimator_node.estimators.edge_aware.inputs.current import take_current, widen_range
+from estimator_node.estimators.edge_aware.inputs.current import (
+    sign_is_sure,
+    take_current,
+    widen_range,
+)
 from estimator_node.estimators.edge_aware.kalman import covariance, steps
 from estimator_node.estimators.edge_aware.kalman.guesses import lasting
 from estimator_node.estimators.edge_aware.memory import (
@@ -228,7 +232,10 @@ def _follow_blocking(tuning: Record, state: FilterState, idle: bool, v_arm: floa
             chance = min(arm.idle_for / tuning.quarter_cycle, 1.0)
             step_v = chance * charging_a * tuning.period_s * tuning.per_farad
             covariance.add_shared(state.P, 0, count, lasting(tuning, step_v**2, arm.idle_for))
-        return not arm.open_for
+        # With no current to tie it, an arm that has long been idle may show any small voltage.
+        floats = arm.idle_for > tuning.quarter_cycle and not sign_is_sure(current, current.end_a)
+        return not (arm.open_for > 0 or floats)
+    trust.forget_misfit(state.trust[0])
     may_conduct = not v_arm + noise_v < const.WHOLE_ARM_SHARE * least_v
     blocking.keep_charging_current(current, arm.direction, may_conduct)
     if not was_blocked:  # since some time in the first idle interval
@@ -305,6 +312,7 @@ def _adapt(constants: FilterConstants, state: FilterState, PH: Floats) -> None:
     noticed, sleepers, now = state.changes[0], state.dormant[0], state.measurement[0].now
     if state.switch_watch[0].changed:
         switch_faults.pay_for_delay(state.switch_watch[0], state.modules, x, P)
+        trust.forget_misfit(state.trust[0])
     while noticed.accepted >= noticed.next_closing:
         changes.close_least_suspect(tuning, noticed, x, P, state.former, PH)
     if now >= sleepers.next_check:

@@ -36,9 +36,12 @@ def keep_physical(
     for what the model's clamps take, which is `clamp_a`.
     """
     count, sound, most_v = len(modules), True, const.MOST_VOLTAGE_SHARE * tuning.rated_v
+    least_v = -tuning.junction_v - const.MODEL_ERROR_SHARE * tuning.rated_v
     for j in range(count):
         sound &= abs(x[j]) < most_v and covariance.variance(P, j) < most_v**2
-        x[j] = max(x[j], -tuning.junction_v - const.LEAST_BIAS_SHARE * tuning.rated_v)
+        if x[j] < least_v:  # no parameter has a part in that voltage
+            x[j] = least_v
+            covariance.reset(P, j, j + 1, prior[VARIANCE])
         r = ELASTANCE * count + j
         x[r] = min(max(x[r], const.LEAST_ELASTANCE), const.MOST_ELASTANCE)
         x[r + count] = max(x[r + count], -clamp_a - 2 * tuning.usual_leakage_a)

@@ -76,6 +76,12 @@ def note_edge_slope(tuning: Record, trust: Record, per_lag_v: float, worth: floa
 
 
 @kernel
+def forget_misfit(trust: Record) -> None:
+    """For when the recent outliers have been explained, by a switch or by blocking."""
+    trust.rejected = trust.just_rejected = trust.stray = trust.innovation_squares = 0.0
+
+
+@kernel
 def note_restart(tuning: Record, trust: Record) -> None:
     trust.restarted_for = 2 * tuning.named_after
 

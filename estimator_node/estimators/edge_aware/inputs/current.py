@@ -3,7 +3,7 @@
 import math
 
 from estimator_node.estimators.edge_aware.inputs.clipping import CLIP_FIELDS, is_clipped
-from estimator_node.estimators.edge_aware.model.sensor_errors import bow
+from estimator_node.estimators.edge_aware.inputs.scale import bow
 from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.kernels import Record, kernel, record_type
 

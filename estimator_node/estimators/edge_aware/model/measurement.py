@@ -14,8 +14,9 @@ import numpy as np
 
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.edge_aware.inputs.current import sign_variance
+from estimator_node.estimators.edge_aware.inputs.scale import bow
 from estimator_node.estimators.edge_aware.kalman.jacobians import Observation
-from estimator_node.estimators.edge_aware.model.sensor_errors import bow, inductor_voltage, tail_at
+from estimator_node.estimators.edge_aware.model.sensor_errors import inductor_voltage, tail_at
 from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.edge_aware.setup.states import (
     ANGLE_ERROR,

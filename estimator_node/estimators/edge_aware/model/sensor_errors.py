@@ -1,4 +1,4 @@
-"""What a sensor adds to its signal besides a gain and a step response: a tail, a bow, an inductor.
+"""What a sensor adds to its signal besides a gain and a step response: a tail, or an inductor.
 
 A probe across the whole arm reads L·di/dt + R·i too. Only the interval's mean di/dt is known. The
 rest comes from the steps since, of which the inductor takes up a share κ that the load decides:
@@ -22,12 +22,6 @@ def tail_at(tuning: Record, age: float) -> float:
     if tuning.tail_share == 0:
         return 0.0
     return float(tuning.tail_share * math.exp((tuning.voltage_mean_lag - age) * tuning.tail_rate))
-
-
-@kernel
-def bow(slope: float, curve: float, value: float) -> float:
-    """What a bowed scale adds to a value, with the terms of `Sensor.bow_terms`."""
-    return value * (slope - curve * abs(value))
 
 
 @kernel

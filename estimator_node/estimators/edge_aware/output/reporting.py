@@ -54,7 +54,7 @@ def read_covariance(tuning: Record, state: FilterState) -> None:
     # An error that was absorbed may be in a capacitance, read from the ripple, or in a leakage.
     absorbed = trust.absorbed_variance(tuning, state.trust[0])
     least = (const.LEAST_BIAS_SHARE / 10 * tuning.rated_v) ** 2  # no model is known to be better
-    absorbed_share = min((absorbed + least) / ripple_squares(tuning, state.current[0]), 0.1)
+    absorbed_share = min((absorbed + least) / ripple_squares(tuning, state.current[0]), 0.25)
     absorbed_drain = absorbed * (tuning.capacitance_f * tuning.memory_rate / tuning.period_s) ** 2
     for j in range(count):
         module, elastance, leakage = modules[j], ELASTANCE * count + j, LEAKAGE * count + j

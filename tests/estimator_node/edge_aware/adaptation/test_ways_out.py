@@ -52,7 +52,7 @@ def test_no_capacitor_reverses_and_none_charges_itself_beyond_what_a_clamp_takes
     usual_a = parts.tuning["usual_leakage_a"]
     parts.x[0], parts.x[LEAKAGES] = -30.0, [-5.0, -usual_a, 5.0, -0.5]
     assert keep_physical(parts, clamp_a=1.0)
-    assert -1 < parts.x[0] < 0
+    assert -1.5 < parts.x[0] < 0
     assert parts.x[LEAKAGES] == pytest.approx([-1 - 2 * usual_a, -usual_a, 5.0, -0.5])
 
 
