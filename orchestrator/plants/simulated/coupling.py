@@ -128,13 +128,14 @@ class Coupling:
         return warnings
 
     def _drive_plant(self, fmu: CoupledFmu, given: dict[str, Table]) -> None:
+        time_s = self._plant.done / self._scenario.sample_hz
         inputs = {"use_external_grid": 1.0} if "v_grid" in given else {}
         for key, values in given.items():
             inputs.update(zip(self._inputs[fmu, key], values.tolist(), strict=True))
             if energy := self._energies.get((fmu, key)):
                 if (most_v := max(map(abs, values.tolist()))) > self._runaway_v:
                     raise RunError(
-                        f"{fmu.label} at {self._latest['time']:g} s gives {key} of {most_v:.3g} V, "
+                        f"{fmu.label} at {time_s:g} s gives {key} of {most_v:.3g} V, "
                         f"so its unit is wrong or the coupling is unstable; {_remedy(fmu, key)}"
                     )
                 amps = np.ravel(self._latest[_PORT_CURRENTS[key]])
@@ -143,7 +144,7 @@ class Coupling:
             if inputs:
                 self._plant.set_inputs(inputs)
         except InputError as error:
-            raise RunError(f"{fmu.label} at {self._latest['time']:g} s: {error}") from None
+            raise RunError(f"{fmu.label} at {time_s:g} s: {error}") from None
 
     def _values(self) -> Table:
         return np.concatenate([fmu.values for fmu in self._fmus])

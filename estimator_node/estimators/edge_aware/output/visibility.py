@@ -23,7 +23,9 @@ def note_gates(tuning: Record, state: FilterState) -> None:
     for j in range(len(state.coincidence)):  # an export has no use for it
         if modules[j].gate:
             for c in range(len(modules)):
-                state.coincidence[j, c] += modules[c].gate
+                state.coincidence[j, c] += (
+                    modules[c].gate * modules[c].polarity * modules[j].polarity
+                )
 
 
 @kernel
