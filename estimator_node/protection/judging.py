@@ -42,7 +42,10 @@ _SHARE_TO_CLEAR = 0.8
 _MOST_SUPPLY = 2.0
 """In limits on leakage. Up to this, what an arm's modules drain alike feeds their electronics."""
 _GROSS_SHARE = 0.06
-"""Of the rated voltage. This far past its limit, an over-voltage need only be likely: one σ."""
+"""Of the rated voltage. This far past its limit, an over-voltage need not be sure.
+
+A very vague estimate may have been fitted to outliers, so from a σ of 8 % it must pass by more.
+"""
 _MOST_VAGUE_SHARE = 0.18
 """Of the rated voltage. Up to this σ, an arm whose mean is high bears out a gross over-voltage."""
 _EMPTY_SHARE, _CHARGED_SHARE, _RISE_SHARE = 0.6, 0.95, 0.01
@@ -220,7 +223,7 @@ def _judge_over_voltage(
     if arm_is_high and gross_v < std_v < _MOST_VAGUE_SHARE * limits.rated_v and not latch.active:
         std_v = gross_v
     margin_v = limits.deviations * std_v
-    bad = voltage_v - min(margin_v, max(gross_v, std_v)) > limits.over_v
+    bad = voltage_v - min(margin_v, max(gross_v, 3 * (std_v - gross_v))) > limits.over_v
     latch.held_for = min(max(latch.held_for + (1 if bad else -1), 0), limits.vague_wait)
     if std_v > gross_v and not latch.active:  # so vague an estimate leaps about at first
         bad &= latch.held_for >= limits.vague_wait

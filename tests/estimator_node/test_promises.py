@@ -15,16 +15,11 @@ from tests.random_benches.promises import naming_delays_s
 from tests.random_benches.simulators import plant_scenario
 from tests.random_benches.trial import run_trial
 
-STILL_BROKEN = {0, 2}
-
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_a_random_bench_keeps_the_promises(seed):
-    breaches = [str(each) for each in broken_promises(run_bench(seed))]
-    if breaches and seed in STILL_BROKEN:
-        pytest.xfail(breaches[0])
-    assert breaches == []
+    assert [str(each) for each in broken_promises(run_bench(seed))] == []
 
 
 def test_the_benches_are_valid_scenarios_and_span_their_ranges():

@@ -105,7 +105,7 @@ def close_least_suspect(
 ) -> None:
     """Give the reopened parameter that has moved least its former value back, as a measurement."""
     former_value, former_variance = former[FORMER_VALUE], former[FORMER_VARIANCE]
-    least, chosen = const.CHANGED_DEVIATIONS**2, -1
+    least, chosen = const.TELLING_DEVIATIONS**2, -1
     for r in range(len(former_value)):
         moved = (x[r] - former_value[r]) ** 2 / (covariance.variance(P, r) + former_variance[r])
         if former_variance[r] > 0 and moved < least:

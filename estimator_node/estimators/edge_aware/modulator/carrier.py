@@ -177,11 +177,11 @@ def _cut(tuning: Record, modulator: Record, comparator: Record, sign: float, mar
         known = per_phase * gain[PHASE] + per_tracked * gain[tracked] + per_level * gain[LEVEL]
         spread = math.sqrt(noise + known + per_balance * gain[BALANCE])
         z = margin / spread
-        if z > -const.GATE_NEWS_DEVIATIONS or attempt:
+        if z > -const.TELLING_DEVIATIONS or attempt:
             break
         # By steps, so that one corrupt gate does little harm and a real change soon gets in.
         _widen(tuning, modulator, min(-margin, const.MOST_SURPRISE_DEVIATIONS * spread) ** 2 / 2)
-    if abs(z) >= const.GATE_NEWS_DEVIATIONS:
+    if abs(z) >= const.TELLING_DEVIATIONS:
         return
     pull = math.sqrt(2 / math.pi) * math.exp(-z * z / 2) / math.erfc(-z / math.sqrt(2))
     shrink = pull * (pull + z) / spread**2
@@ -212,7 +212,7 @@ def _sure_margin(modulator: Record) -> float:
     """Past it, the carriers leave no doubt about a gate."""
     variance = 3 * (modulator.margin_variance + modulator.Y[LEVEL, LEVEL])
     variance += const.MARGIN_JITTER**2 + modulator.scatter_variance
-    return float(const.GATE_NEWS_DEVIATIONS * math.sqrt(variance))
+    return float(const.TELLING_DEVIATIONS * math.sqrt(variance))
 
 
 @kernel
@@ -272,7 +272,7 @@ def observe(tuning: Record, modulator: Record, comparators: Records) -> None:
         elif margin < -const.CLEARLY_ON_MARGIN - sure_margin and tuning.levels == 1:
             comparator.overdue += 1
         if margin < sure_margin and not is_bypassed(comparator):
-            wrong += margin < -const.GATE_NEWS_DEVIATIONS * const.MARGIN_JITTER
+            wrong += margin < -const.TELLING_DEVIATIONS * const.MARGIN_JITTER
             _cut(tuning, modulator, comparator, sign, margin)
     for r in range(STATES):
         for c in range(r):

@@ -66,8 +66,6 @@ MOST_CARRIER_PERIODS_PER_SAMPLE = 100
 MARGIN_JITTER = 5e-4
 # The share of wrong gates past which mid-interval is the better guess for an edge.
 UNLOCKED_MISFIT = 0.04
-# A gate this many σ from its edge is no news, or else a surprise.
-GATE_NEWS_DEVIATIONS = 3.0
 # How far a reference typically moves, per radian of the output.
 REFERENCE_PER_RAD = 0.3
 # The σ by which one surprising gate may widen the tracker, so that a corrupt one does little harm.
@@ -236,8 +234,6 @@ PROMPT_MEMORY_S = 0.01
 LEAST_BIAS_SHARE = 0.001
 # A bias of this many σ reopens the parameters. Hundreds are tested at every sample.
 BIAS_DEVIATIONS = 6.5
-# A reopened parameter that has moved by this many σ has really changed.
-CHANGED_DEVIATIONS = 3.0
 # How much of a bias that all modules share is left out, since the filter soon corrects that.
 SHARED_BIAS_SHARE = 0.7
 # The arm charges once its level is this far from where the parameters were learnt, and until it
