@@ -55,6 +55,7 @@ class FilterPass:
     toggles: Toggles
     voltage_v: Floats
     innovation_v: Floats
+    """Each in the row of its reading, although the filter may have kept that waiting."""
     capacitance_f: float
     """The mean over the modules, at the end."""
     offset_v: float
@@ -110,10 +111,11 @@ def filter_arm(
         return Lag(memory.x[state] * unit_s, math.sqrt(variance * unit_s**2))
 
     assert rest.capacitance_f is not None
+    wait = int(estimator._constants.tuning["voltage_wait"][0])
     return FilterPass(
         toggles=_toggles(estimator, switching_states(block)[:, arm]),
         voltage_v=np.concatenate([first.voltage_v, rest.voltage_v]),
-        innovation_v=np.concatenate([first.innovation_v, rest.innovation_v]),
+        innovation_v=np.r_[first.innovation_v, rest.innovation_v, [np.nan] * wait][wait:],
         capacitance_f=float(rest.capacitance_f[-1].mean()),
         offset_v=float(memory.x[3 * count + states.VOLTAGE_OFFSET]),
         junction_v=float(memory.x[3 * count + states.JUNCTION]),

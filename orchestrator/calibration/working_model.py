@@ -1,5 +1,6 @@
 """The part of a scenario that calibration works on."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -139,6 +140,13 @@ class WorkingModel:
         return (
             2 if self.converter.has_full_bridges and self.modulation.kind == "phase-shifted" else 1
         )
+
+    @property
+    def slot_s(self) -> float:
+        """The time from one carrier's pulse to the next one's. With no carriers it is infinite."""
+        carriers = self.converter.modules if self.modulation.kind == "phase-shifted" else 1
+        pulses_hz = carriers * self.pulses_per_period * self.modulation.used_carrier_hz
+        return 1 / pulses_hz if pulses_hz else math.inf
 
     @property
     def cycle(self) -> float:

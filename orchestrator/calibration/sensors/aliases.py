@@ -17,14 +17,12 @@ _MOST_MOVES = 4  # enough to cross the range in which delays are looked for
 def unaliased(model: WorkingModel, arm: ArmSignals, found: Response, stated: Response) -> Response:
     """`found`, moved by whole slots if that fits better; or `stated`, if that fits as well.
 
-    A slot is the time from one carrier to the next. A whole slot off, most samples still fit.
+    A whole slot off, most samples still fit.
     """
     if not (model.modulation.has_carriers and model.modulation.carrier_hz):
         return found
-    carriers = model.converter.modules if model.modulation.kind == "phase-shifted" else 1
-    slot_s = 1 / (carriers * model.pulses_per_period * model.modulation.carrier_hz)
     for _ in range(_MOST_MOVES):
-        moved = [replace(found, onset_s=found.onset_s + slots * slot_s) for slots in _SLOTS]
+        moved = [replace(found, onset_s=found.onset_s + slots * model.slot_s) for slots in _SLOTS]
         responses = [found, stated, *moved]
         misfits_v = [readings_of(model, [arm], each).misfit_v(each) for each in responses]
         scale_v = noise_scale_v(min(map(spread, misfits_v)), model.converter.rated_module_v)

@@ -183,10 +183,8 @@ def own_lags_s(
         return {}
     trials = itertools.product((0.0, _SENSOR_TIMES_S[1]), _LOAD_TIMES_S)
     scans = np.array([[leg.scan("lag", *each) for leg in arms.values()] for each in trials])
-    # The ripple repeats from one carrier to the next, so a lag pays for leaving the shared one.
-    scans -= (
-        _CLEAR * np.abs(np.linspace(-1, 1, scans.shape[2])) * reach_s(model) / _OTHER_DELAY_S / 2
-    )
+    # The ripple repeats from one slot to the next, so only the shared lag's own slot is searched.
+    scans *= np.abs(np.linspace(-1, 1, scans.shape[2])) * reach_s(model) <= model.slot_s / 2
     best = scans[scans.max(axis=2).sum(axis=1).argmax()]  # by [arm, shift]
     gain = best.max(axis=1).sum() - scans.sum(axis=1).max()
     lags_s = {arm: arms[arm].lag_s(scan.argmax()) for arm, scan in zip(arms, best, strict=True)}

@@ -21,7 +21,10 @@ from orchestrator.calibration.filter_probe import FilterPass, Toggles
 from orchestrator.calibration.working_model import WorkingModel
 
 RESOLUTION = 5e-4  # of a gain: the balance is no better, so a smaller error is not corrected
-_LEAST_SWING = 0.05  # RMS of v_l − v_u over the link; with less, the arms cannot be told apart
+# RMS of v_l − v_u over the link. The difference of the gains has that resolution at the first, and
+# a coarser one below it, down to the second.
+_FULL_SWING, _LEAST_SWING = 0.6, 0.05
+_WINDOW_CYCLES = 3  # each window gives the gains, so that a step of the link spoils only a few
 _DIODE_SLACK = 0.5  # of the common error: how well the offsets must agree that it is the diodes'
 
 
@@ -31,13 +34,18 @@ class LinkBalance:
 
     shares: dict[str, float]
     """For each arm of a whole leg, its estimates over what the link allows."""
-    shows_difference: bool
+    swing: float
+    """The least RMS of a leg's v_l − v_u, over the link."""
     wander: float
     """By what share the link moved to either side, from one cycle to another."""
     is_known: bool
     """Whether the link has a stated tolerance, and stayed within it."""
     is_diode: bool
     """Whether the common error came with the offsets that unequal drops would give."""
+
+    @property
+    def shows_difference(self) -> bool:
+        return self.swing > _LEAST_SWING
 
     @property
     def common(self) -> float:
@@ -56,7 +64,7 @@ def link_balance(
     if block.v_dc is not None and np.isfinite(block.v_dc).any():
         link_v = bridged(block.v_dc)
     guessed = block.reference is None and block.duty is None and model.modulation.has_carriers
-    shares, wander, shows_difference, offsets_v = {}, 0.0, True, []
+    shares, wander, swings, offsets_v = {}, 0.0, [], []
     for leg in legs:
         if model.voltage_across == "arm":  # the two readings add up to the link at every instant
             parts = [
@@ -72,15 +80,11 @@ def link_balance(
         if guessed:  # a plain sine keeps the leg's count steady, whatever its edges' errors say
             count = counts.sum(axis=0)
             wanted_v += (count / count.mean() - 1) * modules_v.sum(axis=0).mean()
-        window = np.hanning(len(wanted_v))
         swing_v = moving_mean(modules_v[1] - modules_v[0], model.cycle / 10)
-        swing_v -= np.average(swing_v, weights=window)
-        if swing_v.std() > _LEAST_SWING * converter.dc_link_v:
-            weights = np.array([window, window * swing_v])
-            factors = np.linalg.solve(weights @ modules_v.T, weights @ wanted_v)
-        else:
-            factors = np.full(2, window @ wanted_v / (window @ modules_v.sum(axis=0)))
-            shows_difference = False
+        swings.append(float(swing_v.std()) / converter.dc_link_v)
+        factors = _factors(
+            model, modules_v, wanted_v, swing_v if swings[-1] > _LEAST_SWING else None
+        )
         shares |= {names[arm]: float(1 / each) for arm, each in zip(leg, factors, strict=True)}
         wander = max(wander, _wander(model, factors @ modules_v - wanted_v) / converter.dc_link_v)
 
@@ -91,7 +95,7 @@ def link_balance(
     tolerance = model.link_tolerance
     return LinkBalance(
         shares,
-        shows_difference,
+        min(swings),
         wander,
         is_known=tolerance is not None and wander <= tolerance + 2 * RESOLUTION,
         is_diode=bool(agree and abs(error_v) < converter.junction_drop_v),
@@ -104,14 +108,15 @@ def with_gains(model: WorkingModel, balance: LinkBalance | None) -> WorkingModel
         return model
     converter, error = model.converter, balance.common - 1
     differences = np.array(list(balance.shares.values())) / balance.common - 1
-    differences *= np.abs(differences).max() > RESOLUTION
+    resolution = RESOLUTION * max(_FULL_SWING / balance.swing, 1) if balance.shows_difference else 0
+    differences *= np.abs(differences).max() > resolution
     error *= abs(error) > RESOLUTION * (1 if balance.is_known else 2)
     gain_error, diode_v = (
         (0.0, error * converter.rated_module_v) if balance.is_diode else (error, 0)
     )
     if balance.is_known:
         assert model.link_tolerance is not None
-        tolerance = model.link_tolerance + RESOLUTION
+        tolerance = model.link_tolerance + max(resolution, RESOLUTION)
         drops = {"diode_excess_v": converter.diode_excess_v + diode_v, "drop_tolerance_v": 0.0}
     else:
         # Sensors that differ by so much from each other can be off by as much together.
@@ -128,6 +133,27 @@ def with_gains(model: WorkingModel, balance: LinkBalance | None) -> WorkingModel
         }
         model = model.with_own(arm, own.changed(voltage=keys))
     return model.changed(converter=drops)
+
+
+def _factors(
+    model: WorkingModel, modules_v: Floats, wanted_v: Floats, swing_v: Floats | None
+) -> Floats:
+    """By which the two arms' `modules_v` add up to `wanted_v`. With no swing, they are equal."""
+    size = min(round(_WINDOW_CYCLES * model.cycle), len(wanted_v))
+    window, found = np.hanning(size), []
+    for first in range(0, len(wanted_v) - size + 1, size // _WINDOW_CYCLES):
+        rows = slice(first, first + size)
+        if swing_v is None:
+            found.append([window @ wanted_v[rows] / (window @ modules_v[:, rows].sum(axis=0)), 0.0])
+            continue
+        weights = window * [
+            np.ones(size),
+            swing_v[rows] - np.average(swing_v[rows], weights=window),
+        ]
+        upper, lower = np.linalg.lstsq(weights @ modules_v[:, rows].T, weights @ wanted_v[rows])[0]
+        found.append([(upper + lower) / 2, (upper - lower) / 2])
+    common, half_difference = np.median(found, axis=0)
+    return np.array([common + half_difference, common - half_difference])
 
 
 def _between(values: Floats) -> Floats:

@@ -273,4 +273,5 @@ def _rings(shape: Sensor) -> bool:
     """A small or a single hump is only the fit's way to bend some other stage."""
     periods = shape.ringing_decay_s * shape.ringing_hz
     lasts = periods > _LEAST_RINGING_PERIODS and shape.ringing_decay_s > 3 * EDGE_BLUR_S
+    lasts &= shape.ringing_hz * EDGE_BLUR_S < 0.5  # a faster one fits single samples by chance
     return lasts and shape.ringing_share > _LEAST_RINGING_SHARE

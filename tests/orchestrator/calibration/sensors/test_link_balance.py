@@ -9,7 +9,7 @@ from tests.orchestrator.calibration.made_up import ARMS, MODEL
 
 BALANCE = LinkBalance(
     {"upper": 1.012, "lower": 1.004},
-    shows_difference=True,
+    swing=0.6,
     wander=0.0,
     is_known=False,
     is_diode=False,
@@ -31,6 +31,13 @@ def test_a_known_link_corrects_both_gains_and_leaves_its_own_tolerance():
     upper, lower = sensors(with_gains(KNOWN, replace(BALANCE, is_known=True)))
     assert (upper.gain, lower.gain) == pytest.approx((1.012, 1.004))
     assert 0.001 <= upper.gain_tolerance <= 0.002
+
+
+def test_a_difference_that_a_small_output_cannot_resolve_is_left_in_the_tolerance():
+    slight = replace(BALANCE, shares={"upper": 1.002, "lower": 0.998}, swing=0.1, is_known=True)
+    for sensor in sensors(with_gains(KNOWN, slight)):
+        assert sensor.gain == 1
+        assert sensor.gain_tolerance > 0.002
 
 
 def test_a_diode_is_corrected_as_a_drop_or_else_stated_as_its_tolerance():
