@@ -128,6 +128,19 @@ def test_what_all_modules_drain_alike_is_their_supply_unless_it_is_gross(drains_
     assert arm.changes() == {f"leakage {module}": [60] for module in leaky}
 
 
+def test_a_sample_at_a_time_gives_the_same_alarms():
+    arm = Arm(30)
+    arm.voltage_v[5:, 0] = 79
+    expected, whole = arm.alarms(), (arm.as_a(ArmSamples), arm.as_a(DiagnosedEstimates))
+    protection = ArmProtection(arm.scenario.job_settings().setup("upper"), arm.scenario.protection)
+
+    def row_of(block, k):
+        return type(block)(**{n: v[k : k + 1] for n, v in vars(block).items() if v is not None})
+
+    found = [protection.update(*(row_of(each, k) for each in whole), 1.0 + k) for k in range(30)]
+    assert [alarm for each in found for alarm in each] == expected != []
+
+
 def test_a_condition_must_hold_without_a_break():
     arm = Arm(200)
     arm.leakage_a[:, 0] = 1
@@ -249,6 +262,13 @@ def test_a_gross_over_voltage_need_not_be_sure_but_a_vague_one_must_last(
     arm = Arm(80)
     arm.std_v[:], arm.voltage_v[:40, 0], arm.voltage_v[40:, 0] = std_v, nearly, past
     assert arm.changes("over-voltage 1") == [raised_ms]
+
+
+@pytest.mark.parametrize(("others_v", "changes"), [(107.4, []), (107.6, [42])])
+def test_vague_modules_are_judged_more_sharply_once_their_mean_is_steadily_high(others_v, changes):
+    arm = Arm(60)
+    arm.std_v[:], arm.voltage_v[10:] = 9, [127, others_v, others_v]
+    assert arm.changes("over-voltage 1") == changes
 
 
 def test_ripple_delays_a_vague_over_voltage_and_does_not_hide_it():
@@ -386,6 +406,22 @@ def test_a_current_may_be_zero_from_the_start_but_not_stuck(reading, changes):
     arm = Arm(100)
     arm.i_arm[:] = reading
     assert arm.changes("current-sensor") == changes
+
+
+def test_a_dead_sensors_alarm_outlasts_blocking_until_its_reading_moves():
+    arm = Arm(310)
+    arm.v_arm[20:], arm.gates[50:] = 20 + arm.i_arm[20:], 0
+    arm.v_arm[200:] += 200
+    assert arm.changes("voltage-sensor")[1:] == [-300]
+
+
+@pytest.mark.parametrize("bridge", ["half", "full"])
+@pytest.mark.parametrize(("still_v", "is_dead"), [(150, False), (40, True)])
+def test_a_still_reading_within_a_module_of_the_gates_may_be_a_switch(bridge, still_v, is_dead):
+    arm = Arm(50, converter__bridge=bridge)
+    arm.v_arm[20:] = still_v + arm.i_arm[20:]
+    arm.levels = arm.gates.astype(float) if bridge == "full" else None
+    assert bool(arm.changes("voltage-sensor")) == is_dead
 
 
 def test_a_blocked_arms_signals_may_stand_still():
