@@ -1,7 +1,7 @@
 """Take one sample's voltages, and all that their innovation says of faults and of the sensor.
 
 With a sensor for each group of modules, their sum is judged as one sensor's reading would be. If
-it passes, each group's reading corrects the state.
+it passes, each group's reading corrects the state. On a long arm each also tells of its own faults.
 """
 
 import math
@@ -15,6 +15,7 @@ from estimator_node.estimators.edge_aware.inputs import screening
 from estimator_node.estimators.edge_aware.inputs.current import sign_is_sure
 from estimator_node.estimators.edge_aware.kalman import steps
 from estimator_node.estimators.edge_aware.kalman.guesses import lasting
+from estimator_node.estimators.edge_aware.kalman.jacobians import Observation
 from estimator_node.estimators.edge_aware.memory import FilterConstants, FilterScratch, FilterState
 from estimator_node.estimators.edge_aware.model import measurement
 from estimator_node.estimators.edge_aware.modulator.switching import least_level, most_level
@@ -52,6 +53,9 @@ def correct(
         )
     HPH = steps.project(P, scratch.H, scratch.PH)
     variance = HPH + screening.noise_variance(tuning, voltage, seen, current, modules, x, HPH)
+    for sensor in range(1, len(state.measurement) if tuning.block else 0):
+        own_v = _group_innovation(tuning, state, sensor, scratch.H)
+        state.measurement[sensor].innovation_v = own_v
     voltage.unsigned_for = (voltage.unsigned_for + 1) * seen.unsigned
     if state.trust[0].implausible:
         switch_faults.withdraw(watch, state.switch_evidence, modules)
@@ -90,7 +94,7 @@ def _look_for_failed_switches(
     in_doubt = verdict.amiss_for > tuning.fault_memory and not watch.failed
     switch_faults.weigh_reading(
         tuning, watch, state.switch_evidence, state.current[0], state.modules, state.x,
-        state.measurement[0], innovation_v, variance, in_doubt,
+        state.measurement, innovation_v, variance, in_doubt,
     )  # fmt: skip
 
 
@@ -175,9 +179,12 @@ def _look_for_changes(
         return
     model_error_v = trust.junction_error_v(tuning, state.trust[0], x)
     variance += lasting(tuning, HPH, steps.uncorrected_for(state.P)) - HPH
+    # Among hundreds of modules, one shows far sooner to its own sensor than in the sum of all.
+    by_group = tuning.block > 0 and len(state.measurement) > 1
+    sensors = state.measurement[int(by_group) : len(state.measurement) if by_group else 1]
     if changes.innovations_are_biased(
         tuning, noticed, state.current[0], state.modules, x, state.biases, scratch.PH, innovation_v,
-        variance, model_error_v,
+        variance, model_error_v, sensors,
     ):  # fmt: skip
         changes.reopen(tuning, noticed, x, state.P, state.former)
 
@@ -220,6 +227,14 @@ def _settle_open_levels(tuning: Record, state: FilterState, lost: int, innovatio
 
 
 @kernel
+def _group_innovation(tuning: Record, state: FilterState, sensor: int, H: Observation) -> float:
+    """It fills in H."""
+    seen, current = state.measurement[sensor], state.current[0]
+    expected_v = measurement.expected_voltage(tuning, seen, current, state.modules, state.x, H)
+    return float(state.voltage[sensor].last_v * tuning.per_voltage_gain - expected_v)
+
+
+@kernel
 def _use_readings(
     tuning: Record,
     state: FilterState,
@@ -234,8 +249,7 @@ def _use_readings(
     for sensor in range(int(grouped), len(state.measurement)):
         seen = state.measurement[sensor]
         if grouped:
-            innovation_v = state.voltage[sensor].last_v * tuning.per_voltage_gain
-            innovation_v -= measurement.expected_voltage(tuning, seen, current, modules, x, H)
+            innovation_v = _group_innovation(tuning, state, sensor, H)
             if not tuning.block:
                 HPH = steps.project(P, H, PH)
             noise = screening.noise_variance(tuning, voltage, seen, current, modules, x, HPH)

@@ -73,8 +73,7 @@ def test_a_short_is_named_although_it_stills_its_modules_own_sensor():
     event = {"time_s": 0.1, "arm": "upper", "module": 6, "switch": "shorted"}
     sensors = {"sensors.voltage_groups": 8, "sensors.voltage_noise_v": 1.2}
     scenario = load_scenario("realistic", sensors | {"duration_s": 0.15, "events": [event]})
-    alarms = [alarm for alarm in watch(scenario, [simulate(scenario)]) if alarm.module]
-    assert named(alarms) == [("switch-fault", "upper", 6, True)]
+    assert_named(scenario, simulate(scenario), "shorted", ("upper", 6), 0.1)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from orchestrator.plants.simulated.simulation import simulate
 from orchestrator.signals import blanked, measured_arrays
 from tests.estimator_node.converters import resized
 from tests.estimator_node.scoring import score
+from tests.estimator_node.watching import named, watch
 
 pytestmark = pytest.mark.slow
 
@@ -95,6 +96,19 @@ def test_a_sorted_arm_on_one_sensor_does_not_reopen_its_parameters():
     sorting = {"modulation.kind": "nearest-level", "control.sort_every": 10, "duration_s": 0.4}
     for health in score(*long_arm(200, SORTED | sorting)).healths:
         assert health.figures["changes_noticed"] == 0
+
+
+@pytest.mark.parametrize(
+    ("fault", "kind", "within_s"),
+    [({"leakage_ohm": 30.0}, "leakage", 0.2), ({"switch": "upper-open"}, "switch-fault", 0.05)],
+)
+def test_a_module_among_many_is_named_by_its_own_sensor(fault, kind, within_s):
+    sorting = {"modulation.kind": "nearest-level", "control.sort_every": 10}
+    table = {"sensors.voltage_groups": 3, "sensors.voltage_noise_v": 48.0}
+    table["events"] = [{"time_s": 0.15, "arm": "upper", "module": 77} | fault]
+    scenario, block = long_arm(120, SORTED | sorting | table | {"duration_s": 0.15 + within_s})
+    alarms = [alarm for alarm in watch(scenario, [block]) if alarm.module]
+    assert named(alarms) == [(kind, "upper", 77, True)]
 
 
 @pytest.mark.parametrize(("modules", "groups"), [(20, 4), (17, 3), (8, 8)])

@@ -40,39 +40,56 @@ def innovations_are_biased(
     innovation_v: float,
     variance: float,
     model_error_v: float,
+    sensors: Records,
 ) -> bool:
     """Whether innovations, which should be white, follow a fault's shape while a module is in.
 
     A leak shows as a constant. A wrong capacitance follows the ripple or, where the clamps tie
     the module to its neighbours, the current. For each shape, `biases` holds a row of scores and
-    one of their variances. `apart` is room for one such row.
+    one of their variances. `apart` is room for one such row. If there are several `sensors`,
+    each one's own innovation takes the place of the arm's.
     """
-    count, share, mean_v, biased = len(modules), 0.0, 0.0, False
+    count, mean_v, biased = len(modules), 0.0, False
     for j in range(count):
-        share += modules[j].weight
         mean_v += x[j]
-    share, mean_v = share / count, mean_v / count
+    mean_v /= count
     changes.accepted += 1
     keep, ripple_v = tuning.bias_keep, mean_v - changes.level_v
     changes.level_v += max(1 - keep, 1 / changes.accepted) * ripple_v
     current_share = current.end_a / math.sqrt(current.squares + current.variance)
     shapes = (1.0, ripple_v / (const.USUAL_RIPPLE_SHARE * tuning.rated_v), current_share)
-    weight, least_v = 1 / variance, max(const.LEAST_BIAS_SHARE * tuning.rated_v, model_error_v)
-    for j in range(count):
-        # A module against the whole arm, and against its neighbours, whose gates are like its own.
+    least_v = max(const.LEAST_BIAS_SHARE * tuning.rated_v, model_error_v)
+    for sensor in range(len(sensors)):
+        seen = sensors[sensor]
+        first, end, weight = int(seen.first), int(seen.end), 1 / (variance * seen.noise_share)
+        if len(sensors) > 1:
+            gate_v = const.GATE_DEVIATIONS / math.sqrt(weight)
+            innovation_v = min(max(seen.innovation_v, -gate_v), gate_v)
+        _set_apart(modules, first, end, apart)
+        for shape in range(SHAPES):
+            scores, spreads, scale = biases[shape, 0], biases[shape, 1], shapes[shape]
+            for half in range(2):
+                for place in range(half * count + first, half * count + end):
+                    part = apart[place] * scale
+                    score = scores[place] = keep * scores[place] + part * weight * innovation_v
+                    spread = spreads[place] = keep**2 * spreads[place] + part**2 * weight
+                    if score**2 > const.BIAS_DEVIATIONS**2 * spread:
+                        # The bias itself is about score / (2·spread).
+                        biased |= abs(score) > 2 * spread * least_v
+    return biased and changes.accepted > changes.next_reopening
+
+
+@kernel
+def _set_apart(modules: Records, first: int, end: int, apart: Floats) -> None:
+    """Each module against all under its sensor, and against its neighbours, which switch alike."""
+    count, share = len(modules), 0.0
+    for j in range(first, end):
+        share += modules[j].weight
+    share /= end - first
+    for j in range(first, end):
         apart[j] = modules[j].weight - const.SHARED_BIAS_SHARE * share
         neighbours = (modules[j - 1].weight + modules[j + 1 - count].weight) / 2
         apart[count + j] = modules[j].weight - neighbours
-    for shape in range(SHAPES):
-        scores, spreads, scale = biases[shape, 0], biases[shape, 1], shapes[shape]
-        for place in range(len(scores)):
-            part = apart[place] * scale
-            score = scores[place] = keep * scores[place] + part * weight * innovation_v
-            spread = spreads[place] = keep**2 * spreads[place] + part**2 * weight
-            # The bias itself is about score / (2·spread).
-            if score**2 > const.BIAS_DEVIATIONS**2 * spread and abs(score) > 2 * spread * least_v:
-                biased = True
-    return biased and changes.accepted > changes.next_reopening
 
 
 @kernel

@@ -47,7 +47,7 @@ def weigh_reading(
     current: Record,
     modules: Records,
     x: Floats,
-    seen: Record,
+    measurements: Records,
     innovation_v: float,
     variance: float,
     in_doubt: bool,
@@ -57,6 +57,7 @@ def weigh_reading(
     A fault must explain the readings better than edges that have been learnt to be noisy do. On an
     arm that is `in_doubt` already, it must also do so for longer.
     """
+    seen = measurements[0]
     if tuning.full_bridges and watch.failed and not seen.near_an_edge:
         _watch_level_zero(tuning, watch, evidence, modules, seen.seen_a > 0)
     variance += (const.FAULT_MODEL_ERROR * tuning.rated_v) ** 2
@@ -85,6 +86,11 @@ def weigh_reading(
             module.unsuspected_v = module_v
         level = module.gate * module.polarity if fault else weight
         shows = fault > 0 or module_v > const.LEAST_TELLING_VOLTAGE * tuning.rated_v
+        # An outlier that shows to another sensor is none of this module's doing.
+        own_v = measurements[int(module.sensor)].innovation_v
+        elsewhere = (
+            is_outlier and tuning.block > 0 and module.sensor > 0 and own_v**2 < plain_reach / 4
+        )
         for condition in range(CONDITIONS):
             if not _may_follow(fault, condition):
                 continue
@@ -96,10 +102,10 @@ def weigh_reading(
             most_v = most * module_v + (unknown_v if condition > SwitchFault.SHORTED.value else 0.0)
             least_v = least * module_v - (unknown_v if fault > SwitchFault.SHORTED.value else 0.0)
             left_v = innovation_v - min(max(innovation_v, least_v), most_v)
-            refuted, gain = left_v**2 > reach, -const.REFUTED_COST * worth
+            refuted, gain = left_v**2 > reach or elsewhere, -const.REFUTED_COST * worth
             if not refuted:
                 explained = min((innovation_v**2 - left_v**2) / (2 * variance), 1.0)
-                if tuning.block and least == most == 0:  # noise would pass for the surplus
+                if least == most == 0:  # noise would pass for the surplus
                     explained = 0.0
                 gain = max(explained - const.VAGUE_PREDICTION_COST * (most - least), gain)
             score = min(max(evidence[SCORE, j, condition] * fading + gain, 0.0), const.MOST_SCORE)
