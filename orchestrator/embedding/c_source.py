@@ -12,12 +12,12 @@ from estimator_node.estimators.base import ArmSetup
 from estimator_node.estimators.diagnosis import Doubt, SwitchFault
 from estimator_node.kernels.translation.declarations import c_name
 from estimator_node.kernels.translation.types import Kind, NamedKind, argument_kinds
-from estimator_node.kernels.translation.unit import CFunction, Unit
+from estimator_node.kernels.translation.unit import CFunction, TranslationUnit
 from estimator_node.protection.latch import ARM_KINDS, MODULE_KINDS
 from orchestrator.embedding.header import HEADER, Interface, header_text, with_flags
 from orchestrator.embedding.members import Member, estimate_members, sample_members
 from orchestrator.embedding.pruning import unread_fields, without_members, without_stores
-from orchestrator.embedding.storage import ARM, Storage, exported_kind
+from orchestrator.embedding.storage import ARM, StateLayout, exported_kind
 from orchestrator.embedding.tracing import Argument, Home, KernelCall, TracedCall
 
 SOURCE = "mmc_estimator.c"
@@ -103,12 +103,12 @@ def c_estimator(
     title: str, setup: ArmSetup, arms: Sequence[Sequence[TracedCall]], *, single: bool
 ) -> CEstimator:
     """`arms` holds each arm's calls, and `setup` is that of any."""
-    unit, signals = Unit(single=single, exported=True), sample_members(setup)
+    unit, signals = TranslationUnit(single=single, exported=True), sample_members(setup)
     parts = dict(zip(_PARTS, zip(*arms, strict=True), strict=False))
     functions = [_translated(unit, by_arm) for by_arm in parts.values()]
     kernels = unit.body(*functions)
     unread = unread_fields(kernels + _ALARMS)
-    storage = Storage(unit, signals, unread)
+    storage = StateLayout(unit, signals, unread)
     calls = [
         _call(unit, storage, part, function, by_arm)
         for function, (part, by_arm) in zip(functions, parts.items(), strict=True)
@@ -161,7 +161,7 @@ def _paths(call: KernelCall) -> list[tuple[str, ...]]:
     return [(name,) for name in call.function.__code__.co_varnames[: len(call.values)]]
 
 
-def _translated(unit: Unit, by_arm: Sequence[TracedCall]) -> CFunction:
+def _translated(unit: TranslationUnit, by_arm: Sequence[TracedCall]) -> CFunction:
     call, arguments = by_arm[0].call, _by_path(by_arm)
 
     def exported(path: tuple[str, ...], kind: Kind) -> Kind:
@@ -174,7 +174,11 @@ def _translated(unit: Unit, by_arm: Sequence[TracedCall]) -> CFunction:
 
 
 def _call(
-    unit: Unit, storage: Storage, part: str, function: CFunction, by_arm: Sequence[TracedCall]
+    unit: TranslationUnit,
+    storage: StateLayout,
+    part: str,
+    function: CFunction,
+    by_arm: Sequence[TracedCall],
 ) -> str:
     """The C expression that calls a kernel."""
     arguments = _by_path(by_arm)

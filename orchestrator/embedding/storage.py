@@ -35,7 +35,7 @@ def exported_kind(kind: Kind, by_arm: Sequence[Argument]) -> Kind:
     return ArrayKind(element, shape)
 
 
-class Storage:
+class StateLayout:
     """Collects the members of `mmc_state`, their first values, and the constant tables."""
 
     def __init__(self, unit: Declarations, signals: Sequence[Member], unread: set[str]) -> None:

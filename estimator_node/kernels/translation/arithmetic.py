@@ -17,7 +17,7 @@ from estimator_node.kernels.translation.types import (
     LONG,
     NATURAL,
     REAL,
-    Scalar,
+    ScalarKind,
     Unsupported,
 )
 from estimator_node.kernels.translation.values import (
@@ -61,7 +61,7 @@ _FAMILIES = {BOOL: "int", NATURAL: "int", INT: "int", LONG: "long", REAL: "real"
 """The prefixes of the functions in prelude.h."""
 
 
-def cast(value: Value, kind: Scalar, c_type: str) -> Value:
+def cast(value: Value, kind: ScalarKind, c_type: str) -> Value:
     known = None if value.known is None else (float if kind >= REAL else int)(value.known)
     code = f"({c_type}){value.at(Binding.UNARY)}"
     return Value(kind, code, Binding.UNARY, known=known, effect=value.effect)
@@ -72,7 +72,7 @@ def as_real(value: Value) -> Value:
 
 
 def as_bool(value: Value) -> Value:
-    if value.known is not None and isinstance(value.kind, Scalar):
+    if value.known is not None and isinstance(value.kind, ScalarKind):
         return boolean(bool(value.known))
     return value if value.scalar == BOOL else compare(ast.NotEq(), value, whole(0))
 

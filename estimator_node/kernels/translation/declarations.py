@@ -20,7 +20,7 @@ from estimator_node.kernels.translation.types import (
     Kind,
     NamedKind,
     RecordKind,
-    Scalar,
+    ScalarKind,
     TupleKind,
     Unsupported,
 )
@@ -106,7 +106,7 @@ class Declarations:
         """Of a value, of what a pointer points to, or of an array's element."""
         if kind is None or isinstance(kind, str):
             return C_ELEMENTS[kind] if kind else "void"
-        if isinstance(kind, Scalar):
+        if isinstance(kind, ScalarKind):
             return C_SCALARS[kind]
         if isinstance(kind, ArrayKind):
             raise Unsupported("a kernel cannot return an array")

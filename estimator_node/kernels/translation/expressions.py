@@ -41,7 +41,7 @@ from estimator_node.kernels.translation.values import (
 
 
 @dataclass
-class Scope:
+class KernelScope:
     """The names that one kernel can see."""
 
     outer: dict[str, Any]
@@ -57,7 +57,7 @@ class Expressions:
         self,
         declarations: Declarations,
         checked: bool,
-        scope: Scope,
+        scope: KernelScope,
         call_kernel: Callable[[Function, list[Value]], Value],
     ) -> None:
         self._declarations, self._scope, self._call_kernel = declarations, scope, call_kernel

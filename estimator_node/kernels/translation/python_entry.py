@@ -15,11 +15,11 @@ from estimator_node.kernels.translation.types import (
     Kind,
     NamedKind,
     RecordKind,
-    Scalar,
+    ScalarKind,
     TupleKind,
     Unsupported,
 )
-from estimator_node.kernels.translation.unit import Unit
+from estimator_node.kernels.translation.unit import TranslationUnit
 from estimator_node.kernels.translation.values import Value
 
 _FORMATS = {"float64": "dd", "float32": "ff", "int8": "bb", "int64": "lq", "bool": "??"}
@@ -27,7 +27,7 @@ _FORMATS = {"float64": "dd", "float32": "ff", "int8": "bb", "int64": "lq", "bool
 
 def entry_source(kernel: Function, kinds: tuple[Kind, ...], checked: bool) -> str:
     """A whole C file."""
-    unit = Unit(checked=checked)
+    unit = TranslationUnit(checked=checked)
     try:
         function = unit.function(kernel, kinds)
     except Unsupported as refusal:  # it names the kernel's line, so the translator's are noise
@@ -48,7 +48,7 @@ def entry_source(kernel: Function, kinds: tuple[Kind, ...], checked: bool) -> st
         if isinstance(kind, NamedKind):
             inner = members(item, tuple(each for _, each in kind.members))
             return f"&(const {unit.c_type(kind)}){{{inner}}}"
-        if isinstance(kind, Scalar):
+        if isinstance(kind, ScalarKind):
             name = f"number{len(numbers)}"
             reader = {BOOL: "is_true", REAL: "as_double"}.get(kind, "as_integer")
             numbers.append(f"    {unit.c_type(kind)} {name} = 0;\n")
@@ -70,7 +70,7 @@ def entry_source(kernel: Function, kinds: tuple[Kind, ...], checked: bool) -> st
             return f"({''.join(formats)})", [code for each in codes for code in each]
         if value.kind is None:
             return "", []
-        if not isinstance(value.kind, Scalar):
+        if not isinstance(value.kind, ScalarKind):
             raise Unsupported(
                 f"{kernel.__name__} returns an array or record, so only kernels call it"
             )

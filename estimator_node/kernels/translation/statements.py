@@ -8,7 +8,7 @@ from typing import get_args
 
 from estimator_node.kernels.translation.arithmetic import OPERATORS
 from estimator_node.kernels.translation.declarations import Declarations, c_name, items_of
-from estimator_node.kernels.translation.expressions import Expressions, Scope, kind_of
+from estimator_node.kernels.translation.expressions import Expressions, KernelScope, kind_of
 from estimator_node.kernels.translation.types import (
     INT,
     LONG,
@@ -16,7 +16,7 @@ from estimator_node.kernels.translation.types import (
     REAL,
     ArrayKind,
     Kind,
-    Scalar,
+    ScalarKind,
     TupleKind,
     Unsupported,
     declared_as,
@@ -48,7 +48,7 @@ class Statements:
         self,
         declarations: Declarations,
         expressions: Expressions,
-        scope: Scope,
+        scope: KernelScope,
         path: str,
         returns: object,
         result: Kind | None,
@@ -242,14 +242,14 @@ class Statements:
             if isinstance(target, ast.Subscript):
                 if isinstance((array := self._value(owner)).kind, ArrayKind):
                     return self._expressions.subscript(array, target.slice)
-            elif (place := self._value(target)).effect and isinstance(place.kind, Scalar):
+            elif (place := self._value(target)).effect and isinstance(place.kind, ScalarKind):
                 return place
         raise Unsupported(f"`{ast.unparse(target)}` cannot be assigned")
 
     def _store_in_memory(self, place: Value, value: Value) -> None:
-        if not isinstance(value.kind, Scalar):
+        if not isinstance(value.kind, ScalarKind):
             raise Unsupported("only a single number can be stored")
-        if isinstance(place.kind, Scalar):
+        if isinstance(place.kind, ScalarKind):
             if value.effect == Effect.WRITES and "[" in place.code:  # it may change the index
                 value = self._kept(value)
             return self._emit(f"{place.code} = {value.code};")

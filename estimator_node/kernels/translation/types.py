@@ -14,7 +14,7 @@ class Unsupported(TypeError):
     """A kernel uses something outside the subset."""
 
 
-class Scalar(enum.IntEnum):
+class ScalarKind(enum.IntEnum):
     """In widening order. `LONG` and `COUNT` arise only in an export."""
 
     BOOL = 0
@@ -26,9 +26,9 @@ class Scalar(enum.IntEnum):
     COUNT = 5
 
 
-BOOL, NATURAL, INT, LONG, REAL, COUNT = Scalar
-ANNOTATED: dict[object, Scalar] = {bool: BOOL, int: INT, float: REAL}
-C_SCALARS = dict(zip(Scalar, ("bool", "idx", "idx", "int64_t", "real", "double"), strict=True))
+BOOL, NATURAL, INT, LONG, REAL, COUNT = ScalarKind
+ANNOTATED: dict[object, ScalarKind] = {bool: BOOL, int: INT, float: REAL}
+C_SCALARS = dict(zip(ScalarKind, ("bool", "idx", "idx", "int64_t", "real", "double"), strict=True))
 C_ELEMENTS = {
     "float64": "real",
     "float32": "float",
@@ -72,7 +72,7 @@ class TupleKind:
     items: tuple["Kind", ...]
 
 
-Kind = Scalar | RecordKind | ArrayKind | NamedKind | TupleKind
+Kind = ScalarKind | RecordKind | ArrayKind | NamedKind | TupleKind
 FixedFields = Mapping[int, Mapping[str, float]]
 """By the `id` of an array of records, its fields that are constants."""
 
@@ -135,7 +135,7 @@ def join(first: Kind | None, second: Kind) -> Kind:
     match first, second:
         case _ if first is None or first == second:
             return second
-        case Scalar() as a, Scalar() as b:
+        case ScalarKind() as a, ScalarKind() as b:
             if BOOL not in (a, b):  # NumPy's booleans would not behave as the numbers do
                 return max(a, b)
         case ArrayKind(a_element, a_shape), ArrayKind(b_element, b_shape):
@@ -152,6 +152,6 @@ def declared_as(annotation: object, given: Kind) -> Kind:
     if (declared := ANNOTATED.get(annotation)) is None:
         return given
     widest = {BOOL: BOOL, INT: LONG, REAL: COUNT}[declared]
-    if not isinstance(given, Scalar) or given > widest:
+    if not isinstance(given, ScalarKind) or given > widest:
         raise Unsupported("a value is of a wider type than its annotation allows")
     return max(declared, given)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from estimator_node.kernels.marking import Function, Unshared
 from estimator_node.kernels.translation.declarations import PRELUDE, Declarations, c_name
-from estimator_node.kernels.translation.expressions import Expressions, Scope, kind_of
+from estimator_node.kernels.translation.expressions import Expressions, KernelScope, kind_of
 from estimator_node.kernels.translation.statements import Refusal, Statements, names_in
 from estimator_node.kernels.translation.types import (
     ArrayKind,
@@ -45,7 +45,7 @@ class CFunction:
     text: str
 
 
-class Unit(Declarations):
+class TranslationUnit(Declarations):
     """`checked` ends the process at an index outside its array."""
 
     def __init__(
@@ -97,12 +97,14 @@ class Unit(Declarations):
 class _Translation:
     """One kernel, for one set of argument types."""
 
-    def __init__(self, unit: Unit, kernel: Function, kinds: tuple[Kind, ...]) -> None:
+    def __init__(self, unit: TranslationUnit, kernel: Function, kinds: tuple[Kind, ...]) -> None:
         self._unit, self._kernel, self._kinds = unit, kernel, kinds
         self._path, self._tree = kernel.__code__.co_filename, _definition(kernel)
         self._arguments = dict(zip((each.arg for each in self._tree.args.args), kinds, strict=True))
         assigned = {each.id for each in names_in(self._tree, context=ast.Store)}
-        self._scope = Scope(kernel.__globals__, {*self._arguments, *assigned}, {**self._arguments})
+        self._scope = KernelScope(
+            kernel.__globals__, {*self._arguments, *assigned}, {**self._arguments}
+        )
         self._callees: list[CFunction] = []
         self._multiplies = False
 

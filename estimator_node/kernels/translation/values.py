@@ -11,7 +11,7 @@ from estimator_node.kernels.translation.types import (
     NATURAL,
     ArrayKind,
     Kind,
-    Scalar,
+    ScalarKind,
     Unsupported,
 )
 
@@ -45,8 +45,8 @@ class Value:
         return self.code if self.binding >= binding else f"({self.code})"
 
     @property
-    def scalar(self) -> Scalar:
-        if not isinstance(self.kind, Scalar):
+    def scalar(self) -> ScalarKind:
+        if not isinstance(self.kind, ScalarKind):
             raise Unsupported("only a single number can stand here")
         return self.kind
 
