@@ -1,6 +1,5 @@
 """What a run of `hvdc` costs besides its filter, in processor time for a sample of both arms."""
 
-import statistics
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -45,8 +44,7 @@ def _cost(part: str, work: Callable[[], object], rounds: int = 3) -> Result:
         start_s = time.process_time()
         work()
         times_us.append(1e6 * (time.process_time() - start_s) / _SAMPLES)
-    detail = f"{statistics.median(times_us):.0f} % of one core at 10 kHz"
-    return Result(f"`hvdc`: {part}", "", times_us, "µs", detail=detail)
+    return Result(f"`hvdc`: {part}", "", times_us, "µs")
 
 
 def _node(recorded: Run, blocks: list[Block]) -> Iterator[Result]:

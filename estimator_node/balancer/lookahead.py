@@ -30,6 +30,7 @@ class Lookahead:
         # The arm current and the count of inserted modules at each period's end, the newest last.
         self._past = np.full((2, min(math.ceil(self._cycle), _LONGEST_CYCLE) + 1), np.nan)
         self._ages = np.arange(1.0 - self._past.shape[1], 1)
+        self._places = np.arange(converter.modules)
         self._ahead = (np.arange(_ORDERS_KEPT * _POINTS) + 0.5) / _POINTS
 
     def predict(
@@ -46,7 +47,9 @@ class Lookahead:
         if samples.levels is not None:
             current_a, count = np.where(count < 0, -current_a, current_a), np.abs(count)
         # The largest offset is inserted first under a charging current, and last otherwise.
-        rank = (-coming).argsort(axis=1).argsort(axis=1)[:, None, :]
+        rank = np.empty((len(coming), 1, len(voltage_v)))
+        for ranks, order in zip(rank, coming, strict=True):
+            ranks[0, (-order).argsort()] = self._places
         rank = np.where(current_a < 0, len(voltage_v) - 1 - rank, rank)
         inserted = np.clip(count - rank, 0, 1) * coming.any(axis=1).reshape(-1, 1, 1)
         # ΔV_j = Σ S_j·i·Δt / C_j
@@ -80,7 +83,7 @@ class Lookahead:
 
     def _on_their_way(self, samples: ArmSamples, row: int) -> int:
         """How many orders are newer than the one in force. A simulated plant has one."""
-        if samples.signed_offset is None or not np.nan_to_num(samples.signed_offset[row]).any():
+        if samples.signed_offset is None or not (np.abs(samples.signed_offset[row]) > 0).any():
             return 1
         return int(np.abs(self._orders - samples.signed_offset[row]).sum(axis=1).argmin())
 
@@ -88,5 +91,6 @@ class Lookahead:
         """x(t) = x(now) + x(t − cycle) − x(now − cycle), by [period, point, 1]."""
         ahead = self._ahead[: periods * _POINTS]
         before = np.interp(np.append(ahead, 0) - self._cycle, self._ages, past)
-        foreseen: Floats = past[-1] + np.nan_to_num(before[:-1] - before[-1])
+        change = before[:-1] - before[-1]
+        foreseen: Floats = past[-1] + np.where(np.isnan(change), 0, change)
         return foreseen.reshape(periods, _POINTS, 1)

@@ -26,7 +26,7 @@ def expected_error_pct(modules: int, sensors: int, noise_share: float) -> float:
 def sorted_rms_error_pct(modules: int, sensors: int, noise_share: float) -> float:
     """The same for an arm that is sorted from its estimates, as an RMS error.
 
-    A fit to `hvdc` with M = 40 to 400 modules a sensor, and 0.01 to 0.3 % noise, good to a third:
+    A fit to `hvdc` with M = 40 to 400 modules a sensor, and 0.01 to 0.3 % noise, within 45 %:
 
         error² = (0.048·M^0.25·noise^0.75)² + (0.0015·M)²
     """
