@@ -70,8 +70,9 @@ class MqttClient:
     def publish_while_fresh(self, topic: str, frame: bytes, expires_s: float) -> None:
         """Publish once the broker has shown that it is awake, unless a newer frame has come.
 
-        A frozen broker would deliver all that was sent to it when it woke, however old. The probe
-        is to leave a topic that we never joined, which any broker answers and none passes on.
+        A frozen broker would deliver all that was sent to it when it woke, however old. This way it
+        holds one frame at most. The probe is to leave a topic that we never joined, which any
+        broker answers and none passes on.
         """
         if self.trouble:
             raise OSError(self.trouble)

@@ -146,7 +146,8 @@ def test_a_killed_run_leaves_the_rig_safe(broker, rig, victims):
 
 
 @needs_signals
-async def test_a_frozen_broker_holds_no_command_to_deliver_when_it_wakes(broker, rig):
+async def test_a_frozen_broker_holds_one_command_at_most(broker, rig):
+    """That one left on its answer to a probe, which it gave just before it froze."""
     url = f"{broker.url}/lab/mmc?format=labview&commands=command,reference_*&stale_after_s=600"
     async with open_rig(url, scenario_of(10), allow_commands=True) as plant:
         rig.send(rigs.labview(0, sample(0)))
@@ -154,12 +155,13 @@ async def test_a_frozen_broker_holds_no_command_to_deliver_when_it_wakes(broker,
         plant.set_inputs({"reference_upper": 0.25, "reference_lower": 0.25})
         rig.command()
         with broker.frozen():
-            plant.set_inputs({"reference_upper": 0.375, "reference_lower": 0.375})
-            await asyncio.sleep(0.05)
+            for _ in range(5):
+                plant.set_inputs({"reference_upper": 0.375, "reference_lower": 0.375})
+                await asyncio.sleep(0.02)
             plant.set_inputs({"reference_upper": 0.75, "reference_lower": 0.75})
             await asyncio.sleep(0.5)
-        while (reference := struct.unpack(">4x3d", rig.command().payload)[1]) != 0.75:
-            assert reference != 0.375
+        references = iter(lambda: struct.unpack(">4x3d", rig.command().payload)[1], 0.75)
+        assert list(references).count(0.375) <= 1
 
 
 async def test_a_restart_of_the_broker_is_a_gap(broker):
