@@ -130,7 +130,9 @@ def _draw(axes: Axes, chart: Chart, name: str, *, column: bool) -> None:
     if chart.x_label == TIME_AXIS:
         axes.margins(x=0)
     if chart.dated_x:
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
+        locator = axes.xaxis.get_major_locator()
+        formatter = dates.ConciseDateFormatter(locator)  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_formatter(formatter)
     elif column or chart.counted_x:
         axes.xaxis.set_major_locator(
             ticker.MaxNLocator(5 if column else 10, integer=chart.counted_x, steps=[1, 2, 5, 10])

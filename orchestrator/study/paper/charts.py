@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from orchestrator.report.document import INK, Chart, Heatmap, Series, colour
+from orchestrator.report.document import INK, Chart, Heatmap, Series, colour, darker
 from orchestrator.report.run_charts import ERROR_AXIS
 from orchestrator.study.paper.cases import (
     LEVEL_ADJUSTMENTS,
@@ -79,7 +79,8 @@ def _voltages(number: str, what: str, trial: Trial) -> Iterator[Chart]:
             estimate_v = trial.estimates_v[name][:, 0, j]
             series.append(_close_up(trial, f"module {j + 1}", estimate_v, colour(j)))
         for j, true_v in enumerate(trial.true_v[:, 0].T):
-            series.append(_close_up(trial, "true", true_v, INK, style="dotted", listed=j == 0))
+            label = f"true module {j + 1}"
+            series.append(_close_up(trial, label, true_v, darker(colour(j)), style="dotted"))
     title = f"Fig. {number}: upper arm's modules, {what}"
     yield Chart(f"fig{number}-voltages", title, "voltage (V)", views)
     yield _errors(number, what, trial)

@@ -43,7 +43,7 @@ def reproduce(
         title="The paper, reproduced",
         verdict=tables.verdict(results),
         tone="doubtful",
-        signs=[f"The paper is {PAPER}. Its figures are drawn here at {DRAWN}."],
+        scope=f"The paper is {PAPER}. Its figures are drawn here at {DRAWN}.",
         sections=[
             tables.claims_table(results),
             *claim_charts(results),

@@ -1,5 +1,6 @@
 """The command, and the whole way from a rig's stream to its estimates."""
 
+import shlex
 import tomllib
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 from orchestrator import InputError, calibrate, load_scenario, open_run
 from tests import rig_trace
+from tests.browser import each_width, opened_report
 from tests.orchestrator.plants.rig.rigs import emulator_thread, free_url
 from tests.processes import PATIENCE_S, assert_refused, mmc_hil, started
 from tests.rig_recordings import simulate_case
@@ -36,7 +38,9 @@ def test_the_prototype_is_calibrated_from_its_stream_and_then_estimated_over_mqt
     )
     for words in ("sensors.voltage.time_constant_s = 1.7", "fit:", "could not tell", "new.html"):
         assert words in told
-    assert "step response" in (tmp_path / "new.html").read_text("utf-8")
+    page = (tmp_path / "new.html").read_text("utf-8")
+    assert "step response" in page
+    assert "mmc-hil run new.toml --plant &#39;udp://127.0.0.1" in page
     written = tomllib.loads((tmp_path / "new.toml").read_text("utf-8"))
     assert written.keys() == nameplate.keys() | {"sensors"}
     assert (written["name"], written["protection"]) == ("my bench", nameplate["protection"])
@@ -66,7 +70,9 @@ def test_a_rig_is_only_listened_to_even_if_the_scenario_has_a_balancer(monkeypat
 
 
 @pytest.mark.slow
-def test_a_sensor_that_is_stated_rightly_is_kept_and_a_file_is_replaced_only_by_force(tmp_path):
+async def test_a_sensor_that_is_stated_rightly_is_kept_and_a_file_is_replaced_only_by_force(
+    tmp_path,
+):
     out = tmp_path / "mine.toml"
     out.write_text("my notes")
     assert_refused(mmc_hil("calibrate", "bench", "--out", out), 2, "mine.toml exists", "--force")
@@ -78,6 +84,10 @@ def test_a_sensor_that_is_stated_rightly_is_kept_and_a_file_is_replaced_only_by_
     ages_us, shares = samples.get_data()
     assert np.interp(0.25 + 17.4, *fitted.get_data()) == pytest.approx(1 - 1 / np.e, abs=0.01)
     assert max(abs(np.interp(ages_us, *fitted.get_data()) - shares)) < 0.1
+    async with opened_report(out.with_suffix(".html")) as page:
+        async for _ in each_width(page):
+            command = await page.inner_text("body > section:last-of-type code")
+            assert shlex.split(command) == ["mmc-hil", "run", str(out)]
 
 
 @pytest.mark.parametrize(
