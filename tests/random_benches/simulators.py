@@ -222,7 +222,7 @@ def _rig_mishaps(bench):
 def _spoil(arrays, mishap, bench):
     rows, kind = rows_of(mishap, bench), mishap.kind
     arm = bench.arms.index(mishap.arm) if mishap.arm else None
-    random = np.random.default_rng(bench.seed)
+    random = np.random.default_rng(abs(bench.seed))
     voltages = [name for name in ("v_arm", "v_group") if name in arrays]
     if kind in SENSOR_FAULTS:
         signal, state = SENSOR_FAULTS[kind]

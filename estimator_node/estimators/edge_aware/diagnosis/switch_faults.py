@@ -70,8 +70,8 @@ def weigh_reading(
     keep = math.exp(-elapsed / tuning.fault_memory)
     # Near an edge a sound module may be in the other state too, and on a long arm one often is.
     worth = 1.0 if not seen.near_an_edge else const.NEAR_AN_EDGE_WORTH / (3 if tuning.block else 1)
-    reach = const.REFUTING_DEVIATIONS**2 * variance
-    plain_reach = const.REFUTING_DEVIATIONS**2 * plain_variance
+    reach = const.TELLING_DEVIATIONS**2 * variance
+    plain_reach = const.TELLING_DEVIATIONS**2 * plain_variance
     is_outlier = innovation_v**2 > plain_reach
     watch.outliers = keep * watch.outliers + worth * is_outlier
     charging, sure, best = seen.seen_a > 0, reading_is_signed(tuning, current, seen.seen_a), 0.0
@@ -153,7 +153,7 @@ def _calls_for_a_look(
     watch: Record, evidence: Floats, seen: Record, innovation_v: float, variance: float
 ) -> bool:
     """A long arm's noise nearly always fits one of its hypotheses, so it takes an outlier."""
-    if innovation_v**2 > const.REFUTING_DEVIATIONS**2 * variance:
+    if innovation_v**2 > const.TELLING_DEVIATIONS**2 * variance:
         watch.look_until = seen.now + const.LOOK_AFTER_OUTLIER_SAMPLES
     if seen.now < watch.look_until or is_suspected(watch):
         return True

@@ -8,7 +8,7 @@ import math
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.edge_aware.kalman.dense import add_exchange
 from estimator_node.estimators.edge_aware.kalman.grouped import GroupedCovariance, add_own
-from estimator_node.estimators.edge_aware.kalman.groups import SPREAD, Layout
+from estimator_node.estimators.edge_aware.kalman.groups import SPREAD, GroupLayout
 from estimator_node.estimators.edge_aware.kalman.matrices import add_product, add_transposed
 from estimator_node.kernels import Record, kernel
 from estimator_node.kernels.products import TILE_COLUMNS, TILE_ROWS, multiply_add
@@ -127,7 +127,7 @@ def _add_exchanges(D: Floats, group: Record, by_charge: Floats, variances: Float
 
 
 @kernel
-def hand_over_margins(layout: Layout, matrices: Floats, rows: int) -> None:
+def hand_over_margins(layout: GroupLayout, matrices: Floats, rows: int) -> None:
     """In each group's first `rows`, move what its margins hold to the voltages' own groups."""
     for g in range(len(layout.groups) - 1):
         for j in range(int(layout.groups[g].low), int(layout.groups[g].high)):
@@ -136,7 +136,7 @@ def hand_over_margins(layout: Layout, matrices: Floats, rows: int) -> None:
 
 
 @kernel
-def hand_over(layout: Layout, matrices: Floats, rows: int, g: int, j: int) -> None:
+def hand_over(layout: GroupLayout, matrices: Floats, rows: int, g: int, j: int) -> None:
     """The same for module j in group g's margin."""
     margin, own = matrices[g], matrices[layout.group_of[j]]
     column, own_column = j - int(layout.groups[g].low), layout.column_of[j]

@@ -11,7 +11,7 @@ import numpy as np
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.edge_aware.kalman import dense, grouped
 from estimator_node.estimators.edge_aware.kalman.grouped import GroupedCovariance
-from estimator_node.estimators.edge_aware.kalman.groups import Layout
+from estimator_node.estimators.edge_aware.kalman.groups import GroupLayout
 from estimator_node.kernels import kernel
 
 Covariance = Floats | GroupedCovariance
@@ -27,7 +27,7 @@ def new_dense(variances: Floats, shared: Shared) -> Covariance:
 
 
 def new_grouped(
-    variances: Floats, shared: Shared, layout: Layout, moving_states: int, block_samples: int
+    variances: Floats, shared: Shared, layout: GroupLayout, moving_states: int, block_samples: int
 ) -> Covariance:
     P = grouped.new_diagonal(layout, variances, moving_states, block_samples)
     for row, (states, variance) in enumerate(shared):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.kalman.groups import Layout
+from estimator_node.estimators.edge_aware.kalman.groups import GroupLayout
 from estimator_node.estimators.edge_aware.kalman.jacobians import Observation
 from estimator_node.estimators.edge_aware.kalman.matrices import add_multiple, dot, new_matrices
 from estimator_node.estimators.edge_aware.kalman.per_block import OpenBlock, new_block
@@ -48,7 +48,7 @@ class ClosingRoom(NamedTuple):
 class GroupedCovariance(NamedTuple):
     """P as it was when the open block began. The margins of W and D are zero between closings."""
 
-    layout: Layout
+    layout: GroupLayout
     W: Floats
     """[group, row] is that group's part of a row."""
     rank: Floats
@@ -61,7 +61,7 @@ class GroupedCovariance(NamedTuple):
 
 
 def new_diagonal(
-    layout: Layout, variances: Floats, moving_states: int, samples: int
+    layout: GroupLayout, variances: Floats, moving_states: int, samples: int
 ) -> GroupedCovariance:
     """For blocks of at most this many samples."""
     block, groups = new_block(layout, moving_states, samples), len(layout.groups)

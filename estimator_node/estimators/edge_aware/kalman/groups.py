@@ -39,7 +39,7 @@ PIECE = record_type("group", "column", "length", "row", "owner")
 """A run of a group's columns."""
 
 
-class Layout(NamedTuple):
+class GroupLayout(NamedTuple):
     """It follows from the setup, and never changes."""
 
     groups: Records
@@ -58,7 +58,7 @@ class Layout(NamedTuple):
     of the arm's states, and each run of each group."""
 
 
-def new_layout(bounds: Sequence[int], arm_states: int, most_modules: int) -> Layout:
+def new_layout(bounds: Sequence[int], arm_states: int, most_modules: int) -> GroupLayout:
     """Sensor s spans the modules from `bounds[s]` up to `bounds[s + 1]`.
 
     If there are several, the last of the `arm_states` are their offsets.
@@ -102,7 +102,7 @@ def new_layout(bounds: Sequence[int], arm_states: int, most_modules: int) -> Lay
     for first, end, *_ in groups[:-1]:
         sums += [range(run * count + first, run * count + end) for run in range(3)]
     in_sums = [
-        (g, column, number, 0)
+        (g, int(column), number, 0)
         for number, states in enumerate(sums)
         for g, held in enumerate(columns)
         for column in np.flatnonzero(np.isin(held, states))
@@ -113,7 +113,7 @@ def new_layout(bounds: Sequence[int], arm_states: int, most_modules: int) -> Lay
         for state, row in row_of.items()
     ]
     seen = np.array([*_pieces(in_readings, 1)], PIECE)
-    return Layout(
+    return GroupLayout(
         groups=np.array(groups, GROUP),
         sensors=np.array(sensors, SENSOR),
         group_of=group_of,

@@ -10,9 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.edge_aware.kalman.groups import SPREAD, Layout
+from estimator_node.estimators.edge_aware.kalman.groups import SPREAD, GroupLayout
 from estimator_node.estimators.edge_aware.kalman.jacobians import Observation, Transition
-from estimator_node.estimators.edge_aware.kalman.matrices import add_multiple, dot, new_matrices
+from estimator_node.estimators.edge_aware.kalman.matrices import (
+    add_multiple,
+    dot,
+    new_matrices,
+    sum_of,
+)
 from estimator_node.kernels import Record, Records, kernel, record_type
 
 DIAGONALS = 2 * SPREAD + 1
@@ -49,13 +54,13 @@ class OpenBlock(NamedTuple):
     counts: Floats
     """How many readings each section has."""
     readings: Floats
-    """[section, :, reading] is H·F, in the rows of `Layout.seen`. The third run is left out, since
-    it does not show so soon."""
+    """[section, :, reading] is H·F, in the rows of `GroupLayout.seen`. The third run is left out,
+    since it does not show so soon."""
     innovations: Floats
     variances: Floats
 
 
-def new_block(layout: Layout, moving_states: int, samples: int) -> OpenBlock:
+def new_block(layout: GroupLayout, moving_states: int, samples: int) -> OpenBlock:
     """With room for this many samples."""
     count, sections = int(layout.sensors["end"][-1]), len(layout.first_seen) - 1
     readings = samples * int(np.bincount(layout.sensors["section"].astype(int)).max())
@@ -100,13 +105,9 @@ def propagate(block: OpenBlock, F: Transition) -> None:
         add_multiple(block.by_arm[place], 1.0, F.by_arm[place])
     add_multiple(block.drifts, shared_variance, F.by_shared_noise)
     add_multiple(block.own_variance, 1.0, F.own_variance)
-    total_share, exchanges = 0.0, False
-    for j in range(count):
-        total_share += F.by_shared_noise[j]
-        exchanges |= (F.to_top[j] > 0) | (F.exchange_variance[j] > 0)
     progress.shared_variance += shared_variance
-    progress.drift_variance += shared_variance * (total_share / count) ** 2
-    if exchanges:
+    progress.drift_variance += shared_variance * (sum_of(F.by_shared_noise) / count) ** 2
+    if sum_of(F.to_top) + sum_of(F.exchange_variance) > 0:
         progress.spread = SPREAD
         _exchange(block, F)
 
@@ -144,7 +145,7 @@ def _even_out(top: Floats, bottom: Floats, to_top: Floats, from_bottom: Floats) 
 @kernel
 def add_reading(
     block: OpenBlock,
-    layout: Layout,
+    layout: GroupLayout,
     sensor: int,
     by_charge: Floats,
     H: Observation,

@@ -36,8 +36,14 @@ class FilterOutputs(NamedTuple):
 
 def new_results(rows: int, modules: int) -> FilterOutputs:
     # In one piece, the next message gets the same memory back. Fresh pages are slow.
+    each = iter(np.empty((6, rows, modules)))
     return FilterOutputs(
-        *np.empty((6, rows, modules)),
+        voltage_v=next(each),
+        std_v=next(each),
+        capacitance_f=next(each),
+        capacitance_std_f=next(each),
+        leakage_a=next(each),
+        leakage_std_a=next(each),
         switch_fault=np.zeros((rows, modules), np.int8),
         doubt=np.empty(rows, np.int8),
         innovation_v=np.full(rows, np.nan),

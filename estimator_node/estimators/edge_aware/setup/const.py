@@ -261,8 +261,6 @@ HIDDEN_COVERED_SHARE = 0.3
 FAULT_MODEL_ERROR = 0.1
 # An emptier module, in rated voltages, cannot be told from a bypassed one.
 LEAST_TELLING_VOLTAGE = 0.3
-# An innovation this many σ from a fault's prediction speaks against it.
-REFUTING_DEVIATIONS = 3.0
 # Scores count telling readings. A prediction that spans a whole module pays this, which dead time
 # alone cannot earn back.
 VAGUE_PREDICTION_COST = 0.25
