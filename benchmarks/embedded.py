@@ -17,10 +17,13 @@ from tests.estimator_node.converters import resized
 from tests.exported_c import Program, arm_compiler
 from tests.needs import need_program
 
-# GCC uses NEON for floats only with that last flag. It leaves the tests for NaN in place.
+# GCC uses NEON for floats only with "unsafe" maths, which leaves the tests for NaN in place.
+_NEON = ("-mfpu=neon", "-funsafe-math-optimizations")
+# Unrolled loops run out of its registers, and a short one is quicker than a call of memset.
+_PLAIN_LOOPS = ("--param=max-completely-peeled-insns=100", "-fno-tree-loop-distribute-patterns")
 PROCESSORS = {
     "Cortex-M7": ("-mcpu=cortex-m7", "-mthumb", "-mfpu=fpv5-d16"),
-    "Cortex-A9": ("-mcpu=cortex-a9", "-marm", "-mfpu=neon", "-funsafe-math-optimizations"),
+    "Cortex-A9": ("-mcpu=cortex-a9", "-marm", *_NEON, *_PLAIN_LOOPS),
 }
 _FLAGS = ("-O3", "-fno-math-errno", "-ffp-contract=fast", "-fno-pie", "-fstack-usage")
 # qemu runs a Cortex-M's code as a Linux program, with a C library that was built for a Cortex-A.

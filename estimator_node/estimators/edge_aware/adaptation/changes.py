@@ -61,8 +61,9 @@ def innovations_are_biased(
     least_v = max(const.LEAST_BIAS_SHARE * tuning.rated_v, model_error_v)
     for sensor in range(len(sensors)):
         seen = sensors[sensor]
-        first, end, weight = int(seen.first), int(seen.end), 1 / (variance * seen.noise_share)
+        first, end, weight = 0, count, 1 / (variance * seen.noise_share)
         if len(sensors) > 1:
+            first, end = int(seen.first), int(seen.end)
             gate_v = const.GATE_DEVIATIONS / math.sqrt(weight)
             innovation_v = min(max(seen.innovation_v, -gate_v), gate_v)
         _set_apart(modules, first, end, apart)

@@ -46,7 +46,8 @@ def keep_physical(
         x[r] = min(max(x[r], const.LEAST_ELASTANCE), const.MOST_ELASTANCE)
         x[r + count] = max(x[r + count], -clamp_a - 2 * tuning.usual_leakage_a)
     for r in range(len(x)):
-        sound &= covariance.variance(P, r) > 0
+        if not covariance.variance(P, r) > 0:
+            sound = False
     if not sound:
         for j in range(count):
             x[j], modules[j].clamp_a = prior[FIRST, j], 0.0
