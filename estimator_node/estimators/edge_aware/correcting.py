@@ -177,6 +177,8 @@ def _look_for_changes(
         Doubt.SENSOR_TIMING.value,
     ):
         return
+    if tuning.block and state.switch_watch[0].likely_for:
+        return  # until a long arm names the switch, open parameters would absorb its signs
     model_error_v = trust.junction_error_v(tuning, state.trust[0], x)
     variance += lasting(tuning, HPH, steps.uncorrected_for(state.P)) - HPH
     # Among hundreds of modules, one shows far sooner to its own sensor than in the sum of all.

@@ -88,7 +88,7 @@ def test_the_longest_arm_starts_up_and_suspects_nothing_in_its_noise():
     outcome = score(*long_arm(400, {"duration_s": 0.1}))
     assert outcome.rms_pct < 2
     assert outcome.covered_share >= 0.95
-    assert outcome.std_over_rms <= 3
+    assert np.median(outcome.std_pct[-1]) < 4  # a doubt would make it a sixth of a module
     assert outcome.warnings == []
 
 

@@ -79,6 +79,12 @@ def weigh_reading(
     fading = max(1 - elapsed / (8 * tuning.fault_memory), 0.0)  # or a suspicion could last for ever
     missed_v = abs(seen.seen_a) * min(elapsed, 2.0) * tuning.period_s * tuning.per_farad / 2
     watch.surplus_v = watch.surplus_v * since + missed_v
+    # Behind a sensor for each group, even an open switch's surplus stands out of the noise.
+    loudest = _loudest_sensor(measurements) if tuning.block else 0
+    loud_v, own_reach = (
+        measurements[loudest].innovation_v,
+        reach * measurements[loudest].noise_share,
+    )
     for j in range(len(modules)):
         module = modules[j]
         fault, weight, module_v = int(module.fault), module.weight, x[j]
@@ -86,11 +92,6 @@ def weigh_reading(
             module.unsuspected_v = module_v
         level = module.gate * module.polarity if fault else weight
         shows = fault > 0 or module_v > const.LEAST_TELLING_VOLTAGE * tuning.rated_v
-        # An outlier that shows to another sensor is none of this module's doing.
-        own_v = measurements[int(module.sensor)].innovation_v
-        elsewhere = (
-            is_outlier and tuning.block > 0 and module.sensor > 0 and own_v**2 < plain_reach / 4
-        )
         for condition in range(CONDITIONS):
             if not _may_follow(fault, condition):
                 continue
@@ -102,7 +103,7 @@ def weigh_reading(
             most_v = most * module_v + (unknown_v if condition > SwitchFault.SHORTED.value else 0.0)
             least_v = least * module_v - (unknown_v if fault > SwitchFault.SHORTED.value else 0.0)
             left_v = innovation_v - min(max(innovation_v, least_v), most_v)
-            refuted, gain = left_v**2 > reach or elsewhere, -const.REFUTED_COST * worth
+            refuted, gain = left_v**2 > reach, -const.REFUTED_COST * worth
             if not refuted:
                 explained = min((innovation_v**2 - left_v**2) / (2 * variance), 1.0)
                 if least == most == 0:  # noise would pass for the surplus
@@ -110,6 +111,9 @@ def weigh_reading(
                 gain = max(explained - const.VAGUE_PREDICTION_COST * (most - least), gain)
             score = min(max(evidence[SCORE, j, condition] * fading + gain, 0.0), const.MOST_SCORE)
             evidence[SCORE, j, condition] = score = score if shows else 0.0
+            if loudest:  # a module can explain only its own sensor's reading
+                own_v = min(max(loud_v, least_v), most_v) if module.sensor == loudest else 0.0
+                refuted |= (loud_v - own_v) ** 2 > own_reach
             against = worth if refuted else 0.0
             evidence[REFUTED, j, condition] = evidence[REFUTED, j, condition] * since + against
             missed = worth if is_outlier and left_v**2 > plain_reach / 2 else 0.0
@@ -146,6 +150,16 @@ def _watch_level_zero(
             module.spared_for = 1 if module.exposed else module.spared_for + (module.spared_for > 0)
             if module.spared_for > 2 * tuning.quarter_cycle:
                 _set_condition(watch, evidence, modules, j, SwitchFault.NONE.value)
+
+
+@kernel
+def _loudest_sensor(measurements: Records) -> int:
+    """The group whose innovation is largest, or 0 if the arm has one sensor."""
+    loudest = min(1, len(measurements) - 1)
+    for sensor in range(2, len(measurements)):
+        if abs(measurements[sensor].innovation_v) > abs(measurements[loudest].innovation_v):
+            loudest = sensor
+    return loudest
 
 
 @kernel
