@@ -8,7 +8,7 @@ import threading
 
 _PATIENCE_S = 3.0
 """For the event loop to take the signal. After that, whatever keeps it is interrupted."""
-_LAST_PATIENCE_S = 10.0
+_LAST_PATIENCE_S = 5.0
 """For native code to return, which no interrupt reaches. The run folder opens even so."""
 _INTERRUPTED = 130
 

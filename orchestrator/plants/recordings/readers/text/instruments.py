@@ -12,7 +12,7 @@ from orchestrator.plants.recordings.readers.units import is_time_unit, parse_uni
 
 _CHANNEL_CLOCKS = (("Delta_X", "X0"), ("HResolution", "HOffset"))  # LVM, Yokogawa
 _SEGMENT_KEYS = ("Samples", "X0", "Delta_X")
-_UNIT_REMARK = re.compile(r"(?i)(?!horizontal|vertical)([^.]{0,60}?(?<![a-z])units?)\b\W*(.*)")
+_UNIT_REMARK = re.compile(r"(?i)([^.]{0,60}?(?<![a-z])units?)\b\W*(.*)")
 _RIGOL_CLOCK = re.compile(r"(t0|tInc)\s*=", re.IGNORECASE)
 _QUANTITY = (
     r"(?: ?[(\[](?P<before>[^\s)\]]+)[)\]])?[\t:= ]+(?:\w+:)?"
@@ -59,7 +59,7 @@ class InstrumentHeader:
         return ["s" if is_time_unit(across) else across, *row[1:]]
 
     def remarks_on_units(self) -> dict[str, str]:
-        """Lines such as `Voltage unit: kV`. A scope's own such lines are those of its screen."""
+        """Lines such as `Voltage unit: kV`."""
         lines = (" ".join(row) for row in self._layout.preamble if row != self._layout.names)
         return {match[1]: match[2] for line in lines if (match := _UNIT_REMARK.match(line))}
 

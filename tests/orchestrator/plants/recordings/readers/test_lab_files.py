@@ -26,6 +26,7 @@ def test_it_replays_as_expected(name):
     replayed = replay(paths_of(name), FOLDER / "scenario.toml", channels=expected["map"])
     block, first = replayed.block, expected["replay"]
     assert len(block) == first["samples"]
+    assert "not applied, unless" not in replayed.warnings
     # COMTRADE's integers hold the voltage to 0.01 V and the current to 0.2 mA.
     v_step, i_step = (0.01, 2e-4) if name.endswith(".cfg") else (1e-9, 1e-6)
     np.testing.assert_allclose(block.v_arm[:4, 0], first["v_arm"], rtol=0, atol=v_step)
