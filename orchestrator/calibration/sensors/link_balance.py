@@ -16,8 +16,11 @@ import numpy as np
 
 from estimator_node.estimators.base import Floats
 from orchestrator.calibration.data.recording import Recording, settled_from
-from orchestrator.calibration.data.smoothing import bridged, moving_mean
+from orchestrator.calibration.data.smoothing import bridged, moving_mean, regress
 from orchestrator.calibration.filter_probe import FilterPass, Toggles
+from orchestrator.calibration.sensors.readings import ArmSignals, readings_of
+from orchestrator.calibration.sensors.sensor_fit import arm_signals
+from orchestrator.calibration.sensors.timing import response_of
 from orchestrator.calibration.working_model import WorkingModel
 
 RESOLUTION = 5e-4  # of a gain: the balance is no better, so a smaller error is not corrected
@@ -110,13 +113,14 @@ def with_gains(model: WorkingModel, balance: LinkBalance | None) -> WorkingModel
     differences = np.array(list(balance.shares.values())) / balance.common - 1
     resolution = RESOLUTION * max(_FULL_SWING / balance.swing, 1) if balance.shows_difference else 0
     differences *= np.abs(differences).max() > resolution
-    error *= abs(error) > RESOLUTION * (1 if balance.is_known else 2)
+    # An error that the link's own tolerance explains is no evidence against the stated gain.
+    link_error = (model.link_tolerance or 0.0) if balance.is_known else RESOLUTION
+    error *= abs(error) > link_error + RESOLUTION
     gain_error, diode_v = (
         (0.0, error * converter.rated_module_v) if balance.is_diode else (error, 0)
     )
     if balance.is_known:
-        assert model.link_tolerance is not None
-        tolerance = model.link_tolerance + max(resolution, RESOLUTION)
+        tolerance = link_error + max(resolution, RESOLUTION)
         drops = {"diode_excess_v": converter.diode_excess_v + diode_v, "drop_tolerance_v": 0.0}
     else:
         # Sensors that differ by so much from each other can be off by as much together.
@@ -171,12 +175,27 @@ def _arm_voltages(
     extra_ohm, junction_v = np.mean([(each.extra_ohm, each.junction_v) for each in passes], axis=0)
     ohm = converter.arm_resistance_ohm + converter.modules * converter.path_resistance_ohm
     drops_v = (ohm + extra_ohm + np.abs(shares).sum(axis=1) * converter.esr_ohm) * middle_a
-    drops_v += converter.modules * junction_v * np.sign(middle_a)
+    signals = arm_signals(model, recording, passes)[arm]
+    drops_v += _between(_junctions_v(model.of_arm(recording.arms[arm]), signals, junction_v))
     drops_v += converter.diode_excess_v * (
         count - (not converter.has_full_bridges) * converter.modules / 2
     )
     drops_v += converter.arm_inductance_h * np.diff(i_arm) * model.sample_hz
     return [(shares * _between(passes[arm].voltage_v)).sum(axis=1), drops_v, count]
+
+
+def _junctions_v(model: WorkingModel, arm: ArmSignals, junction_v: float) -> Floats:
+    """Their drop follows the current's sign. While the current rests, only the reading shows it."""
+    most_v, response = model.converter.modules * junction_v, response_of(model)
+    drops_v, samples = most_v * np.sign(bridged(arm.i_arm)), readings_of(model, [arm], response)
+    seen_v, unsigned = samples.beyond_modules_v(response), arm.is_unsigned(model)[samples.rows]
+    if not unsigned.all():
+        ohm_and_offset = samples.sides[:, [2, 0]]
+        fitted = regress(ohm_and_offset[~unsigned], (seen_v - drops_v[samples.rows])[~unsigned])[0]
+        reach_v = abs(most_v) + 3 * model.voltage_noise_v  # anything further is an edge's error
+        seen_v = np.clip(seen_v - ohm_and_offset @ fitted, -reach_v, reach_v)
+        drops_v[samples.rows[unsigned]] = seen_v[unsigned]
+    return np.asarray(drops_v)
 
 
 def _inserted_shares(toggles: Toggles, samples: int) -> Floats:

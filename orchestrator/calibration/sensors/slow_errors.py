@@ -12,6 +12,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from estimator_node.estimators.base import Floats
 from estimator_node.estimators.sensor_response import mean_delay_s
@@ -35,6 +36,7 @@ _MOST_SHARE = 0.1  # of a tail or a bow; a scenario takes no larger bow
 _HUM_MARGIN = 1.5  # its tolerance over what was found, since the filter absorbs a part of it
 _RISE_STD = 0.03  # the σ of a fitted rise time, as a share
 _EDGE_ERROR = 0.05  # of what a step has yet to settle: how far the response may be off
+_UNSIGNED_DROPS = 5.0  # the σ of a junction with no sure sign, whose error recurs in every cycle
 _PICKUP_S = 10e-6  # for so long after an edge, a reading may hold its spike
 _OUTLIER = 4.0  # in σ of the innovations
 
@@ -78,7 +80,7 @@ def with_slow_errors(stated: Sensor, model: WorkingModel, recording: Recording) 
     passes = [filter_arm(model, recording.block, recording.arms, 0, may_wake=False)]
     arm = arm_signals(model, recording, passes)[0]
     samples = readings_of(model, [arm], response)
-    scale_v = _scales_v(model, samples, passes[0].innovation_v[samples.rows])
+    scale_v = _scales_v(model, samples, passes[0], arm.is_unsigned(model))
     samples, scale_v = samples.only(np.isfinite(scale_v)), scale_v[np.isfinite(scale_v)]
     target_v, sides_v = _target_and_sides(model, samples, passes[0])
     full_scale, volts = sensor.full_scale or link_v, arm.v_arm[samples.rows]
@@ -116,15 +118,20 @@ def with_slow_errors(stated: Sensor, model: WorkingModel, recording: Recording) 
     return replace(model, hum_v=max(model.hum_v, _HUM_MARGIN * math.sqrt(2) * float(hum_v.std())))
 
 
-def _scales_v(model: WorkingModel, samples: VoltageSamples, innovation_v: Floats) -> Floats:
-    """Each sample's σ, which is wider near an edge. It is NaN for an outlier."""
+def _scales_v(
+    model: WorkingModel, samples: VoltageSamples, filtered: FilterPass, unsigned: NDArray[np.bool_]
+) -> Floats:
+    """Each sample's σ: wider near an edge or a zero of the current, and NaN for an outlier."""
     response, converter = response_of(model), model.converter
     spiked = samples.pairs.within(response.onset_s - NEAR_S, response.onset_s + _PICKUP_S)
     moving = samples.unsettled(response) + np.bincount(spiked.row, minlength=len(samples))
     noise_v = model.voltage_noise_v + 1e-5 * converter.dc_link_v
     scale_v = np.hypot(noise_v, _EDGE_ERROR * converter.rated_module_v * moving)
-    quiet = moving <= np.median(moving)
-    scale_v *= max(spread((innovation_v / scale_v)[quiet]), 1.0)
+    scale_v += (
+        unsigned[samples.rows] * _UNSIGNED_DROPS * converter.modules * abs(filtered.junction_v)
+    )
+    innovation_v = filtered.innovation_v[samples.rows]
+    scale_v *= max(spread((innovation_v / scale_v)[scale_v <= np.median(scale_v)]), 1.0)
     return np.where(np.abs(innovation_v) < _OUTLIER * scale_v, scale_v, np.nan)
 
 
