@@ -9,6 +9,9 @@
 #include "noise.h"
 
 #define MODULE_SENSORS_SEED 4294967296.0 /* added to the seed, for noise apart from the arms' sensors' */
+/* The longest round of modules that take turns, or a long arm's would stay inserted for half a cycle.
+ * It is far from any simple fraction, since a round in step with the output charges some more. */
+#define ROUND_SAMPLES 15.0902
 
 static double current_direction(const Arm *arm) { return arm->measured_a < 0 ? -1 : 1; }
 
@@ -28,17 +31,6 @@ static void measure_surplus(const Converter *c, int a, double surplus[MODULES]) 
     for (int j = 0; j < MODULES; j++) surplus[j] = current_direction(&c->arms[a]) * (surplus[j] - mean);
 }
 
-/* The places by which modules that take turns move on each sample. A round takes at most 16 samples,
- * or a long arm's would stay inserted for half a cycle. With no factor in common with their number,
- * each module comes to every place. */
-static int rotation_stride(void) {
-    for (int stride = (MODULES + 15) / 16;; stride++) {
-        int factor = stride;
-        while (stride % factor || MODULES % factor) factor--;
-        if (factor == 1) return stride;
-    }
-}
-
 /* From outside: a signed offset asks for charge, so it is a surplus negated. Without any, nothing
  * is known of the modules, and they take turns. Returns whether there were any. */
 static bool given_surplus(const Converter *c, int a, double surplus[MODULES]) {
@@ -48,7 +40,8 @@ static bool given_surplus(const Converter *c, int a, double surplus[MODULES]) {
         given |= surplus[j] != 0;
     }
     if (given) return true;
-    int moved = (int)(c->sample % MODULES) * rotation_stride();
+    double places_per_sample = greater(MODULES / ROUND_SAMPLES, 1);
+    int moved = (int)((int64_t)((double)c->sample * places_per_sample) % MODULES);
     for (int j = 0; j < MODULES; j++) surplus[j] = (moved + j) % MODULES;
     return false;
 }

@@ -20,18 +20,19 @@ def test_the_estimate_is_right_and_no_alarm_is_raised(in_process, preset, seed):
 
 @pytest.mark.slow
 def test_hvdc_is_sorted_nearly_as_well_as_from_true_voltages(in_process):
-    keys = {"duration_s": 0.4, "truth.seed": 101, "link.estimates_every": 10}
+    keys = {"truth.seed": 101, "link.estimates_every": 10}
     run = in_process("hvdc", keys)
     sensed = {"balancer": None, "control.sort_every": 10, "control.module_noise": 0.0}
-    blocks = run.read(2000), simulate(load_scenario("hvdc", keys | sensed)).rows(2000)
+    blocks = run.read(5000), simulate(load_scenario("hvdc", keys | sensed)).rows(5000)
     spread_v, best_v = (np.ptp(block.v_cap, axis=2).max() for block in blocks)
     assert spread_v < 1.5 * best_v
     assert list(run.alarms()) == []
 
 
 def test_a_long_arm_holds_together_while_its_modules_only_take_turns():
-    block = simulate(load_scenario("hvdc", {"duration_s": 0.05}))  # with no node, no order comes
-    assert np.ptp(block.v_cap, axis=2).max() < 0.1 * 1200
+    block = simulate(load_scenario("hvdc", {"duration_s": 0.4}))  # with no node, no order comes
+    off_v = block.v_cap - block.v_cap.mean(axis=2, keepdims=True)
+    assert np.abs(off_v).max() < 0.1 * 1200  # the limit of the alarm on imbalance
 
 
 def test_under_voltage_is_armed_once_the_modules_are_charged(in_process):
