@@ -34,6 +34,8 @@ class StandingAlarms:
 
     def doubt_any(self, places: list[int]) -> bool:
         """Whether the estimates of any of the arms at these places are not to be trusted."""
+        if np.isnan(self._since_s).all():  # as in nearly every period of a closed loop
+            return False
         return not np.isnan(self._since_s[:, :, _DOUBTING][:, places]).all()
 
     def listed(self) -> list[dict[str, object]]:
