@@ -180,12 +180,21 @@ def _look_for_changes(
     if tuning.block and state.switch_watch[0].likely_for:
         return  # until a long arm names the switch, open parameters would absorb its signs
     model_error_v = trust.junction_error_v(tuning, state.trust[0], x)
-    variance += lasting(tuning, HPH, steps.uncorrected_for(state.P)) - HPH
+    state_variance = lasting(tuning, HPH, steps.uncorrected_for(state.P))
+    variance += state_variance - HPH
     # Among hundreds of modules, one shows far sooner to its own sensor than in the sum of all.
     by_group = tuning.block > 0 and len(state.measurement) > 1
     sensors = state.measurement[int(by_group) : len(state.measurement) if by_group else 1]
+    voltage, current, inserted = state.voltage[0], state.current[0], state.measurement[0].inserted
+    for sensor in range(len(sensors) if by_group else 0):
+        # One group may hold all the recent edges, and most of the inserted modules.
+        seen = sensors[sensor]
+        own = screening.noise_variance(tuning, voltage, seen, current, state.modules, x, HPH)
+        own += screening.lasting_variance(tuning, voltage, seen)
+        own += state_variance * abs(seen.inserted) / max(abs(inserted), 1.0)
+        seen.variance = max(own, seen.noise_share * variance)
     if changes.innovations_are_biased(
-        tuning, noticed, state.current[0], state.modules, x, state.biases, scratch.PH, innovation_v,
+        tuning, noticed, current, state.modules, x, state.biases, scratch.PH, innovation_v,
         variance, model_error_v, sensors,
     ):  # fmt: skip
         changes.reopen(tuning, noticed, x, state.P, state.former)

@@ -315,6 +315,8 @@ def _adapt(constants: FilterConstants, state: FilterState, PH: Floats) -> None:
         trust.forget_misfit(state.trust[0])
     while noticed.accepted >= noticed.next_closing:
         changes.close_least_suspect(tuning, noticed, x, P, state.former, PH)
+    if tuning.block and noticed.next_closing < math.inf:
+        changes.bound_gained_capacitances(x, len(state.modules))
     if now >= sleepers.next_check:
         sleepers.next_check += tuning.waking_every
         dormant.wake_if_needed(tuning, sleepers, x, P, constants.prior[VARIANCE], PH)

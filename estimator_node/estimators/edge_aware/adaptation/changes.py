@@ -61,10 +61,10 @@ def innovations_are_biased(
     least_v = max(const.LEAST_BIAS_SHARE * tuning.rated_v, model_error_v)
     for sensor in range(len(sensors)):
         seen = sensors[sensor]
-        first, end, weight = 0, count, 1 / (variance * seen.noise_share)
+        first, end, weight = 0, count, 1 / variance
         if len(sensors) > 1:
             first, end = int(seen.first), int(seen.end)
-            gate_v = const.GATE_DEVIATIONS / math.sqrt(weight)
+            weight, gate_v = 1 / seen.variance, const.GATE_DEVIATIONS * math.sqrt(seen.variance)
             innovation_v = min(max(seen.innovation_v, -gate_v), gate_v)
         _set_apart(modules, first, end, apart)
         for shape in range(SHAPES):
@@ -134,3 +134,15 @@ def close_least_suspect(
         former_variance[chosen] = 0.0
     elif changes.accepted > changes.next_reopening:
         changes.next_closing = math.inf
+
+
+@kernel
+def bound_gained_capacitances(x: Floats, count: int) -> None:
+    """No capacitor grows. Under sorting a leak holds a voltage as level as a large one does."""
+    elastances, mean = x[ELASTANCE * count : LEAKAGE * count], 0.0
+    for j in range(count):
+        mean += elastances[j] / count
+    for j in range(count):
+        elastances[j] = max(
+            elastances[j], mean * (1 - const.TELLING_DEVIATIONS * const.ELASTANCE_PRIOR_STD)
+        )

@@ -81,10 +81,8 @@ def weigh_reading(
     watch.surplus_v = watch.surplus_v * since + missed_v
     # Behind a sensor for each group, even an open switch's surplus stands out of the noise.
     loudest = _loudest_sensor(measurements) if tuning.block else 0
-    loud_v, own_reach = (
-        measurements[loudest].innovation_v,
-        reach * measurements[loudest].noise_share,
-    )
+    loud_v, share = measurements[loudest].innovation_v, measurements[loudest].noise_share
+    own_reach = reach - (1 - share) * plain_reach  # its group may hold all the recent edges
     for j in range(len(modules)):
         module = modules[j]
         fault, weight, module_v = int(module.fault), module.weight, x[j]

@@ -45,6 +45,7 @@ MEASUREMENT = record_type(
     "end_sensor",
     "noise_share",  # of the arm's: the sensors are taken to be alike
     "innovation_v",  # a group's own, on a long arm
+    "variance",  # of that
     "seen_a",  # the arm current at the instant that the sensor shows
     "inserted",  # Σ w
     "mean_v",  # of its modules
