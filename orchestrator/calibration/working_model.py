@@ -46,10 +46,10 @@ class WorkingModel:
     """Whether `duty` has shown the one instant in a sample at which held gates change."""
 
     @classmethod
-    def stated_in(cls, scenario: Scenario, arms: Sequence[str]) -> Self:
+    def stated_in(cls, scenario: Scenario, arms: Sequence[str]) -> "WorkingModel":
         """The first of `arms` gives the shared sensors."""
 
-        def of_arm(arm: str) -> Self:
+        def of_arm(arm: str) -> WorkingModel:
             sensors = (scenario.sensors or Sensors()).of_arm(arm)
             groups, voltage = sensors.voltage_groups, sensors.voltage or Sensor()
             if groups > 1:  # a sensor's range and bow are not the sum's

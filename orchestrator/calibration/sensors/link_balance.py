@@ -67,7 +67,8 @@ def link_balance(
     if block.v_dc is not None and np.isfinite(block.v_dc).any():
         link_v = bridged(block.v_dc)
     guessed = block.reference is None and block.duty is None and model.modulation.has_carriers
-    shares, wander, swings, offsets_v = {}, 0.0, [], []
+    shares: dict[str, float] = {}
+    wander, swings, offsets_v = 0.0, [], []
     for leg in legs:
         if model.voltage_across == "arm":  # the two readings add up to the link at every instant
             parts = [
