@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from estimator_node.estimators.base import Floats
 from orchestrator.calibration.working_model import WorkingModel
@@ -13,6 +14,7 @@ from plant_models.parameters import Sensor
 from plant_models.signals import SIGNALS
 
 _LONG_ARM_MODULES = 30  # past this, one arm has edges enough to fit a sensor
+_SURE_SIGN_DEVIATIONS = 5.0  # of the current's noise, which leaves room for its offset
 _SETTLING_SHARE = 0.2  # of the samples: the filter takes about this long to find the voltages
 
 
@@ -79,6 +81,10 @@ class Recording:
     def amperes(self, model: WorkingModel, arm: int) -> Floats:
         """The arm's current. It is NaN if it clipped."""
         return _unclipped(self.block.i_arm[:, arm], model.of_arm(self.arms[arm]).current)
+
+    def is_unsigned(self, model: WorkingModel, arm: int) -> NDArray[np.bool_]:
+        """Where the current may rest at zero, so that it does not give the junctions' drop."""
+        return np.abs(self.amperes(model, arm)) < _SURE_SIGN_DEVIATIONS * model.current_noise_a
 
     def inserted(self, arm: int) -> Floats:
         """How many modules are in, less those in reverse. It is NaN if a gate is lost."""

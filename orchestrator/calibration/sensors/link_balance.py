@@ -16,14 +16,11 @@ import numpy as np
 
 from estimator_node.estimators.base import Floats
 from orchestrator.calibration.data.recording import Recording, settled_from
-from orchestrator.calibration.data.smoothing import bridged, moving_mean, regress
+from orchestrator.calibration.data.smoothing import bridged, moving_mean
 from orchestrator.calibration.filter_probe import FilterPass, Toggles
-from orchestrator.calibration.sensors.readings import ArmSignals, readings_of
-from orchestrator.calibration.sensors.sensor_fit import arm_signals
-from orchestrator.calibration.sensors.timing import response_of
 from orchestrator.calibration.working_model import WorkingModel
 
-RESOLUTION = 5e-4  # of a gain: the balance is no better, so a smaller error is not corrected
+RESOLUTION = 5e-4  # of a gain: the balance is never better, so a smaller error is not corrected
 # RMS of v_l − v_u over the link. The difference of the gains has that resolution at the first, and
 # a coarser one below it, down to the second.
 _FULL_SWING, _LEAST_SWING = 0.6, 0.05
@@ -39,6 +36,8 @@ class LinkBalance:
     """For each arm of a whole leg, its estimates over what the link allows."""
     swing: float
     """The least RMS of a leg's v_l − v_u, over the link."""
+    resolution: float
+    """Of a gain. It is coarser the longer the currents rest at zero, where no drop is known."""
     wander: float
     """By what share the link moved to either side, from one cycle to another."""
     is_known: bool
@@ -96,10 +95,17 @@ def link_balance(
     excesses_v = -2 * np.array(offsets_v) / converter.modules
     agree = abs(excesses_v - error_v).max() < _DIODE_SLACK * abs(error_v)
     agree &= not converter.has_full_bridges  # their diodes leave no offset
+    unknown_v = converter.modules * np.mean(
+        [
+            abs(each.junction_v) * recording.is_unsigned(model, arm).mean()
+            for arm, each in enumerate(passes)
+        ]
+    )
     tolerance = model.link_tolerance
     return LinkBalance(
         shares,
         min(swings),
+        max(RESOLUTION, float(unknown_v) / converter.dc_link_v),
         wander,
         is_known=tolerance is not None and wander <= tolerance + 2 * RESOLUTION,
         is_diode=bool(agree and abs(error_v) < converter.junction_drop_v),
@@ -112,16 +118,18 @@ def with_gains(model: WorkingModel, balance: LinkBalance | None) -> WorkingModel
         return model
     converter, error = model.converter, balance.common - 1
     differences = np.array(list(balance.shares.values())) / balance.common - 1
-    resolution = RESOLUTION * max(_FULL_SWING / balance.swing, 1) if balance.shows_difference else 0
+    resolution = max(
+        balance.resolution, RESOLUTION * _FULL_SWING / max(balance.swing, _LEAST_SWING)
+    )
     differences *= np.abs(differences).max() > resolution
     # An error that the link's own tolerance explains is no evidence against the stated gain.
-    link_error = (model.link_tolerance or 0.0) if balance.is_known else RESOLUTION
-    error *= abs(error) > link_error + RESOLUTION
+    link_error = model.link_tolerance or 0.0
+    error *= abs(error) > (link_error + balance.resolution if balance.is_known else 2 * RESOLUTION)
     gain_error, diode_v = (
         (0.0, error * converter.rated_module_v) if balance.is_diode else (error, 0)
     )
     if balance.is_known:
-        tolerance = link_error + max(resolution, RESOLUTION)
+        tolerance = link_error + resolution
         drops = {"diode_excess_v": converter.diode_excess_v + diode_v, "drop_tolerance_v": 0.0}
     else:
         # Sensors that differ by so much from each other can be off by as much together.
@@ -176,27 +184,12 @@ def _arm_voltages(
     extra_ohm, junction_v = np.mean([(each.extra_ohm, each.junction_v) for each in passes], axis=0)
     ohm = converter.arm_resistance_ohm + converter.modules * converter.path_resistance_ohm
     drops_v = (ohm + extra_ohm + np.abs(shares).sum(axis=1) * converter.esr_ohm) * middle_a
-    signals = arm_signals(model, recording, passes)[arm]
-    drops_v += _between(_junctions_v(model.of_arm(recording.arms[arm]), signals, junction_v))
+    drops_v += converter.modules * junction_v * np.sign(middle_a)
     drops_v += converter.diode_excess_v * (
         count - (not converter.has_full_bridges) * converter.modules / 2
     )
     drops_v += converter.arm_inductance_h * np.diff(i_arm) * model.sample_hz
     return [(shares * _between(passes[arm].voltage_v)).sum(axis=1), drops_v, count]
-
-
-def _junctions_v(model: WorkingModel, arm: ArmSignals, junction_v: float) -> Floats:
-    """Their drop follows the current's sign. While the current rests, only the reading shows it."""
-    most_v, response = model.converter.modules * junction_v, response_of(model)
-    drops_v, samples = most_v * np.sign(bridged(arm.i_arm)), readings_of(model, [arm], response)
-    seen_v, unsigned = samples.beyond_modules_v(response), arm.is_unsigned(model)[samples.rows]
-    if not unsigned.all():
-        ohm_and_offset = samples.sides[:, [2, 0]]
-        fitted = regress(ohm_and_offset[~unsigned], (seen_v - drops_v[samples.rows])[~unsigned])[0]
-        reach_v = abs(most_v) + 3 * model.voltage_noise_v  # anything further is an edge's error
-        seen_v = np.clip(seen_v - ohm_and_offset @ fitted, -reach_v, reach_v)
-        drops_v[samples.rows[unsigned]] = seen_v[unsigned]
-    return np.asarray(drops_v)
 
 
 def _inserted_shares(toggles: Toggles, samples: int) -> Floats:

@@ -25,7 +25,6 @@ from orchestrator.calibration.working_model import WorkingModel
 
 _LEAST_LEAD_S, _LEAST_TAIL_S = 10e-6, 150e-6  # about an edge, where even a fast sensor may ring
 _MOST_SIDE_COLUMNS = 48  # past this, an arm's modules share one side term, for speed
-_SURE_SIGN_DEVIATIONS = 5.0  # of the current's noise, which leaves room for its offset
 _SIDE_LIMIT = 0.05  # of a module's voltage; a larger misfit pulls the side terms no further
 
 
@@ -39,10 +38,6 @@ class ArmSignals:
     i_arm: Floats
     voltage_v: Floats
     """Each module's, by [sample, module]."""
-
-    def is_unsigned(self, model: WorkingModel) -> NDArray[np.bool_]:
-        """Where the current may rest at zero, so that it does not give the junctions' drop."""
-        return np.asarray(np.abs(self.i_arm) < _SURE_SIGN_DEVIATIONS * model.current_noise_a)
 
 
 @dataclass(frozen=True)
@@ -100,10 +95,6 @@ class VoltageSamples:
         shown = np.interp(near.age_s - extra_s * near.dead, times_s, shares)
         shown -= near.age_s >= self.step_age_s
         return self.rest_v - np.bincount(near.row, shown * near.step_v, len(self))
-
-    def beyond_modules_v(self, response: Response) -> Floats:
-        """What the modules' voltages leave of each reading: offset, drops and noise."""
-        return self.plain_misfit_v(response) + self.sides_v
 
     @cached_property
     def _basis(self) -> Floats:

@@ -35,8 +35,9 @@ _LEAST_GAIN = 15.0  # in log-likelihood: what a term must explain that the other
 _MOST_SHARE = 0.1  # of a tail or a bow; a scenario takes no larger bow
 _HUM_MARGIN = 1.5  # its tolerance over what was found, since the filter absorbs a part of it
 _RISE_STD = 0.03  # the σ of a fitted rise time, as a share
-_EDGE_ERROR = 0.05  # of what a step has yet to settle: how far the response may be off
-_UNSIGNED_DROPS = 5.0  # the σ of a junction with no sure sign, whose error recurs in every cycle
+# A response's error, as a share of what a step has yet to settle, and that of a junction with no
+# sure sign, in drops. Both recur in every cycle and do not average out, so each counts five times.
+_EDGE_ERROR, _UNSIGNED_DROPS = 0.25, 5.0
 _PICKUP_S = 10e-6  # for so long after an edge, a reading may hold its spike
 _OUTLIER = 4.0  # in σ of the innovations
 
@@ -80,7 +81,7 @@ def with_slow_errors(stated: Sensor, model: WorkingModel, recording: Recording) 
     passes = [filter_arm(model, recording.block, recording.arms, 0, may_wake=False)]
     arm = arm_signals(model, recording, passes)[0]
     samples = readings_of(model, [arm], response)
-    scale_v = _scales_v(model, samples, passes[0], arm.is_unsigned(model))
+    scale_v = _scales_v(model, samples, passes[0], recording.is_unsigned(model, 0))
     samples, scale_v = samples.only(np.isfinite(scale_v)), scale_v[np.isfinite(scale_v)]
     target_v, sides_v = _target_and_sides(model, samples, passes[0])
     full_scale, volts = sensor.full_scale or link_v, arm.v_arm[samples.rows]

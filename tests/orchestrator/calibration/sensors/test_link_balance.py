@@ -10,6 +10,7 @@ from tests.orchestrator.calibration.made_up import ARMS, MODEL
 BALANCE = LinkBalance(
     {"upper": 1.012, "lower": 1.004},
     swing=0.6,
+    resolution=5e-4,
     wander=0.0,
     is_known=False,
     is_diode=False,
