@@ -6,6 +6,7 @@ import pytest
 from estimator_node.estimators.edge_aware.kalman import covariance, steps
 from estimator_node.estimators.edge_aware.kalman.groups import new_layout
 from estimator_node.estimators.edge_aware.kalman.jacobians import Observation, new_transition
+from estimator_node.estimators.edge_aware.setup.const import GATE_DEVIATIONS
 from estimator_node.kernels import as_plain_python
 from plant_models.parameters import group_bounds
 
@@ -64,7 +65,7 @@ def random_interval(rng, size, clamps, is_last):
     return given, F, Q
 
 
-def one_block(sensors, most_modules):
+def one_block(sensors, most_modules, outlier=0.0):
     """The grouped x and P after it, and the textbook's."""
     rng, bounds = np.random.default_rng(0), group_bounds(MODULES, sensors)
     P = random_covariance(rng, sensors, most_modules)
@@ -84,18 +85,20 @@ def one_block(sensors, most_modules):
             h = np.zeros(size)
             h[bounds[sensor] : bounds[sensor + 1]] = rng.normal(size=np.diff(bounds)[sensor])
             h[ARM : size - sensors], h[size - sensors + sensor] = rng.normal(size=MOVING + 2), 1
-            reading, H = h @ x + rng.normal(), Observation(h[:MODULES], h[ARM:])
+            reading = h @ x + rng.normal() + outlier * (sample == 2)
+            H = Observation(h[:MODULES], h[ARM:])
             steps.correct(x, P, given, sensor, H, np.zeros(size), reading - h @ x, 0, 0.3)
-            gain = true_P @ h / (h @ true_P @ h + 0.3)
+            at_gate = ((reading - h @ true_x) / GATE_DEVIATIONS) ** 2
+            gain = true_P @ h / max(h @ true_P @ h + 0.3, at_gate)
             true_x += gain * (reading - h @ true_x)
             true_P -= np.outer(gain, h @ true_P)
         steps.end_sample(x, P, given, walk, SAMPLES)
     return x, P, true_x, true_P + np.diag(SAMPLES * walk)
 
 
-@pytest.mark.parametrize("sensors", [1, 3])
-def test_with_one_group_it_is_the_dense_filter(sensors):
-    x, P, true_x, true_P = one_block(sensors, 2 * MODULES)
+@pytest.mark.parametrize(("sensors", "outlier"), [(1, 0.0), (3, 100.0)])
+def test_with_one_group_it_is_the_dense_filter(sensors, outlier):
+    x, P, true_x, true_P = one_block(sensors, 2 * MODULES, outlier)
     np.testing.assert_allclose(x, true_x, atol=1e-10)
     np.testing.assert_allclose(whole(P), true_P, atol=1e-10)
 

@@ -11,12 +11,15 @@ The innovations ride along as one more column of Y, so that W's last row becomes
 
 import math
 
+from estimator_node.estimators.base import Floats
 from estimator_node.estimators.edge_aware.kalman.grouped import GroupedCovariance, new_row
 from estimator_node.estimators.edge_aware.kalman.matrices import (
+    add_multiple,
     add_product,
     add_transposed,
-    dot,
     factorise,
+    finish_row,
+    reduce_row,
     solve,
 )
 from estimator_node.estimators.edge_aware.setup import const
@@ -83,13 +86,37 @@ def _whiten(P: GroupedCovariance, section: int) -> None:
     for k in range(count):
         for c in range(rank):
             Y[k, c] = WH[c, k]
-        # A reading past the gate moves x as one on it would.
-        innovation = block.innovations[section, k]
-        least = (innovation / const.GATE_DEVIATIONS) ** 2 - dot(Y[k, :rank], Y[k])
-        S[k, k] = max(max(S[k, k], 0.0) + block.variances[section, k], least)
-        Y[k, rank - 1] = -innovation
+        S[k, k] = max(S[k, k], 0.0) + block.variances[section, k]
+    _temper(S, Y, WH, block.innovations[section], room.whole_S[:count], room.whitened)
+    for k in range(count):
+        Y[k, rank - 1] = -block.innovations[section, k]
     factorise(S)
     solve(S, Y)
     for g in range(len(room.U)):
         if layout.groups[g].section == section:
             solve(S, room.U[g, :count])
+
+
+@kernel
+def _temper(
+    S: Floats, Y: Floats, WH: Floats, innovations: Floats, whole: Floats, whitened: Floats
+) -> None:
+    """Raise a reading's noise in S if it is past the gate, so that it moves x as one on it would.
+
+    Row by row, the Cholesky factor of the whole H·P·Hᵀ + R is the Kalman filter itself. So each
+    reading is judged after those before it, as on a short arm.
+    """
+    whole[:] = 0.0
+    add_product(whole, 1.0, Y, 0, WH)
+    for k in range(len(S)):
+        add_multiple(whole[k], 1.0, S[k])
+    for k in range(len(S)):
+        reduce_row(whole, k)
+        innovation = innovations[k]
+        for above in range(k):
+            innovation -= whole[above, k] * whitened[above]
+        added = max((innovation / const.GATE_DEVIATIONS) ** 2 - whole[k, k], 0.0)
+        S[k, k] += added
+        whole[k, k] += added
+        finish_row(whole, k)
+        whitened[k] = innovation / whole[k, k]

@@ -29,6 +29,8 @@ class ClosingRoom(NamedTuple):
     """[section, reading] is L⁻¹·H·Wᵀ."""
     WH: Floats
     S: Floats
+    whole_S: Floats
+    whitened: Floats
     information: Floats
     F: Floats
     """One group's Fᵀ, in the columns of its voltages."""
@@ -77,6 +79,8 @@ def new_diagonal(
         Y=new_matrices(sections, readings, rank),
         WH=new_matrices(rank, readings),
         S=new_matrices(readings, readings),
+        whole_S=new_matrices(readings, readings),
+        whitened=np.zeros(readings),
         information=new_matrices(rank, rank),
         F=new_matrices(size, voltages),
         by_arm=new_matrices(len(block.by_arm), voltages),

@@ -58,17 +58,26 @@ def add_multiple(total: Floats, scale: float, other: Floats) -> None:
 @kernel
 def factorise(matrix: Floats) -> None:
     """Turn the upper triangle of L·Lᵀ into Lᵀ. A row that adds nothing to those above drops out."""
-    size = len(matrix)
-    for first in range(0, size, TILE_ROWS):
-        add_transposed(matrix[first : first + TILE_ROWS], -1.0, matrix, first, matrix[:first])
-        for k in range(first, min(first + TILE_ROWS, size)):
-            row = matrix[k, k:size]
-            for above in range(first, k):
-                add_multiple(row, -matrix[above, k], matrix[above, k:])
-            pivot = math.inf if row[0] <= 0 else math.sqrt(row[0])
-            _scale(row, 1 / pivot)
-            row[0] = pivot
-            matrix[k, :k] = 0.0
+    for k in range(len(matrix)):
+        reduce_row(matrix, k)
+        finish_row(matrix, k)
+
+
+@kernel
+def reduce_row(matrix: Floats, k: int) -> None:
+    """The first half of a step of `factorise`. It leaves the square of the pivot at [k, k]."""
+    first = k - k % TILE_ROWS
+    if k == first:
+        add_transposed(matrix[k : k + TILE_ROWS], -1.0, matrix, k, matrix[:k])
+    for above in range(first, k):
+        add_multiple(matrix[k, k : len(matrix)], -matrix[above, k], matrix[above, k:])
+
+
+@kernel
+def finish_row(matrix: Floats, k: int) -> None:
+    pivot = math.inf if matrix[k, k] <= 0 else math.sqrt(matrix[k, k])
+    _scale(matrix[k, k : len(matrix)], 1 / pivot)
+    matrix[k, k], matrix[k, :k] = pivot, 0.0
 
 
 @kernel
