@@ -183,7 +183,7 @@ async def test_six_long_arms_from_a_node_that_sends_no_waveforms(mmc_broker):
         ]
         async for _ in each_width(page):
             assert await page.locator("#voltages .map .module").count() == 2400
-        colours = await page.locator("[data-arm=b_lower] .module").evaluate_all(
+        colours = await page.locator("#voltages [data-arm=b_lower] .module").evaluate_all(
             "(cells) => cells.map((cell) => cell.style.backgroundColor)"
         )
         assert [j for j, colour in enumerate(colours) if colour != colours[0]] == [36, 300, 301]

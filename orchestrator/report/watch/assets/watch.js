@@ -66,9 +66,11 @@ function showModules({ summary, status, standing, ripple, stale, doubted_arms, u
 
 async function showTrail({ run, summary, ripple }) {
   if (trail.run !== run) trail = { run, points: [] };
-  if (trail.points.at(-1)?.[0] === summary.time_s || dragging) return;
+  const isNew = trail.points.at(-1)?.[0] !== summary.time_s;
+  if (dragging || (!isNew && trail.narrow === NARROW.matches)) return;
+  trail.narrow = NARROW.matches;
   const voltages = recentVoltages({ summary, ripple });
-  trail.points = [...trail.points.slice(-KEPT_POINTS), [summary.time_s, Math.max(...voltages), Math.min(...voltages)]];
+  if (isNew) trail.points = [...trail.points.slice(-KEPT_POINTS), [summary.time_s, Math.max(...voltages), Math.min(...voltages)]];
   await Plotly.react("trail", ["highest", "lowest"].map((name, place) => ({
     type: "scatter", mode: "markers", name, marker: { size: 5, color: COLOURS[1 - place], symbol: place ? "triangle-down" : "triangle-up" },
     x: trail.points.map((point) => point[0]), y: trail.points.map((point) => point[place + 1]),
