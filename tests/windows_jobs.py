@@ -124,8 +124,9 @@ def rig():
 
 @job
 def commanded_rig():
-    counters = against_emulator("closed-loop", "command", "--allow-commands")["plant_counters"]
-    assert counters["commands_sent"] > 0
+    options = ("--allow-commands", *keys("balancer.stale_after_s=30"))  # it judges no speed
+    counters = against_emulator("closed-loop", "command", *options)["plant_counters"]
+    assert counters["commands_sent"] > 0, counters
     return {name: count for name, count in counters.items() if count}
 
 
