@@ -10,6 +10,9 @@ from estimator_node.estimators.edge_aware.memory import FilterState
 from estimator_node.estimators.edge_aware.output.visibility import visibility
 from estimator_node.estimators.edge_aware.setup import const
 
+_SAMPLES_TO_SHOW_A_MODULE = 10
+"""With fewer for each, it is the run that is too short, whatever its sampling."""
+
 
 def judge_health(setup: ArmSetup, state: FilterState) -> Health:
     voltage, modulator, changes = state.voltage[0], state.modulator[0], state.changes[0]
@@ -39,7 +42,8 @@ def judge_health(setup: ArmSetup, state: FilterState) -> Health:
 
 
 def _warnings(setup: ArmSetup, state: FilterState, shown: float) -> Iterator[str]:
-    if shown < observability.HIDDEN_BELOW:
+    enough = state.voltage["offered"][0] >= _SAMPLES_TO_SHOW_A_MODULE * setup.converter.modules
+    if enough and shown < observability.HIDDEN_BELOW:
         yield observability.hidden_warning(setup.converter, setup.modulation, setup.sample_hz)
     if (
         clipped := state.voltage["clips"].max() / state.measurement["now"][0]
