@@ -17,7 +17,11 @@ from estimator_node.estimators.diagnosis import SwitchFault
 from estimator_node.estimators.edge_aware.inputs.current import reading_is_signed
 from estimator_node.estimators.edge_aware.kalman import covariance
 from estimator_node.estimators.edge_aware.kalman.covariance import Covariance
-from estimator_node.estimators.edge_aware.modulator.switching import least_level, most_level
+from estimator_node.estimators.edge_aware.modulator.switching import (
+    FaultCode,
+    least_level,
+    most_level,
+)
 from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.kernels import Count, Record, Records, kernel, record_type
 
@@ -125,7 +129,7 @@ def weigh_reading(
 
 
 @kernel
-def _may_follow(fault: float, condition: int) -> bool:
+def _may_follow(fault: FaultCode, condition: int) -> bool:
     """A failed module must be sound again before its lower switch is found open.
 
     That hypothesis fits a mended full bridge as well as the sound one does.
