@@ -155,6 +155,19 @@ def test_a_run_folder_of_format_2_opens_scores_exports_and_reports(tmp_path):
     assert scores["max_error_at"]["time_s"] == 0.586  # among the deleted samples
 
 
+def test_a_run_folder_of_format_3_with_full_bridges_opens_exports_and_reports(tmp_path):
+    run = open_run(shutil.copytree(STORED / "run-v3", tmp_path / "run"))
+    table = run.to_pandas()
+    assert table.shape == (120, 69)
+    assert table.v_est_upper_2.notna().tolist() == [False, False, False, True] * 30
+    last = table.iloc[-1]
+    assert (last.v_est_upper_2, last.v_dc) == (1205.8213565336723, 1204.0797375516888)
+    assert table.filter(like="level_").min().min() == -1
+    export_run(run, tmp_path / "run.csv")
+    assert len((tmp_path / "run.csv").read_text().splitlines()) == 121
+    assert "stored example" in write_report([run])[0].read_text("utf-8")
+
+
 async def test_a_node_answers_the_frames_of_version_1(lab):
     stored = json.loads((STORED / "exchange-v1.json").read_text())
     opening, *requests, closing = map(bytes.fromhex, stored["requests"])

@@ -271,6 +271,16 @@ def test_vague_modules_are_judged_more_sharply_once_their_mean_is_steadily_high(
     assert arm.changes("over-voltage 1") == changes
 
 
+@pytest.mark.parametrize(
+    ("others_v", "std_v", "changes"),
+    [(108.1, 17.9, [72]), (107.7, 17.9, []), (108.1, 18.1, []), (100, 8, [70]), (100, 8.1, [])],
+)
+def test_an_arm_that_is_high_and_steady_bears_out_a_vague_over_voltage(others_v, std_v, changes):
+    arm = Arm(80)
+    arm.std_v[:], arm.voltage_v[40:] = std_v, [126.1, others_v, others_v]
+    assert arm.changes("over-voltage 1") == changes
+
+
 def test_ripple_delays_a_vague_over_voltage_and_does_not_hide_it():
     arm = Arm(200)
     arm.std_v[:], arm.voltage_v[:, 0], arm.voltage_v[3::4, 0] = 9, 130, 100
@@ -456,6 +466,20 @@ def test_pulses_that_dead_time_swallows_are_no_failure(every, is_dead):
     arm.gates[every - 1 :: every, 1] = 1
     arm.v_arm -= 100  # a broken wire
     assert bool(arm.changes("voltage-sensor")) == is_dead
+
+
+@pytest.mark.parametrize(("inserted", "is_dead"), [(2, False), (3, True)])
+def test_a_still_reading_that_one_failed_switch_explains_is_no_dead_sensor(inserted, is_dead):
+    arm = Arm(100)
+    arm.gates[:], arm.v_arm[:] = [1, 0, 0], 100 + arm.i_arm
+    arm.gates[::2, :inserted] = 1
+    assert bool(arm.changes("voltage-sensor")) == is_dead
+
+
+def test_an_arm_may_show_the_same_voltage_blocked_and_with_every_module_inserted():
+    arm = Arm(100)
+    arm.gates[:50], arm.gates[50:], arm.v_arm[:] = 0, 1, 150 + arm.i_arm
+    assert arm.changes("voltage-sensor") == []
 
 
 @pytest.mark.parametrize(("before_v", "is_dead"), [(69, False), (72, True), (np.nan, True)])
