@@ -52,7 +52,8 @@ class CoupledOutputs:
     """[sample, column]. NaN until an FMU's first step."""
 
     def __getitem__(self, column: str) -> Array:
-        return dict(zip(self.columns, self.values.T, strict=True))[column]
+        by_name: dict[str, Array] = dict(zip(self.columns, self.values.T, strict=True))
+        return by_name[column]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -246,7 +246,7 @@ class ChannelMap:
                 f"{self._label}: {name} is {given[row, place]:g}, not −1, 0 or 1; "
                 f"for an analog level, set channels.{name}.scale"
             )
-        return levels
+        return np.asarray(levels)
 
     def _gates(self, reader: "_SignalColumns", table: Table) -> Array:
         raw = reader.columns(table)
