@@ -105,7 +105,7 @@ def link_balance(
     return LinkBalance(
         shares,
         min(swings),
-        max(RESOLUTION, float(unknown_v) / converter.dc_link_v),
+        RESOLUTION + float(unknown_v) / converter.dc_link_v,
         wander,
         is_known=tolerance is not None and wander <= tolerance + 2 * RESOLUTION,
         is_diode=bool(agree and abs(error_v) < converter.junction_drop_v),
@@ -118,9 +118,8 @@ def with_gains(model: WorkingModel, balance: LinkBalance | None) -> WorkingModel
         return model
     converter, error = model.converter, balance.common - 1
     differences = np.array(list(balance.shares.values())) / balance.common - 1
-    resolution = max(
-        balance.resolution, RESOLUTION * _FULL_SWING / max(balance.swing, _LEAST_SWING)
-    )
+    swing = min(max(balance.swing, _LEAST_SWING), _FULL_SWING)
+    resolution = balance.resolution + RESOLUTION * (_FULL_SWING / swing - 1)
     differences *= np.abs(differences).max() > resolution
     # An error that the link's own tolerance explains is no evidence against the stated gain.
     link_error = model.link_tolerance or 0.0

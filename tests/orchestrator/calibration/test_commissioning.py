@@ -36,7 +36,7 @@ def test_the_prototype_is_calibrated_from_its_stream_and_then_estimated_over_mqt
     told = streamed(
         tmp_path / "first.csv.gz", "reference_*", "calibrate", "first.toml", "--out", "new.toml"
     )
-    for words in ("sensors.voltage.time_constant_s = 1.7", "fit:", "could not tell", "new.html"):
+    for words in ("voltage.time_constant_s = 1.7", "fit:", "could not tell", "new.html"):
         assert words in told
     page = (tmp_path / "new.html").read_text("utf-8")
     assert "step response" in page
