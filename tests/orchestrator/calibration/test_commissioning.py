@@ -79,7 +79,9 @@ async def test_a_sensor_that_is_stated_rightly_is_kept_and_a_file_is_replaced_on
     assert out.read_text() == "my notes"
     calibration = calibrate("bench", out=out, overwrite=True)
     assert load_scenario(out) == calibration.scenario
-    assert calibration.changes.keys() <= {"sensors.voltage_noise_v", "sensors.current_noise_a"}
+    assert all("noise" in key or "voltage.gain" in key for key in calibration.changes)
+    for arm in ("upper", "lower"):  # their difference is always corrected; this is half the aim
+        assert calibration.scenario.sensors.of_arm(arm).voltage.gain == pytest.approx(1, abs=0.002)
     samples, fitted, _ = calibration.plot().axes[0].lines
     ages_us, shares = samples.get_data()
     assert np.interp(0.25 + 17.4, *fitted.get_data()) == pytest.approx(1 - 1 / np.e, abs=0.01)
