@@ -31,9 +31,12 @@ _TAIL_TIMES_S = np.geomspace(100e-6, 2e-3, 21)  # a shorter tail is a lag, and a
 # The prior σ of a divider's tail and a transducer's bow, as shares, and of hum's peak, of the link.
 _STDS = {"tail": 0.015, "bow": 0.002, "hum": 5e-4}
 _LEAST_SIZES = {"tail": 0.13, "bow": 0.15, "hum": 0.6}  # in σ; less moves no estimate by 0.1 %
-_LEAST_GAIN = 15.0  # in log-likelihood: what a term must explain that the others cannot
+# In log-likelihood: what a term must explain that the others cannot. Hum needs less, since stating
+# it only widens σ, and missing it leaves σ too narrow.
+_LEAST_GAINS = {"tail": 15.0, "bow": 15.0, "hum": 7.0}
 _MOST_SHARE = 0.1  # of a tail or a bow; a scenario takes no larger bow
 _HUM_MARGIN = 1.5  # its tolerance over what was found, since the filter absorbs a part of it
+_HUM_LIKE_TAIL = 0.005  # a smaller tail may really be hum, so it must not explain that away
 _RISE_STD = 0.03  # the σ of a fitted rise time, as a share
 # A response's error, as a share of what a step has yet to settle, and that of a junction with no
 # sure sign, in drops. Both recur in every cycle and do not average out, so each counts five times.
@@ -68,11 +71,12 @@ class _Regression:
         others = {name: {key: terms[key] for key in terms if key != name} for name in terms}
         gains = {
             name: (whole - self.fit(others[name].values())[0])
+            / _LEAST_GAINS[name]
             * (np.linalg.norm(found[name]) > _LEAST_SIZES[name])
             for name in terms
         }
         weakest = min(gains, key=gains.__getitem__)
-        return found if gains[weakest] > _LEAST_GAIN else self.needed(others[weakest])
+        return found if gains[weakest] > 1 else self.needed(others[weakest])
 
 
 def with_slow_errors(stated: Sensor, model: WorkingModel, recording: Recording) -> WorkingModel:
@@ -108,6 +112,8 @@ def with_slow_errors(stated: Sensor, model: WorkingModel, recording: Recording) 
     }
     tail_s = max(tails, key=lambda each: regression.fit([*terms.values(), tails[each]])[0])
     found = regression.needed(terms | {"tail": tails[tail_s]})
+    if abs(found.get("tail", [0.0])[0]) * _STDS["tail"] < _HUM_LIKE_TAIL:
+        found = regression.needed({"hum": terms["hum"]}) | found
 
     for name, keys in (("tail", {"tail_s": tail_s}), ("bow", {"full_scale": full_scale})):
         share = getattr(stated, f"{name}_share") + _STDS[name] * found.get(name, [0.0])[0]
