@@ -235,7 +235,8 @@ def _follow_blocking(tuning: Record, state: FilterState, idle: bool, v_arm: floa
         # With no current to tie it, an arm that has long been idle may show any small voltage.
         floats = arm.idle_for > tuning.quarter_cycle and not sign_is_sure(current, current.end_a)
         return not (arm.open_for > 0 or floats)
-    trust.forget_misfit(state.trust[0])
+    if arm.idle_for > 2 * tuning.quarter_cycle:  # inverted gates seem blocked for less
+        trust.forget_misfit(state.trust[0])
     may_conduct = not v_arm + noise_v < const.WHOLE_ARM_SHARE * least_v
     blocking.keep_charging_current(current, arm.direction, may_conduct)
     if not was_blocked:  # since some time in the first idle interval

@@ -242,10 +242,10 @@ def test_segments_that_go_while_a_run_is_opened_leave_no_hole(in_process, monkey
     run = in_process("balanced", {"duration_s": 1.0, "storage.keep_s": 0.5}, estimators="arm-mean")
     doomed, open_array = run.segments.numbers[:2], segments.Segments.open
 
-    def after_a_deletion(self, key):
+    def after_a_deletion(self, *key):
         while doomed:
             self.delete(doomed.pop())
-        return open_array(self, key)
+        return open_array(self, *key)
 
     monkeypatch.setattr(segments.Segments, "open", after_a_deletion)
     reopened = open_run(run.path)

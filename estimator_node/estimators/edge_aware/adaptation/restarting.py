@@ -39,9 +39,11 @@ def keep_physical(
     least_v = -tuning.junction_v - const.MODEL_ERROR_SHARE * tuning.rated_v
     for j in range(count):
         sound &= abs(x[j]) < most_v and covariance.variance(P, j) < most_v**2
-        if x[j] < least_v:  # no parameter has a part in that voltage
+        if x[j] < least_v:
             x[j] = least_v
-            covariance.reset(P, j, j + 1, prior[VARIANCE])
+            # No parameter has a part in that voltage. But a mere guess of the level stays a guess.
+            if covariance.variance(P, j) < (const.UNKNOWN_LEVEL_SHARE * tuning.rated_v) ** 2:
+                covariance.reset(P, j, j + 1, prior[VARIANCE])
         r = ELASTANCE * count + j
         x[r] = min(max(x[r], const.LEAST_ELASTANCE), const.MOST_ELASTANCE)
         x[r + count] = max(x[r + count], -clamp_a - 2 * tuning.usual_leakage_a)

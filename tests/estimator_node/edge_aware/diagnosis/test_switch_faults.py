@@ -30,7 +30,7 @@ def read(parts, fault, samples, *, amps=(5, -5), error_v=lambda rng: 0, in_doubt
         innovation_v = 100 * (gates - modules["weight"]).sum() + error_v(rng)
         switch_faults.weigh_reading(
             parts.tuning, parts.switch_watch, parts.switch_evidence, parts.current, modules,
-            parts.x, seen, float(innovation_v), 1.0, in_doubt,
+            parts.x, parts.state.measurement, float(innovation_v), 1.0, in_doubt,
         )  # fmt: skip
     return modules["named"].tolist()
 
