@@ -12,9 +12,9 @@ from orchestrator.calibration.sensors.outline import SensorOutline
 from orchestrator.calibration.sensors.readings import ArmSignals, readings_of
 from orchestrator.calibration.sensors.response import NEAR_S, shape_of
 from orchestrator.calibration.sensors.response_search import (
+    best_start,
     held_response,
     is_bettered,
-    rough_response,
     simplest_response,
 )
 from orchestrator.calibration.sensors.sensor_fit import arm_signals, filter_arms, voltage_noise_v
@@ -84,7 +84,7 @@ def _with_response(stated: WorkingModel, model: WorkingModel, arm: ArmSignals) -
         found = held_response(readings, rise_s, shape, [near.onset_s], near.onset_s)
     else:
         readings = readings_of(model, [arm], near)
-        near = rough_response(readings, near)
+        near = best_start(readings, near)
         onsets_s = sorted({model.switch_lag_s, stated.voltage_onset_s})
         found = simplest_response(readings, near, shape, onsets_s)
     return timing.with_response(model, found)

@@ -194,6 +194,14 @@ def simplest_response(
     return _by_price(fits + _as_it_is(fitter, stated, middle_s, onsets_s))[0].response
 
 
+def best_start(readings: VoltageSamples, near: Response) -> Response:
+    """The same stages with better values, unless a single stage fits better still."""
+    starts = refitted(readings, near), rough_response(readings, near)
+    readings = _thinned(readings, near)
+    noise_v = min(spread(readings.misfit_v(each)) for each in starts)
+    return min(starts, key=ResponseFitter(readings, noise_v).cost)
+
+
 def held_response(
     readings: VoltageSamples,
     rise_s: float,

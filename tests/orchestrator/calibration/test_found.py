@@ -29,6 +29,10 @@ def calibrated(tmp_path):
     return calibrate_and_judge
 
 
+def of_both_arms(scenario, kind):
+    return [getattr(scenario.sensors.of_arm(arm), kind) for arm in ("upper", "lower")]
+
+
 def test_a_hall_transducer_is_found_although_much_else_is_stated_wrongly(calibrated):
     wrong = {"modulation.carrier_order": "same", "modulation.latch": "period", "sensors": None}
     calibration = calibrated("s-lv25-16k", wrong | {"converter.dead_time_s": None})
@@ -42,17 +46,18 @@ def test_a_hall_transducer_is_found_although_much_else_is_stated_wrongly(calibra
 
 def test_ringing_a_driver_and_a_latch_are_found(calibrated):
     scenario = calibrated("x-good-bench").scenario
-    voltage = scenario.sensors.voltage
-    assert (voltage.ringing_hz, voltage.ringing_decay_s) == pytest.approx((500e3, 3 * US), rel=0.15)
-    assert scenario.converter.driver_delay_s + mean_delay_s(voltage) == pytest.approx(
-        1.2 * US, abs=0.4 * US
-    )
+    for voltage in of_both_arms(scenario, "voltage"):
+        ringing = voltage.ringing_hz, voltage.ringing_decay_s
+        assert ringing == pytest.approx((500e3, 3 * US), rel=0.15)
+        assert scenario.converter.driver_delay_s + mean_delay_s(voltage) == pytest.approx(
+            1.2 * US, abs=0.4 * US
+        )
     assert (scenario.modulation.latch, scenario.modulation.digital) == ("half-period", True)
 
 
 def test_with_an_unknown_link_a_common_gain_error_is_allowed_for_but_not_corrected(calibrated):
     calibration = calibrated("x-university")
-    upper, lower = (calibration.scenario.sensors.of_arm(arm).voltage for arm in ("upper", "lower"))
+    upper, lower = of_both_arms(calibration.scenario, "voltage")
     assert upper.gain + lower.gain == pytest.approx(2, abs=2e-4)
     assert upper.gain_tolerance == pytest.approx(0.005, abs=0.0015)
     (warning,) = calibration.warnings
@@ -61,7 +66,7 @@ def test_with_an_unknown_link_a_common_gain_error_is_allowed_for_but_not_correct
 
 def test_each_divider_of_a_mosfet_bench_gets_its_own_tail_and_gain(calibrated):
     calibration = calibrated("x-mosfet-divider", KNOWN_LINK)
-    upper, lower = (calibration.scenario.sensors.of_arm(arm).voltage for arm in ("upper", "lower"))
+    upper, lower = of_both_arms(calibration.scenario, "voltage")
     assert (upper.tail_share, lower.tail_share) == pytest.approx((0.01, -0.005), abs=0.003)
     assert (upper.gain, lower.gain) == pytest.approx((1.002, 0.998), abs=0.0015)
     assert calibration.warnings == []
@@ -81,15 +86,17 @@ def test_late_gates_are_told_from_an_early_voltage(calibrated):
 
 def test_a_delay_of_whole_carrier_slots_is_not_taken_for_none(calibrated):
     effects = {"voltage_sensor": {"delay_s": 125 * US}, "current_sensor": {"delay_s": 62.5 * US}}
-    sensors = calibrated("s-iso-100khz", effects=effects).scenario.sensors
-    assert sensors.voltage.second_order_hz == pytest.approx(100e3, rel=0.1)
-    assert sensors.voltage.delay_s == pytest.approx(125 * US, abs=US)
-    assert sensors.current.delay_s == pytest.approx(62.5 * US + 2.25 * US, abs=5 * US)
+    scenario = calibrated("s-iso-100khz", effects=effects).scenario
+    for voltage in of_both_arms(scenario, "voltage"):
+        assert voltage.second_order_hz == pytest.approx(100e3, rel=0.1)
+        assert voltage.delay_s == pytest.approx(125 * US, abs=US)
+    for current in of_both_arms(scenario, "current"):
+        assert current.delay_s == pytest.approx(62.5 * US + 2.25 * US, abs=5 * US)
 
 
 def test_a_sigma_delta_filter_is_found_with_its_order(calibrated):
-    voltage = calibrated("s-sinc3").scenario.sensors.voltage
-    assert (voltage.average_s, voltage.average_order) == (pytest.approx(12.8 * US, rel=0.03), 3)
+    for voltage in of_both_arms(calibrated("s-sinc3").scenario, "voltage"):
+        assert (voltage.average_s, voltage.average_order) == (pytest.approx(12.8 * US, rel=0.03), 3)
 
 
 def test_the_modulator_is_found_with_no_reference_column(calibrated):

@@ -71,9 +71,11 @@ def test_a_voltage_sensor_that_clips_is_still_calibrated(calibrate_changed):
     def clipped(columns):
         return changed(columns, "v_arm", lambda v: np.minimum(v, most_v))
 
-    sensor = calibrate_changed("s-lv25", clipped).scenario.sensors.voltage
-    assert sensor.range[1] == pytest.approx(most_v)
-    assert mean_delay_s(sensor) == pytest.approx(17.4 * US, rel=0.03)
+    sensors = calibrate_changed("s-lv25", clipped).scenario.sensors
+    for arm in ("upper", "lower"):
+        sensor = sensors.of_arm(arm).voltage
+        assert sensor.range[1] == pytest.approx(most_v)
+        assert mean_delay_s(sensor) == pytest.approx(17.4 * US, rel=0.03)
 
 
 def test_a_reversed_current_that_clips_gets_its_range_turned_round(calibrate_changed):
