@@ -42,6 +42,12 @@ def judge_sampling(converter: Converter, modulation: Modulation, sample_hz: floa
     return Sampling(seen, suggest_rate(*case), hidden_warning(*case))
 
 
+def hides_modules(converter: Converter, modulation: Modulation, sample_hz: float) -> bool:
+    """Whether `judge_sampling` warns, which takes longer as it looks for a better rate."""
+    is_planned = modulation.kind == "phase-shifted"
+    return is_planned and _planned_visibility(converter, modulation, sample_hz) < HIDDEN_BELOW
+
+
 def visibility(coincidence: Floats) -> float:
     """From the mean of S·Sᵀ over the samples, where S is the column of gates.
 
@@ -76,10 +82,12 @@ def hidden_warning(converter: Converter, modulation: Modulation, sample_hz: floa
     )
     return (
         f"sampling at {sample_hz:.10g} Hz with a {modulation.carrier_hz:.10g} Hz carrier hides the "
-        f"differences between modules, so their estimates are uncertain; {advice}"
+        f"differences between modules, so their estimates are uncertain, and one that strays "
+        f"from the others may raise no alarm; {advice}"
     )
 
 
+@functools.lru_cache
 def _planned_visibility(converter: Converter, modulation: Modulation, sample_hz: float) -> float:
     """With a sample on a carrier's corner, where modules switch in pairs: the worst alignment."""
     count = max(_OUTPUT_CYCLES * sample_hz / modulation.output_hz, 20 * converter.modules)

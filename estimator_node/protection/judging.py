@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import Floats
-from estimator_node.estimators.diagnosis import Doubt
+from estimator_node.estimators.diagnosis import Doubt, SwitchFault
 from estimator_node.kernels import Count, Record, Records, kernel, record_type
 from estimator_node.protection.latch import ARM_KINDS, MODULE_KINDS, judge, judge_signal
 from estimator_node.protection.sensors import (
@@ -42,21 +42,22 @@ _SHARE_TO_CLEAR = 0.8
 _MOST_SUPPLY = 2.0
 """In limits on leakage. Up to this, what an arm's modules drain alike feeds their electronics."""
 _GROSS_SHARE = 0.06
-"""Of the rated voltage. This far past its limit, an over-voltage need not be sure.
-
-A very vague estimate may have been fitted to outliers, so from a σ of 8 % it must pass by more.
-"""
-_MOST_VAGUE_SHARE = 0.18
-"""Of the rated voltage. Up to this σ, an arm whose mean is high bears out a gross over-voltage."""
+"""Of the rated voltage. This far past its limit, an over-voltage need not be sure."""
+_VAGUE_SHARE = 0.04
+"""Of the rated voltage. Past this σ an estimate may have been fitted to outliers, so it must pass
+its limit by more, and for longer."""
+_HIGH_ARM_SHARE, _HIGH_ARM_VAGUE_SHARE = 0.1, 0.18
+"""Of the rated voltage. One sensor shows the arm's mean well. A mean within the first of the limit
+bears out a gross over-voltage, and does so at once up to a σ of the second."""
 _EMPTY_SHARE, _CHARGED_SHARE, _RISE_SHARE = 0.6, 0.95, 0.01
 """Of the rated voltage. An arm that starts below the first is charging: up to the second, or until
 it no longer gains the third."""
 
 ARM = record_type(
     Count("settling_for"),  # the samples left in which an estimator with no σ is not judged
+    Count("judged_for"),
     Count("doubted_for"),
     "mean_v",  # of the estimates, a sample ago
-    Count("steady_for"),  # samples since that last leapt
     "was_empty",
     "highest_v",  # that mean's, while charging
     Count("level_for"),  # samples of switching since it last rose
@@ -107,10 +108,9 @@ def next_change(
             continue  # the link lost the sample, which says nothing of the converter
         module_v = arm.mean_v if arm.mean_v < limits.rated_v else limits.rated_v
         changes = _judge_signals(latches, watches, rows, k, inserted, missing, module_v)
-        # However vague each module is, one sensor shows their mean, unless that has just leapt.
-        gross_v = _GROSS_SHARE * limits.rated_v
-        arm.steady_for = (arm.steady_for + 1) * (abs(mean_v - arm.mean_v) < gross_v)
-        is_high = mean_v + gross_v > limits.over_v and arm.steady_for > limits.vague_wait
+        arm.judged_for += 1
+        is_high = mean_v + _HIGH_ARM_SHARE * limits.rated_v > limits.over_v
+        is_high &= arm.judged_for > limits.vague_wait  # at first even the mean leaps about
         arm.mean_v = mean_v
         arm.settling_for = max(arm.settling_for - 1, 0)
         trusted = _has_signals(latches) and (len(rows.std_v) > 0 or arm.settling_for == 0)
@@ -119,6 +119,8 @@ def next_change(
             trusted = rows.doubt[k] == Doubt.NONE.value
         elif len(rows.doubt) > 0:
             changes += _judge_own_sensors(latches, watches, rows, k)
+            if _is_sound(latches[_VOLTAGE_SENSOR]) and _is_sound(latches[_GATE_SIGNAL]):
+                changes += _judge_shorts(latches, rows, k)
         if not arm.charged:
             _follow_charging(limits, arm, rows, k, mean_v, trusted, inserted > 0)
         drained_a = 0.0
@@ -197,6 +199,18 @@ def _judge_own_sensors(latches: Records, watches: Records, rows: Rows, k: int) -
 
 
 @kernel
+def _judge_shorts(latches: Records, rows: Rows, k: int) -> int:
+    """A short shows whatever the current, so that sensor's alarm must not hide it either."""
+    changes = 0
+    for j in range(rows.switch_fault.shape[1]):
+        fault, own = rows.switch_fault[k, j], latches[_OF_THE_ARM + j * _OF_EACH_MODULE :]
+        bad = fault in (SwitchFault.SHORTED.value, SwitchFault.SHORTED_OR_UPPER_OPEN.value)
+        said = SwitchFault.SHORTED_OR_UPPER_OPEN.value
+        changes += judge(own[_SWITCH_FAULT], bad, fault == 0, said, math.nan)
+    return changes
+
+
+@kernel
 def _follow_charging(
     limits: Record, arm: Record, rows: Rows, k: int, mean_v: float, trusted: bool, switching: bool
 ) -> None:
@@ -219,13 +233,13 @@ def _judge_over_voltage(
     limits: Record, latch: Record, voltage_v: float, std_v: float, trusted: bool, arm_is_high: bool
 ) -> int:
     """No doubt withholds it: the σ holds what the estimator does not know."""
-    gross_v = _GROSS_SHARE * limits.rated_v
-    if arm_is_high and gross_v < std_v < _MOST_VAGUE_SHARE * limits.rated_v and not latch.active:
-        std_v = gross_v
-    margin_v = limits.deviations * std_v
-    bad = voltage_v - min(margin_v, max(gross_v, 3 * (std_v - gross_v))) > limits.over_v
+    margin_v, gross_v = limits.deviations * std_v, _GROSS_SHARE * limits.rated_v
+    vague_v = (_HIGH_ARM_VAGUE_SHARE if arm_is_high else _VAGUE_SHARE) * limits.rated_v
+    if not arm_is_high:
+        gross_v = max(gross_v, 3 * (std_v - vague_v))
+    bad = voltage_v - min(margin_v, gross_v) > limits.over_v
     latch.held_for = min(max(latch.held_for + (1 if bad else -1), 0), limits.vague_wait)
-    if std_v > gross_v and not latch.active:  # so vague an estimate leaps about at first
+    if std_v > vague_v and not latch.active:  # so vague an estimate leaps about at first
         bad &= latch.held_for >= limits.vague_wait
     inside_v = limits.over_v - _VOLTAGE_HYSTERESIS * limits.rated_v - voltage_v
     good = inside_v > (0.0 if trusted else margin_v)

@@ -22,6 +22,24 @@ def test_a_random_bench_keeps_the_promises(seed):
     assert [str(each) for each in broken_promises(run_bench(seed))] == []
 
 
+HARD_BENCHES = {
+    "one outlier among the first readings": 10010,
+    "a module that the sampling hides": 10129,
+    "a shorted module under level-shifted carriers": 10635,
+    "an outage that the model alone must bridge": 10523,
+    "an outage in which the estimates reach zero": 10882,
+    "a blocked arm that only seems to leak": 11566,
+    "a collapse whose current is far past the sensor's range": 11964,
+    "an edge that spoils the same sample again and again": 10572,
+    "a probe across a healthy arm": 10237,
+}
+
+
+@pytest.mark.parametrize("seed", HARD_BENCHES.values(), ids=list(HARD_BENCHES))
+def test_a_hard_bench_keeps_the_promises(seed):
+    assert [str(each) for each in broken_promises(run_bench(seed))] == []
+
+
 def test_the_benches_are_valid_scenarios_and_span_their_ranges():
     benches = [draw_bench(seed) for seed in range(300)]
     long_ones = [draw_bench(-seed) for seed in range(1, 21)]

@@ -254,36 +254,36 @@ def test_a_doubt_withholds_every_modules_alarm_but_over_voltage(trouble):
 
 @pytest.mark.parametrize(
     ("std_v", "nearly", "past", "raised_ms"),
-    [(1, 122.9, 123.1, 41), (6, 125.9, 126.1, 41), (6.1, 126, 126.2, 70), (9, 128.9, 129.1, 70)],
+    [(1, 122.9, 123.1, 41), (4, 125.9, 126.1, 41), (4.1, 125.9, 126.1, 70), (9, 134.9, 135.1, 70)],
 )
 def test_a_gross_over_voltage_need_not_be_sure_but_a_vague_one_must_last(
     std_v, nearly, past, raised_ms
 ):
     arm = Arm(80)
-    arm.std_v[:], arm.voltage_v[:40, 0], arm.voltage_v[40:, 0] = std_v, nearly, past
+    arm.std_v[:], arm.voltage_v[:, 1:] = std_v, 95
+    arm.voltage_v[:40, 0], arm.voltage_v[40:, 0] = nearly, past
     assert arm.changes("over-voltage 1") == [raised_ms]
-
-
-@pytest.mark.parametrize(("others_v", "changes"), [(107.4, []), (107.6, [42])])
-def test_vague_modules_are_judged_more_sharply_once_their_mean_is_steadily_high(others_v, changes):
-    arm = Arm(60)
-    arm.std_v[:], arm.voltage_v[10:] = 9, [127, others_v, others_v]
-    assert arm.changes("over-voltage 1") == changes
 
 
 @pytest.mark.parametrize(
     ("others_v", "std_v", "changes"),
-    [(108.1, 17.9, [72]), (107.7, 17.9, []), (108.1, 18.1, []), (100, 8, [70]), (100, 8.1, [])],
+    [(102, 17.9, [41]), (102, 18.1, [70]), (101.9, 17.9, []), (100, 6, [70]), (100, 6.1, [])],
 )
-def test_an_arm_that_is_high_and_steady_bears_out_a_vague_over_voltage(others_v, std_v, changes):
+def test_an_arm_whose_mean_is_high_bears_out_a_vague_over_voltage(others_v, std_v, changes):
     arm = Arm(80)
     arm.std_v[:], arm.voltage_v[40:] = std_v, [126.1, others_v, others_v]
     assert arm.changes("over-voltage 1") == changes
 
 
+def test_at_first_a_high_mean_bears_out_nothing():
+    arm = Arm(60)
+    arm.std_v[:], arm.voltage_v[:] = 9, 127
+    assert arm.changes("over-voltage 1") == [31]
+
+
 def test_ripple_delays_a_vague_over_voltage_and_does_not_hide_it():
     arm = Arm(200)
-    arm.std_v[:], arm.voltage_v[:, 0], arm.voltage_v[3::4, 0] = 9, 130, 100
+    arm.std_v[:], arm.voltage_v[:, 0], arm.voltage_v[3::4, 0] = 5, 129, 100
     assert arm.changes("over-voltage 1") == [58]
 
 
@@ -343,8 +343,16 @@ def test_a_failed_switch_is_told_at_once_with_its_kind(fault):
 
 def test_a_failed_signal_explains_the_estimators_verdicts():
     arm = Arm(50)
-    arm.i_arm[10:], arm.doubt[11:], arm.switch_fault[11:] = np.nan, NAMED, SwitchFault.SHORTED
+    arm.i_arm[10:], arm.doubt[11:], arm.switch_fault[11:] = np.nan, NAMED, SwitchFault.LOWER_OPEN
     assert arm.changes() == {"current-sensor": [20]}
+
+
+@pytest.mark.parametrize("kind", SIGNAL_KINDS)
+def test_a_short_is_told_without_the_current_but_not_without_the_other_signals(kind):
+    arm = Arm(50)
+    spoil(arm, kind, slice(10, None))
+    arm.doubt[30:], arm.switch_fault[30:, 1] = NAMED, SwitchFault.SHORTED
+    assert arm.changes("switch-fault 2") == [31] * (kind == "current-sensor")
 
 
 # -------------------------------------------------------------------------------------- signals

@@ -74,7 +74,7 @@ def correct(
     telling = v_arm != voltage.last_used_v and not state.blocking[0].idle_for
     telling &= not switch_faults.is_suspected(watch)
     voltage.last_used_v = v_arm
-    if telling:
+    if telling or current.clipped:  # past its range the current may be any size
         voltage_steps.note_level(tuning, state.steps[0], P, seen, innovation_v)
     if accepted:
         _take_reading(tuning, state, scratch, innovation_v, variance, HPH)
@@ -89,7 +89,9 @@ def _look_for_failed_switches(
 ) -> None:
     watch, blocking, verdict = state.switch_watch[0], state.blocking[0], state.trust[0]
     may_be_blocked = blocking.blocked > 0 or blocking.idle_for > tuning.fault_memory / 4
-    if may_be_blocked or verdict.implausible > 0:
+    # A suspicion stops the edges' noise from being learnt, so that must come first.
+    is_first = verdict.readings < const.READINGS_BEFORE_FAULTS
+    if may_be_blocked or verdict.implausible > 0 or is_first:
         return
     in_doubt = verdict.amiss_for > tuning.fault_memory and not watch.failed
     switch_faults.weigh_reading(
@@ -265,4 +267,7 @@ def _use_readings(
                 HPH = steps.project(P, H, PH)
             noise = screening.noise_variance(tuning, voltage, seen, current, modules, x, HPH)
             noise += screening.lasting_variance(tuning, voltage, seen)
+        # No gate catches an outlier where P is wide, so no reading may decide alone: one that
+        # moves the estimate far leaves about as much doubt, for the next ones to settle.
+        noise = max(noise, min(HPH, innovation_v**2))
         steps.correct(x, P, state.F, sensor - int(grouped), H, PH, innovation_v, HPH, noise)

@@ -41,8 +41,8 @@ def keep_physical(
         sound &= abs(x[j]) < most_v and covariance.variance(P, j) < most_v**2
         if x[j] < least_v:
             x[j] = least_v
-            # No parameter has a part in that voltage. But a mere guess of the level stays a guess.
-            if covariance.variance(P, j) < (const.UNKNOWN_LEVEL_SHARE * tuning.rated_v) ** 2:
+            # No parameter has a part in that voltage. But a mere guess stays a guess.
+            if covariance.variance(P, j) < prior[VARIANCE, j]:
                 covariance.reset(P, j, j + 1, prior[VARIANCE])
         r = ELASTANCE * count + j
         x[r] = min(max(x[r], const.LEAST_ELASTANCE), const.MOST_ELASTANCE)

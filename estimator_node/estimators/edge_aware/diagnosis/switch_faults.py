@@ -59,7 +59,7 @@ def weigh_reading(
     """Take one reading, and keep each module's `fault` up to date.
 
     A fault must explain the readings better than edges that have been learnt to be noisy do. On an
-    arm that is `in_doubt` already, it must also do so for longer.
+    arm that is `in_doubt` already, or has a failed switch, it must also do so for longer.
     """
     seen = measurements[0]
     if tuning.full_bridges and watch.failed and not seen.near_an_edge:
@@ -108,7 +108,8 @@ def weigh_reading(
             refuted, gain = left_v**2 > reach, -const.REFUTED_COST * worth
             if not refuted:
                 explained = min((innovation_v**2 - left_v**2) / (2 * variance), 1.0)
-                if least == most == 0:  # noise would pass for the surplus
+                # Noise would pass for the surplus, and a misplaced edge for a fault.
+                if least == most == 0 or module.on_an_edge:
                     explained = 0.0
                 gain = max(explained - const.VAGUE_PREDICTION_COST * (most - least), gain)
             score = min(max(evidence[SCORE, j, condition] * fading + gain, 0.0), const.MOST_SCORE)
@@ -211,7 +212,8 @@ def _decide(
                 condition_lead = min(condition_lead, lead)
     # Neighbours' gates may differ in one sample a cycle, so in the end one reading must decide.
     waited = watch.likely_for / tuning.fault_memory
-    if in_doubt and waited < 1:
+    is_further = watch.failed > 0 and chosen != SwitchFault.NONE.value
+    if (in_doubt or is_further) and waited < 1:
         return
     needed = max(const.CLEAR_LEAD * (1 - waited), 0.5)
     if module_lead >= needed and (condition_lead >= needed or waited >= 1):

@@ -60,6 +60,7 @@ def _scatters(tuning: Record, trust: Record, voltage: Record) -> bool:
             const.SCATTER_FACTOR * tuning.stated_noise_v, const.LEAST_SCATTER_SHARE * link_v
         )
         most_v = min(most_v, allowed_v)
+    most_v += tuning.across_arm * const.OTHER_ARM_SCATTER_SHARE * tuning.rated_v
     return bool(
         noise_v > most_v or trust.rejected > const.REJECTED_SHARE or trust.just_rejected > 0.5
     )

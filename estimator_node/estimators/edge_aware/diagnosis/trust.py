@@ -27,6 +27,10 @@ TRUST = record_type(
     "clamp_a",
     "unlearnt",  # 1 when learning begins, and then fading with each cycle
     "pull_variance",  # the largest that `pull.py` has found, fading
+    # The modules' mean voltage
+    "is_checked",  # whether a reading has fitted since it was last noted
+    "checked_v",  # when one last did
+    "unchecked_v",  # how far the model alone has moved it since
     # Means over the last milliseconds
     "just_rejected",
     "just_innovation_v",
@@ -53,6 +57,7 @@ def note_reading(
     accepted: bool,
 ) -> None:
     trust.readings += 1
+    trust.is_checked += accepted
     rate, size_v = max(tuning.memory_rate, 1 / (trust.readings + 20)), abs(innovation_v)
     clear = not seen.near_an_edge
     stray = size_v > tuning.rated_v / 2 + const.GATE_DEVIATIONS * math.sqrt(voltage.variance)
@@ -73,6 +78,13 @@ def note_edge_slope(tuning: Record, trust: Record, per_lag_v: float, worth: floa
     trust.edge_slope_squares += (
         tuning.memory_rate * worth * (per_lag_v**2 - trust.edge_slope_squares)
     )
+
+
+@kernel
+def note_mean(trust: Record, mean_v: float) -> None:
+    if trust.is_checked or not trust.readings:
+        trust.checked_v, trust.is_checked = mean_v, 0
+    trust.unchecked_v = mean_v - trust.checked_v
 
 
 @kernel
@@ -159,6 +171,8 @@ def unseen_variance(tuning: Record, trust: Record, voltage: Record, x: Floats) -
     noise = voltage.variance / max(1 - trust.edge_share, const.LEAST_EDGE_SHARE)
     variance += (const.EDGE_BIAS_SHARE * trust.edge_share) ** 2 * noise
     variance += absorbed_variance(tuning, trust)
+    unchecked_v = max(abs(trust.unchecked_v) - const.MODEL_ERROR_SHARE * tuning.rated_v, 0.0)
+    variance += (const.UNCHECKED_SHARE * unchecked_v) ** 2
     # The innovations hold the model's errors. These average out over cycles, unless it misfits.
     misfit_v = const.MISFIT_SHARE * max(trust.innovation_v, trust.just_innovation_v)
     if trust.verdict:

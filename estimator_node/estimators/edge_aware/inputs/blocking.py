@@ -7,7 +7,6 @@ Full bridges are charged by a negative current too, and then show minus that sum
 
 import math
 
-from estimator_node.estimators.edge_aware.inputs.current import sign_variance
 from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.kernels import Record, kernel, record_type
 
@@ -46,7 +45,7 @@ def notice(tuning: Record, blocking: Record, idle: bool, shown_v: float, sum_v: 
 @kernel
 def keep_charging_current(current: Record, direction: float, may_conduct: bool) -> None:
     """Only a current in this direction passes the capacitors, and only at their whole voltage."""
-    least_a = const.GATE_DEVIATIONS * math.sqrt(sign_variance(current) - current.guess_variance)
+    least_a = const.GATE_DEVIATIONS * math.sqrt(current.variance + current.offset_variance)
     if not (may_conduct and direction * current.start_a > least_a):
         current.start_a = 0.0
     if not (may_conduct and direction * current.end_a > least_a):

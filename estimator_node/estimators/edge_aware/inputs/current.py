@@ -35,8 +35,9 @@ CURRENT = record_type(
 
 @kernel
 def sign_variance(current: Record) -> float:
-    """Of what a current may seem to be that is really zero."""
-    return float(current.variance + current.offset_variance + current.guess_variance)
+    """Of what a current may seem to be that is really zero. A clipped one is far from it."""
+    guess_variance = 0.0 if current.clipped else current.guess_variance
+    return float(current.variance + current.offset_variance + guess_variance)
 
 
 @kernel

@@ -73,8 +73,6 @@ def noise_variance(
     modules_squared = measurement.blur_variance if wide or tuning.settling else 0.0
     for j in range(int(measurement.first), int(measurement.end) if wide else 0):
         modules_squared += modules[j].wrong_chance
-    if voltage.accepted < const.FIRST_READINGS:
-        modules_squared += const.FIRST_READING_VARIANCE * const.FIRST_READING_FADE**voltage.accepted
     # Wrong signs lead the learnt drop toward zero, which must not make them seem harmless.
     junction_v = max(abs(x[3 * count + JUNCTION]), tuning.junction_v)
     measurement.junction_variance = (unsure_signs * junction_v) ** 2
@@ -117,11 +115,6 @@ def accept(
     """Whether the sample is no outlier. If so, the sensor's noise is learnt from it."""
     voltage.offered += 1
     if innovation_v**2 > max(const.GATE_DEVIATIONS**2 * variance, tuning.least_gate_v**2):
-        return False
-    # However wide P is, just one module too many or too few is likelier a switch than a voltage.
-    off_v = abs(abs(innovation_v) - measurement.mean_v)
-    by_one = off_v < 2 * const.FAULT_MODEL_ERROR * measurement.mean_v and measurement.inserted > 1.5
-    if by_one and voltage.accepted > const.FIRST_READINGS and variance < 2 * HPH:
         return False
     surprise = min(innovation_v**2 / variance, const.GATE_DEVIATIONS**2)
     voltage.accepted += 1

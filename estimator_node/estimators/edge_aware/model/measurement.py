@@ -128,7 +128,8 @@ def weigh_modules(
     lag, arm = x[3 * len(modules) + VOLTAGE_LAG], measurements[0]
     arm.near_an_edge = 0
     for j in range(len(modules)):
-        if modules[j].due < math.inf and tuning.voltage_delay < tuning.dead_share:
+        modules[j].on_an_edge = modules[j].due < math.inf
+        if modules[j].on_an_edge and tuning.voltage_delay < tuning.dead_share:
             arm.near_an_edge = 1
         modules[j].weight = modules[j].inserted + modules[j].tail
         modules[j].unseen = modules[j].inserted * tuning.voltage_mean_lag
@@ -154,7 +155,7 @@ def weigh_modules(
         place = _age_bin(tuning, age)
         group.toggles_by_age[place] += 1
         if place % const.AGE_BINS < const.NEAR_BINS:
-            arm.near_an_edge = 1
+            arm.near_an_edge = module.on_an_edge = 1
         age -= lag
         sooner, later = toggle.sooner, toggle.later
         if age - later > tuning.settling:
@@ -164,6 +165,7 @@ def weigh_modules(
         most = _step_at(tuning, response, age + sooner)
         least = _step_at(tuning, response, age - later + 1e-9)
         group.blur_variance += ((most - least) / (2 * const.EDGE_REACH_DEVIATIONS)) ** 2
+        module.on_an_edge = module.on_an_edge > 0 or most - least > 0.5
         if age > later and sooner + later > 0:  # past any jump at age 0
             slope = (most - least) / (sooner + later)
             group.per_lag_v -= toggle.change * x[j] * slope

@@ -76,7 +76,7 @@ def find_toggles(
         module, wrong_chance = modules[j], 0.0
         reach = own = const.EDGE_REACH_DEVIATIONS * module.blur
         if module.fault:
-            total = _toggle_failed(current, module, j, edges[j], toggles, total)
+            total = _toggle_failed(tuning, current, module, j, edges[j], toggles, total)
             continue
         level = module.gate * module.polarity
         if not module.due < math.inf:  # out of dead time, a module is what its gate says
@@ -123,11 +123,21 @@ def _pass_edge(module: Record) -> float:
 
 @kernel
 def _toggle_failed(
-    current: Record, module: Record, j: int, edges: Floats, toggles: Records, total: int
+    tuning: Record,
+    current: Record,
+    module: Record,
+    j: int,
+    edges: Floats,
+    toggles: Records,
+    total: int,
 ) -> int:
     charging, state = current.start_a + current.end_a > 0, module.inserted
     module.due, module.wrong_chance = math.inf, 0.0
     module.duty_variance += const.FAILED_DUTY_VARIANCE
+    if most_level(module.fault, 1.0, charging) == least_level(tuning, module.fault, 0.0, charging):
+        # Its gate now changes nothing, so neither does a doubt about the gate.
+        module.extra_coulomb = module.duty_variance = 0.0
+        module.duty_per_index = module.duty_per_angle = module.duty_per_level = 0.0
     level = module.gate * module.polarity
     for edge in range(-1, int(module.edges)):
         if edge >= 0:

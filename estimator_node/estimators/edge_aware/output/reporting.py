@@ -60,14 +60,25 @@ def read_covariance(tuning: Record, state: FilterState) -> None:
     # An error that was absorbed may be in a capacitance, read from the ripple, or in a leakage.
     absorbed = trust.absorbed_variance(tuning, state.trust[0])
     least = (const.LEAST_BIAS_SHARE / 10 * tuning.rated_v) ** 2  # no model is known to be better
+    least += tuning.other_arm_variance
     absorbed_share = min((absorbed + least) / ripple_squares(tuning, state.current[0]), 0.25)
     absorbed_drain = absorbed * (tuning.capacitance_f * tuning.memory_rate / tuning.period_s) ** 2
+    mean_v = 0.0
+    for j in range(count):
+        mean_v += x[j]
+    mean_v /= count
+    trust.note_mean(state.trust[0], mean_v)
+    vague_variance = (const.MODEL_ERROR_SHARE * tuning.rated_v) ** 2
     for j in range(count):
         module, elastance, leakage = modules[j], ELASTANCE * count + j, LEAKAGE * count + j
         variance = covariance.variance(P, j)
         module.variance = block_factor * variance + hidden_variance(state.dormant[0], count, P, j)
         # No state holds a module's own ESR, which is taken to stray as far as its capacitance.
         module.variance += (tuning.esr_ohm * (x[elastance] - 1)) ** 2 * state.current[0].squares
+        # Where P stays wide, few readings set a module apart, and they may all be the same edge's.
+        vague = variance / (variance + vague_variance) * (not module.fault)
+        apart_v = min(abs(x[j] - mean_v), tuning.most_apart_v)
+        module.variance += (const.UNCHECKED_SHARE * vague * apart_v) ** 2
         if j < tuning.clamps:
             variance += covariance.variance(P, j + 1) - 2 * covariance.between(P, j, j + 1)
             module.apart_std_v = math.sqrt(variance)

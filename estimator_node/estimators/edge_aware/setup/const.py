@@ -173,15 +173,12 @@ CLAMP_CURRENT_ERROR = 0.5
 # ---- The arm's voltage
 
 # The least noise that the arm voltage is taken to have, as a share of the link: the model's error.
-LEAST_NOISE_SHARE = 1e-5
+LEAST_NOISE_SHARE = 8e-6
 # The first guess of that noise where `[sensors]` states none, as a share of the link.
 UNSTATED_NOISE_SHARE = 0.003
 # For this many samples, the edges' noises are still guesses that follow the sensor's.
 GUESSING_SAMPLES = 2000
-# No gate can catch an outlier among the first readings, so none may decide alone. Their variance,
-# in modules squared; the share of it that each leaves to the next; and their number.
-FIRST_READING_VARIANCE = 0.25
-FIRST_READING_FADE = 0.7
+# So many first readings are in doubt, since no gate can yet catch an outlier among them.
 FIRST_READINGS = 60
 # The σ, in junction drops, for a switch whose current a clamp may hold at zero. It recurs in every
 # cycle, and on modules of low voltage would lead capacitances astray.
@@ -257,13 +254,15 @@ HIDDEN_COVERED_SHARE = 0.3
 
 # ---- Failed switches
 
+# No fault is looked for in so many first readings, from which the edges' noise is learnt.
+READINGS_BEFORE_FAULTS = 240
 # How far the step of one whole module may be from its estimate, in rated voltages.
 FAULT_MODEL_ERROR = 0.1
 # An emptier module, in rated voltages, cannot be told from a bypassed one.
 LEAST_TELLING_VOLTAGE = 0.3
 # Scores count telling readings. A prediction that spans a whole module pays this, which dead time
 # alone cannot earn back.
-VAGUE_PREDICTION_COST = 0.25
+VAGUE_PREDICTION_COST = 0.1
 # For so many samples after an outlier a long arm's faults are weighed. A real one gives more.
 LOOK_AFTER_OUTLIER_SAMPLES = 24
 # The scores at which a fault is suspected and named, and the most, so that it can be unsaid.
@@ -272,7 +271,7 @@ NAMED_SCORE = 12.0
 MOST_SCORE = 40.0
 # What a reading that refutes a fault takes from its score, and the share of a clear reading that
 # one near an edge is worth.
-REFUTED_COST = 4.0
+REFUTED_COST = 2.5
 NEAR_AN_EDGE_WORTH = 0.375
 # How many more readings must refute every other fault, before one is named at once.
 CLEAR_LEAD = 3.0
@@ -293,6 +292,8 @@ UNFIT_MISFIT = 0.015
 REJECTED_SHARE = 0.15
 # A sensor that clips in more than this share of the samples is named.
 CLIPPED_SHARE = 0.01
+# The scatter, in rated voltages, that the other arm's steps give a probe across this whole arm.
+OTHER_ARM_SCATTER_SHARE = 0.25
 # The share of the readings' worth that the noise near edges may take.
 EDGE_NOISE_SHARE = 0.6
 # Scatter past this share of the link is a misfit. So is one past so many times the stated noise,
@@ -313,6 +314,12 @@ IMPOSSIBLE_CLAMP_SHARE = 0.15
 MOST_CURRENT_LAG_RAD = 0.1
 # Each σ gains this share of an error that was absorbed, and of the mean innovation under a misfit.
 MISFIT_SHARE = 0.5
+# And this share of what few readings or none have checked: how far the model alone has moved the
+# arm, and how far a module is from the arm's mean while its σ in P is past MODEL_ERROR_SHARE.
+UNCHECKED_SHARE = 0.35
+# The most of that distance which counts, in rated voltages, so that protection still tells a module
+# that is further off. Sampling that hides modules, of which the user is warned, has no such limit.
+MOST_APART_SHARE = 0.12
 # What wrong parameters may have left in a module, in rated voltages: in doubt, or after charging.
 MODEL_ERROR_SHARE = 0.005
 # An absorbed error is at most this many times the mean innovation that it leaves.

@@ -85,6 +85,7 @@ MODULE = record_type(
     "sensor",  # its group's place among the measurements
     "tail",  # what its past toggles still add to its weight
     "weight",  # how much of its voltage the sensor shows
+    "on_an_edge",  # whether a toggle of its own leaves that in doubt
     "unseen",  # for how many samples it was inserted since the instant that the sensor shows
     "predicted_v",  # its voltage before the latest correction
     "pulled_v",  # the sum of its recent corrections

@@ -8,6 +8,7 @@ import numpy as np
 from estimator_node.estimators.base import ArmSetup, Floats
 from estimator_node.estimators.edge_aware.setup import const
 from estimator_node.estimators.edge_aware.setup.sections import sections_of
+from estimator_node.estimators.observability import hides_modules
 from estimator_node.estimators.sensor_response import mean_delay_s, settling_s
 from estimator_node.kernels import Records, one_record
 from plant_models.modulation import LATCHES_PER_PERIOD
@@ -230,6 +231,7 @@ def _sensors(setup: ArmSetup) -> dict[str, float]:
         "current_bow": current.bow_terms[0],
         "current_curve": current.bow_terms[1],
         "across_arm": across_arm,
+        "other_arm_variance": other_arm_v**2,
         # A tolerance is taken to be filled evenly.
         "unseen_variance": converter.drop_tolerance_v**2 / 3 + other_arm_v**2,
         "voltage_gain_variance": voltage.gain_tolerance**2 / 3,
@@ -293,6 +295,7 @@ def _timing(setup: ArmSetup) -> dict[str, float]:
 def _changes(setup: ArmSetup) -> dict[str, float]:
     converter = setup.converter
     rated_v, cycle = converter.rated_module_v, setup.sample_hz / setup.modulation.output_hz
+    is_hidden = hides_modules(converter, setup.modulation, setup.sample_hz)
     return {
         "settled_after": const.CAPACITANCE_SETTLES_S * setup.sample_hz,
         "step_after": max(const.OUTLIERS_OF_A_STEP, const.STEP_AFTER_S * setup.sample_hz),
@@ -303,6 +306,7 @@ def _changes(setup: ArmSetup) -> dict[str, float]:
         ),
         "memory_rate": min(1 / (const.TRUST_MEMORY_CYCLES * cycle), 0.02),
         "named_after": max(const.CYCLES_TO_NAME * cycle, 250),
+        "most_apart_v": math.inf if is_hidden else const.MOST_APART_SHARE * rated_v,
         "sensor_is_stated": voltage_sensor(setup) != Sensor(),
         "bias_keep": math.exp(-0.5 / cycle),
         "reopened_voltage": (0.003 * rated_v) ** 2,
