@@ -15,6 +15,8 @@ HIDDEN_BELOW = 0.05
 _GOOD_FROM = 0.3
 _OUTPUT_CYCLES = 10
 _MOST_SAMPLES = 8000
+_PART_SAMPLES = 500
+"""So many at a time, which keeps a node's memory small on a long arm."""
 _STEPS_UP = (1, 2, 3, 1.3, 2.7, 1.37, 2.71)
 """Roundest first. The more modules, the more of the carrier's phases the samples must meet."""
 
@@ -94,5 +96,8 @@ def _planned_visibility(converter: Converter, modulation: Modulation, sample_hz:
     numbers = np.arange(math.ceil(min(count, _MOST_SAMPLES)))
     if count > _MOST_SAMPLES:  # a golden-ratio stride cannot fall in step with the carrier
         numbers = np.floor(numbers * (math.sqrt(5) - 1) / 2 % 1 * count)
-    levels = phase_shifted_levels(converter, modulation, numbers / sample_hz)
-    return visibility(levels.T @ levels / len(levels))
+    total = np.zeros((converter.modules, converter.modules))
+    for part in np.array_split(numbers, math.ceil(len(numbers) / _PART_SAMPLES)):
+        levels = phase_shifted_levels(converter, modulation, part / sample_hz)
+        total += levels.T @ levels
+    return visibility(total / len(numbers))
