@@ -1,9 +1,11 @@
-"""How an HDF5 dataset is stored: its compression and its chunks."""
+"""How an HDF5 dataset is stored: its compression, its chunks and its bits."""
 
 import math
 from typing import Any
 
 import h5py
+import numpy as np
+from numpy.typing import NDArray
 
 MAX_UNPACKED_BYTES = 2**30
 _USUAL_CACHE_BYTES = 2**20
@@ -34,6 +36,24 @@ def readable(dataset: Any) -> Any:  # noqa: ANN401
     access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
     access.set_chunk_cache(min(100 * abreast, 10**6) + 1, 2 * size, 0.0)
     return h5py.Dataset(h5py.h5d.open(file.id, name.encode(), access), readonly=True)
+
+
+def values_in(dataset: Any, cuts: tuple[slice, ...]) -> NDArray[Any]:  # noqa: ANN401
+    """`dataset[cuts]`, with one cut for each axis.
+
+    PyTables 3.12 stores a boolean as a field of one bit, which h5py cannot convert to a number. So
+    such a dataset is read as it is stored, which is a byte for each.
+    """
+    stored = dataset.id.get_type()
+    if dataset.dtype.hasobject or not stored.detect_class(h5py.h5t.BITFIELD):
+        return np.asarray(dataset[cuts])
+    spans = [range(size)[cut] for size, cut in zip(dataset.shape, cuts, strict=True)]
+    values, chosen = np.empty([*map(len, spans)], dataset.dtype), dataset.id.get_space()
+    if spans:
+        starts, steps = zip(*((span.start, span.step) for span in spans), strict=True)
+        chosen.select_hyperslab(starts, values.shape, steps)
+    dataset.id.read(h5py.h5s.create_simple((values.size,)), chosen, values, stored)
+    return values
 
 
 def is_partly_unwritten(dataset: Any) -> bool:  # noqa: ANN401

@@ -10,7 +10,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from orchestrator.plants.recordings.readers.arrays.hdf5_storage import is_partly_unwritten, readable
+from orchestrator.plants.recordings.readers.arrays.hdf5_storage import (
+    is_partly_unwritten,
+    readable,
+    values_in,
+)
 from orchestrator.plants.recordings.readers.arrays.stated_units import UNIT_KEY
 from orchestrator.plants.recordings.readers.arrays.structures import (
     STATED_CLOCKS,
@@ -172,10 +176,12 @@ def _numbers(item: Any, field: str | None = None) -> Entry:  # noqa: ANN401
     if dtype.base.kind not in "biuf":
         return Text(()) if dtype.base.kind in "SO" else Unread("complex")
     if not item.shape:
-        return Matrix.of(np.asarray(item[field] if field else item[()]))
+        return Matrix.of(np.asarray(values_in(item, ())[field or ()]))
     if field and item.ndim == 1 and dtype.ndim <= 1:
         width = math.prod(dtype.shape)
-        return Matrix((len(item), width), lambda r, c: item[r][field].reshape(-1, width)[:, c])
+        return Matrix(
+            (len(item), width), lambda r, c: values_in(item, (r,))[field].reshape(-1, width)[:, c]
+        )
     long = [axis for axis, size in enumerate(item.shape) if size > 1]
     if len(long) > 2 or dtype.ndim:
         return Unread("more than two dimensions")
@@ -183,7 +189,8 @@ def _numbers(item: Any, field: str | None = None) -> Entry:  # noqa: ANN401
 
     def read(rows: slice, columns: slice) -> Array:
         cuts = dict(zip(axes[::-1], (rows, columns), strict=False))
-        values = item[tuple(cuts.get(axis, 0) for axis in range(item.ndim))]
+        values = values_in(item, tuple(cuts.get(axis, slice(1)) for axis in range(item.ndim)))
+        values = values.squeeze(tuple(set(range(item.ndim)).difference(axes)))
         values = values[field] if field else values
         return np.asarray(values.T if len(axes) == 2 else values[:, None])
 
