@@ -112,3 +112,8 @@ def test_the_modulator_is_found_with_no_reference_column(calibrated):
 def test_with_no_calibration_it_is_right_or_names_the_cause(name):
     verdict = judge(name, *record_case(name), calibrated=False)
     assert verdict.misses == [], verdict
+
+
+def test_carriers_in_another_order_than_stated_accuse_no_module_of_leaking():
+    verdict = judge("c-order-same", *record_case("c-order-same", seed=301), calibrated=False)
+    assert verdict.misses == [], verdict

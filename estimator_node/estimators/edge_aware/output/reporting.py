@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator_node.estimators.base import Floats
+from estimator_node.estimators.diagnosis import Doubt
 from estimator_node.estimators.edge_aware.adaptation.changes import FORMER_VARIANCE
 from estimator_node.estimators.edge_aware.adaptation.dormant import hidden_variance
 from estimator_node.estimators.edge_aware.diagnosis import trust
@@ -63,6 +64,8 @@ def read_covariance(tuning: Record, state: FilterState) -> None:
     least += tuning.other_arm_variance
     absorbed_share = min((absorbed + least) / ripple_squares(tuning, state.current[0]), 0.25)
     absorbed_drain = absorbed * (tuning.capacitance_f * tuning.memory_rate / tuning.period_s) ** 2
+    if state.trust[0].shows[Doubt.MODULATOR.value]:  # a duty that is always off looks like a leak
+        absorbed_drain += state.modulator[0].misfit ** 2 * state.current[0].squares
     mean_v = 0.0
     for j in range(count):
         mean_v += x[j]
