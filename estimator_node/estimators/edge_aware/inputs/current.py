@@ -114,7 +114,10 @@ def _guess(tuning: Record, current: Record, i_arm: float, clipped: bool) -> None
     # The harmonics take a cycle to learn, and before the first reading nothing is known.
     unlearnt = math.exp(-current.count * tuning.harmonic_rate)
     reach = current.aperiodic_squares + current.aperiodic_a**2 + unlearnt * tuning.rated_a**2
-    reach += const.UNSEEN_CURRENT_SHARE**2 * current.squares + clipped * stand_in_a**2
+    reach += const.UNSEEN_CURRENT_SHARE**2 * current.squares
+    if clipped:  # a peak that the harmonics expect is known well, and a surge is not
+        unexpected_a = max((i_arm - current.periodic_a) * math.copysign(1.0, i_arm), 0.0)
+        reach += min(unexpected_a / const.UNSEEN_CURRENT_SHARE, abs(stand_in_a)) ** 2
     # It strays at the pace of the harmonics, or of what they did not explain.
     rate = (3 * tuning.step_rad) ** 2 * reach + current.aperiodic_slope_a**2
     current.guess_variance = min(rate * current.missing**2, reach)
