@@ -31,6 +31,7 @@ HARD_BENCHES = {
     "a blocked arm that only seems to leak": 11566,
     "a collapse whose current is far past the sensor's range": 11964,
     "an edge that spoils the same sample again and again": 10572,
+    "a precharge whose current is lost in the noise": 30550,
     "a probe across a healthy arm": 10237,
 }
 

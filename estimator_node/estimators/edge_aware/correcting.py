@@ -74,7 +74,10 @@ def correct(
     telling = v_arm != voltage.last_used_v and not state.blocking[0].idle_for
     telling &= not switch_faults.is_suspected(watch)
     voltage.last_used_v = v_arm
-    if telling or current.clipped:  # past its range the current may be any size
+    # Past its range the current may be any size. And whatever the current, a blocked arm shows no
+    # more than its modules hold.
+    holds_more = state.blocking[0].blocked > 0 and innovation_v * seen.inserted > 0
+    if holds_more or ((telling or current.clipped > 0) and not seen.unsigned):
         voltage_steps.note_level(tuning, state.steps[0], P, seen, innovation_v)
     if accepted:
         _take_reading(tuning, state, scratch, innovation_v, variance, HPH)

@@ -58,7 +58,7 @@ def note_level(
     tuning: Record, steps: Record, P: Covariance, seen: Record, innovation_v: float
 ) -> None:
     """If reading after reading is far off to one side, all voltages are, whatever R says."""
-    if abs(seen.inserted) < 0.5 or seen.unsigned:
+    if abs(seen.inserted) < 0.5:
         return
     error_v = innovation_v / seen.inserted
     side = math.copysign(1.0, error_v) * (abs(error_v) > const.FIRST_STEP_SHARE * tuning.rated_v)
