@@ -32,6 +32,7 @@ HARD_BENCHES = {
     "a collapse whose current is far past the sensor's range": 11964,
     "an edge that spoils the same sample again and again": 10572,
     "a precharge whose current is lost in the noise": 30550,
+    "clamps that a DC fault drives in a blocked arm": 20418,
     "a probe across a healthy arm": 10237,
 }
 

@@ -238,13 +238,14 @@ def _follow_blocking(tuning: Record, state: FilterState, idle: bool, v_arm: floa
     if arm.idle_for > 2 * tuning.quarter_cycle:  # inverted gates seem blocked for less
         trust.forget_misfit(state.trust[0])
     may_conduct = not v_arm + noise_v < const.WHOLE_ARM_SHARE * least_v
-    blocking.keep_charging_current(current, arm.direction, may_conduct)
+    blocking.keep_charging_current(tuning, arm, current, may_conduct)
     if not was_blocked:  # since some time in the first idle interval
         for j in range(count):
             state.x[j] += arm.uncounted_coulomb * state.modules[j].per_farad
         step_v = max(charging_a, 0.0) * tuning.period_s * tuning.per_farad
         covariance.add_shared(state.P, 0, count, (arm.idle_for * step_v / 2) ** 2)
-    return bool((current.start_a != 0 and current.end_a != 0) or v_arm - noise_v > sum_v)
+    charges = current.start_a != 0 and current.end_a != 0 and not arm.freewheels
+    return bool(charges or v_arm - noise_v > sum_v)
 
 
 @kernel
@@ -255,7 +256,7 @@ def _switch(
     modulator, current, modules = state.modulator[0], state.current[0], state.modules
     comparators, edges, toggles, total = state.comparators, scratch.edges, scratch.toggles, 0
     if state.blocking[0].blocked:
-        switching.block_all(modules, state.blocking[0].direction)
+        switching.block_all(modules, state.blocking[0].direction, state.blocking[0].freewheels > 0)
         modulator.shared_duty_variance = modulator.guessed = 0.0
     else:
         if modulator.stopped and len(duty) == 0:

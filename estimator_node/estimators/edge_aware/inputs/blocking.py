@@ -15,6 +15,7 @@ BLOCKING = record_type(
     "open_for",  # of those, how many in a row showed a voltage
     "blocked",
     "direction",  # of the current that charges the modules
+    "freewheels",  # whether the current surely passes the half bridges' lower diodes
     "uncounted_coulomb",  # what would have, since the arm last showed that it was not blocked
 )
 
@@ -43,9 +44,20 @@ def notice(tuning: Record, blocking: Record, idle: bool, shown_v: float, sum_v: 
 
 
 @kernel
-def keep_charging_current(current: Record, direction: float, may_conduct: bool) -> None:
-    """Only a current in this direction passes the capacitors, and only at their whole voltage."""
+def keep_charging_current(
+    tuning: Record, blocking: Record, current: Record, may_conduct: bool
+) -> None:
+    """Only a current in the arm's `direction` passes the capacitors, at their whole voltage.
+
+    One that freewheels is kept too, since the diodes' drops then drive the clamps.
+    """
     least_a = const.GATE_DEVIATIONS * math.sqrt(current.variance + current.offset_variance)
+    direction, is_reverse = blocking.direction, max(current.start_a, current.end_a) < -least_a
+    blocking.freewheels = (
+        tuning.clamps > 0 and is_reverse and not (may_conduct or current.missing > 0)
+    )
+    if blocking.freewheels:
+        return
     if not (may_conduct and direction * current.start_a > least_a):
         current.start_a = 0.0
     if not (may_conduct and direction * current.end_a > least_a):

@@ -160,12 +160,16 @@ def stop_all(modules: Records, edges: Floats) -> None:
 
 
 @kernel
-def block_all(modules: Records, direction: float) -> None:
-    """With every switch off, a current in this direction flows through each capacitor."""
+def block_all(modules: Records, direction: float, freewheels: bool) -> None:
+    """With every switch off, a current in this direction flows through each capacitor.
+
+    One that `freewheels` bypasses them all, and only then can the clamps conduct.
+    """
     for j in range(len(modules)):
         module = modules[j]
-        module.gate = module.edges = module.wrong_chance = module.clamp_a = 0.0
+        module.gate = module.edges = module.wrong_chance = 0.0
+        module.clamp_a *= freewheels
         module.duty_variance = module.extra_coulomb = 0.0
         module.duty_per_index = module.duty_per_angle = module.duty_per_level = 0.0
-        module.inserted = module.polarity = direction
+        module.inserted, module.polarity = 0.0 if freewheels else direction, direction
         module.due = math.inf
