@@ -34,20 +34,17 @@ class Sampling:
 
 
 def judge_sampling(converter: Converter, modulation: Modulation, sample_hz: float) -> Sampling:
-    """Judge a rate before any sample is taken. Sorted gates follow no plan, and pass."""
-    if modulation.kind != "phase-shifted":
-        return Sampling(1.0, None, None)
+    """Judge a rate before any sample is taken."""
     case = (converter, modulation, sample_hz)
     seen = _planned_visibility(*case)
-    if seen >= HIDDEN_BELOW:
+    if not hides_modules(*case):
         return Sampling(seen, None, None)
     return Sampling(seen, suggest_rate(*case), hidden_warning(*case))
 
 
 def hides_modules(converter: Converter, modulation: Modulation, sample_hz: float) -> bool:
-    """Whether `judge_sampling` warns, which takes longer as it looks for a better rate."""
-    is_planned = modulation.kind == "phase-shifted"
-    return is_planned and _planned_visibility(converter, modulation, sample_hz) < HIDDEN_BELOW
+    """The verdict alone, without the search for a better rate."""
+    return _planned_visibility(converter, modulation, sample_hz) < HIDDEN_BELOW
 
 
 def visibility(coincidence: Floats) -> float:
@@ -92,6 +89,8 @@ def hidden_warning(converter: Converter, modulation: Modulation, sample_hz: floa
 @functools.lru_cache
 def _planned_visibility(converter: Converter, modulation: Modulation, sample_hz: float) -> float:
     """With a sample on a carrier's corner, where modules switch in pairs: the worst alignment."""
+    if modulation.kind != "phase-shifted":  # sorted gates follow no plan, and pass
+        return 1.0
     count = max(_OUTPUT_CYCLES * sample_hz / modulation.output_hz, 20 * converter.modules)
     numbers = np.arange(math.ceil(min(count, _MOST_SAMPLES)))
     if count > _MOST_SAMPLES:  # a golden-ratio stride cannot fall in step with the carrier
