@@ -74,10 +74,10 @@ def started(*arguments, env=None, stderr=subprocess.PIPE, **options):
 def assert_refused(done, status, *fragments):
     """A short message that names the cause, and no traceback."""
     assert done.returncode == status, done.stderr
-    assert "Traceback" not in done.stderr
+    assert "Traceback" not in done.stderr, done.stderr
     assert len(done.stderr.splitlines()) <= 8, done.stderr
     for fragment in fragments:
-        assert fragment in done.stderr
+        assert fragment in done.stderr, done.stderr
 
 
 def wait_until(condition):

@@ -58,6 +58,8 @@ def test_an_entry_point_adds_a_name_but_replaces_none_of_ours(tmp_path, monkeypa
         ([], "conventional", {"measurement_noise_v": -1.0}, "measurement_noise_v"),
     ],
 )
-def test_mistakes_are_explained(named, name, options, words):
+def test_mistakes_are_explained(monkeypatch, named, name, options, words):
+    # Otherwise pathlib stays a user's package, and later tests' errors in it show a traceback.
+    monkeypatch.setattr("estimator_node.tracebacks._users_packages", set())
     with pytest.raises(InputError, match=words):
         Registry(named).create(name, SETUP, options)
